@@ -1,0 +1,249 @@
+"""Newton's method with step control, over any objective that can be expanded.
+
+Each expansion is one round: a pass over the data. The same loop finds the pooled estimate, a
+partition's own maximum likelihood estimate and the null model.
+"""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+
+from modac.core import sums
+from modac.core.loss import INFEASIBLE, Loss
+from modac.core.quadratic import RESOLUTION, Quadratic
+from modac.core.rows import Array, Rows
+from modac.core.solution import DOUBTFUL, Solution, solve
+
+# Lengths of a step, in standard errors of the contrast that it moves most.
+CLOSE, EXACT = 1e-3, 1e-7
+MAX_ROUNDS = 100
+# From a flat region of the likelihood, Newton's step can be too long by a factor of 1e16.
+_LENGTHS = np.concatenate([[1.0, 0.7, 0.5, 0.35], 0.25 ** np.arange(1, 31), [0.0]])
+
+
+class Expanded(Protocol):
+    @property
+    def quadratic(self) -> Quadratic: ...
+
+
+E = TypeVar("E", bound=Expanded)
+
+
+class Objective(Protocol[E]):
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> E:
+        """Expand at `point`. With a basis, all three refer to the columns ``X @ basis``."""
+
+    def deviances(self, points: Array) -> Array:
+        """The deviance at each row of `points`, in one pass."""
+
+    def dispersion(self, expansion: E, solution: Solution) -> float:
+        """The scale in which a step's length is judged."""
+
+
+@dataclass(frozen=True)
+class Round(Generic[E]):
+    """An expansion, in the coordinates of `basis` if there is one, and its minimum in those of X."""
+
+    expansion: E
+    basis: Array | None
+    point: Array
+    solution: Solution
+
+    @property
+    def deviance(self) -> float:
+        return self.expansion.quadratic.deviance
+
+
+@dataclass(frozen=True)
+class Outcome(Generic[E]):
+    """Where the rounds ended. `separated` and `moving` mark coefficients that did not settle."""
+
+    last: Round[E]
+    solution: Solution
+    rounds: int
+    converged: bool
+    step: float
+    separated: Array
+    moving: Array
+
+
+def refine(
+    objective: Objective[E],
+    start: Array,
+    *,
+    fallback: Array,
+    earlier: Round[E] | None = None,
+    tolerance: float = CLOSE,
+    rounds: int | None = None,
+) -> Outcome[E]:
+    """Take Newton steps from `start`, until they are within `tolerance` or for `rounds` rounds.
+
+    `earlier` is the round of local pilots that gave `start`. Its deviance belongs to no single
+    point, so a start that fits much worse is first compared with the points up to `fallback`.
+    """
+    current = _evaluate(objective, start, earlier)
+    if current.deviance > (INFEASIBLE if earlier is None else 1.5 * abs(earlier.deviance)):
+        best = _search(objective, fallback, start)
+        if not np.array_equal(best, start):
+            current = _evaluate(objective, best, earlier)
+
+    watch = _Watch(earlier.solution if earlier else current.solution)
+    count, before = 0, np.inf
+    while True:
+        count += 1
+        step = _length(objective, current)
+        watch.see(current.solution)
+        # Fisher scoring converges only linearly, so the rest of the way may exceed this step.
+        rate = min(step / before, 0.99) if before else 0.0
+        converged = (
+            step * max(1.0, 2 * rate / (1 - rate)) <= tolerance
+            and not watch.growing.any()
+            and current.solution.worst_doubt <= 100 * DOUBTFUL
+        ) or step == 0 == before
+        runaway = max(step, before / 10) <= CLOSE and watch.growing.any()
+        if runaway or count == (rounds or MAX_ROUNDS) or (converged and rounds is None):
+            break
+        following = _advance(objective, current, step)
+        if following is None:
+            break
+        current, before = following, step
+
+    solution = current.solution
+    separated = watch.lost(solution) | (watch.growing & runaway)
+    feasible = current.deviance < INFEASIBLE
+    reach = np.abs(solution.coef - current.point)
+    moving = reach > 0.1 * np.max(reach / np.maximum(solution.spread, 1e-300)) * solution.spread
+    return Outcome(
+        last=current,
+        solution=solution.without(~watch.known),
+        rounds=count,
+        converged=bool(converged and feasible and not separated.any()),
+        step=step,
+        separated=separated,
+        moving=(moving & (not converged)) | (not feasible),
+    )
+
+
+class _Watch:
+    """Follows standard errors over the rounds, since separation makes them grow without bound.
+
+    On the way to an infinite estimate, each step divides the information by about e, while the
+    steps, measured in standard errors, shrink as if they converged.
+    """
+
+    def __init__(self, first: Solution) -> None:
+        self.spread = first.spread
+        self.least = np.where(first.aliased, np.inf, first.spread)
+        self.known = first.doubt <= DOUBTFUL
+        self.growing = np.zeros(len(self.spread), dtype=bool)
+
+    def see(self, solution: Solution) -> None:
+        spread = solution.spread
+        self.growing = (spread > 1.05 * self.spread) & (self.spread > 0)
+        self.spread = spread
+        self.least = np.minimum(self.least, np.where(solution.aliased, np.inf, spread))
+        self.known |= solution.doubt <= DOUBTFUL
+
+    def lost(self, solution: Solution) -> Array:
+        """Coefficients whose information one long step has taken to nothing."""
+        vanished = solution.null[:, self.known[solution.aliased]].any(axis=1)
+        return vanished | (solution.spread > 1e5 * self.least)
+
+
+def _evaluate(objective: Objective[E], point: Array, earlier: Round[E] | None) -> Round[E]:
+    basis = center = None
+    if earlier is not None:
+        basis, center = earlier.basis, earlier.expansion.quadratic.means
+        if earlier.solution.worst_doubt > DOUBTFUL:
+            better = earlier.solution.better_basis()
+            if basis is not None:
+                # Columns that were replaced before have no doubt left, but stay replaced.
+                better = np.where(earlier.solution.doubt > DOUBTFUL, better, basis)
+            basis, center = better, None
+    if basis is None:
+        expansion = objective.expand(point, center, None)
+        return Round(expansion, None, point, solve(expansion.quadratic))
+    expansion = objective.expand(np.linalg.solve(basis, point), center, basis)
+    return Round(expansion, basis, point, solve(expansion.quadratic).from_basis(basis))
+
+
+def _length(objective: Objective[E], current: Round[E]) -> float:
+    quadratic, decrement = current.expansion.quadratic, current.solution.decrement
+    # A perfect fit has no dispersion to measure in, and ends when rounding is all that is left.
+    if decrement <= 1e-6 * (quadratic.floor @ quadratic.point**2):
+        return 0.0
+    scale = objective.dispersion(current.expansion, current.solution)
+    return float(np.sqrt(decrement / scale)) if scale > 0 else 0.0
+
+
+def _advance(objective: Objective[E], current: Round[E], step: float) -> Round[E] | None:
+    """The next round: at the end of the full step if that is good enough, else at its best part."""
+    target, promised = current.solution.coef, current.solution.decrement
+    trial = _evaluate(objective, target, current)
+    if trial.deviance <= current.deviance - 0.1 * promised:
+        return trial
+    # Near the end, rounding hides the fall in deviance, but a shrinking step still shows it.
+    shrinking = step <= EXACT or trial.solution.decrement <= 0.5 * promised
+    if step < 1 and shrinking and trial.deviance < INFEASIBLE:
+        return trial
+    best = _search(objective, current.point, target)
+    if np.array_equal(best, current.point):
+        return None
+    return trial if np.array_equal(best, target) else _evaluate(objective, best, current)
+
+
+def _search(objective: Objective[E], origin: Array, target: Array) -> Array:
+    points = origin + np.outer(_LENGTHS, target - origin)
+    points[0] = target
+    return points[np.argmin(np.nan_to_num(objective.deviances(points), nan=np.inf))]
+
+
+def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:
+    """The rows with the columns ``X @ basis``."""
+    if basis is None:
+        yield from blocks
+        return
+    changed = (basis != np.eye(len(basis))).any(axis=0)
+    for rows in blocks:
+        x = rows.x.copy()
+        x[:, changed] = rows.x @ basis[:, changed]
+        yield replace(rows, x=x)
+
+
+def rebased_floor(quadratic: Quadratic, basis: Array | None) -> Quadratic:
+    """Judge a residual column against the size of the columns that it was made from."""
+    if basis is None:
+        return quadratic
+    inverse = np.linalg.inv(basis)
+    squares = np.diag(quadratic.gram) + quadratic.weight * quadratic.center**2
+    original = RESOLUTION * (inverse**2).T @ squares
+    return replace(quadratic, floor=quadratic.floor + (basis**2).T @ original)
+
+
+@dataclass(frozen=True)
+class Expansion:
+    quadratic: Quadratic
+    pearson: float
+
+
+@dataclass(frozen=True)
+class LocalObjective:
+    """The deviance of rows that are at hand."""
+
+    blocks: Callable[[], Iterable[Rows]]
+    loss: Loss
+    unit: Array
+    size: float
+
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> Expansion:
+        blocks = rebased(self.blocks(), basis)
+        quadratic, pearson = sums.expand(blocks, self.loss, point, self.unit, center)
+        return Expansion(rebased_floor(quadratic, basis), pearson)
+
+    def deviances(self, points: Array) -> Array:
+        return sums.deviances(self.blocks(), self.loss, points)
+
+    def dispersion(self, expansion: Expansion, solution: Solution) -> float:
+        return 1.0 if self.loss.unit_scale else expansion.pearson / max(self.size, 1.0)

@@ -1,0 +1,131 @@
+"""Minimise a quadratic that may be singular, treating aliased columns as R does."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from modac.core import kernels
+from modac.core.quadratic import ROUNDING, Quadratic
+from modac.core.rows import Array
+
+# Share of a column's residual that may be rounding error before a pass in a better basis pays.
+DOUBTFUL = 1e-6
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The minimum of a `Quadratic`.
+
+    Attributes
+    ----------
+    coef
+        Finite everywhere; an aliased coefficient stays where the expansion had it.
+    factor
+        F with covariance ``F F'`` at unit dispersion, and zero rows where aliased. Variances of
+        contrasts taken from F lose half as many digits as those taken from the covariance.
+    aliased
+        Columns that depend on earlier ones.
+    null
+        One column for each of them: a change of `coef` that leaves the fit as it is.
+    doubt
+        For each column, the share of its independent part that may be rounding error.
+    decrement
+        The fall in deviance from the expansion's point to `coef`.
+    """
+
+    coef: Array
+    factor: Array
+    aliased: Array
+    null: Array
+    doubt: Array
+    decrement: float
+
+    @property
+    def rank(self) -> int:
+        return self.factor.shape[1]
+
+    @property
+    def spread(self) -> Array:
+        """Standard errors at unit dispersion, 0 where aliased."""
+        return np.sqrt(np.einsum("ij,ij->i", self.factor, self.factor))
+
+    @property
+    def identified(self) -> Array:
+        """Coefficients whose value does not depend on which aliased columns are left out."""
+        return ~self.null.any(axis=1)
+
+    @property
+    def worst_doubt(self) -> float:
+        return float(self.doubt[~self.aliased].max(initial=0.0))
+
+    def without(self, dropped: Array) -> "Solution":
+        """Set the aliased coefficients in the mask to zero, and let the others make up for it."""
+        coef = self.coef - self.null @ (self.coef * dropped)[self.aliased]
+        return replace(self, coef=np.where(dropped & self.aliased, 0.0, coef))
+
+    def from_basis(self, basis: Array) -> "Solution":
+        """Turn a solution for the columns ``X @ basis`` into one for X."""
+        null = without_noise(basis @ self.null, np.abs(basis) @ np.abs(self.null))
+        return replace(self, coef=basis @ self.coef, factor=basis @ self.factor, null=null)
+
+    def better_basis(self) -> Array:
+        """A basis in which each nearly dependent column is replaced by its residual."""
+        basis = np.eye(len(self.coef))
+        kept = np.flatnonzero(~self.aliased)
+        for position in np.flatnonzero(self.doubt[kept] > DOUBTFUL):
+            column = kept[position]
+            basis[:, column] = self.factor[:, position] / self.factor[column, position]
+        return basis
+
+    def estimable(self, contrasts: Array) -> Array:
+        """Which rows of `contrasts` have a value that the data determine."""
+        leak = without_noise(contrasts @ self.null, np.abs(contrasts) @ np.abs(self.null))
+        return ~leak.any(axis=1)
+
+
+def without_noise(sums: Array, magnitudes: Array) -> Array:
+    """Zero the sums whose terms cancelled up to the accuracy of a null vector."""
+    return np.where(np.abs(sums) > 1e-7 * magnitudes, sums, 0.0)
+
+
+def solve(quadratic: Quadratic) -> Solution:
+    """Minimise, leaving out each column that depends on those before it."""
+    p = len(quadratic.point)
+    # The constant goes first: centred columns are measured against it.
+    order = np.argsort(quadratic.unit == 0, kind="stable")
+    back = np.argsort(order)
+    noise = quadratic.noise
+    rest, pivot, doubt = np.zeros((p, p)), np.zeros(p), np.zeros(p)
+    gram = np.ascontiguousarray(quadratic.gram[np.ix_(order, order)])
+    kernels.sweep(gram, noise[order], np.zeros((p, p)), rest, pivot, doubt)
+    residuals, pivot, doubt = rest[np.ix_(back, back)].T, pivot[back], doubt[back]
+
+    aliased = pivot == 0
+    factor = residuals[:, ~aliased] / np.sqrt(pivot[~aliased])
+    whitened = factor.T @ quadratic.score
+    # An empty level of a factor that stands in for the constant has no coefficient to move.
+    factor = quadratic.to_raw(factor) * ~aliased[:, None]
+    return Solution(
+        coef=quadratic.point + factor @ whitened,
+        factor=factor,
+        aliased=aliased,
+        null=_null_vectors(quadratic, residuals[:, aliased], aliased),
+        doubt=doubt,
+        decrement=float(whitened @ whitened),
+    )
+
+
+def _null_vectors(quadratic: Quadratic, vectors: Array, aliased: Array) -> Array:
+    """Clear the entries that are only rounding error, and undo the centring."""
+    squares = vectors**2
+    matters = squares * np.diag(quadratic.gram)[:, None] > 100 * (quadratic.noise @ squares)
+    # The constant's entry is judged below, once the centring has had its say.
+    matters |= (aliased | (quadratic.unit != 0))[:, None]
+    vectors = vectors * matters
+    weight = max(quadratic.weight, np.finfo(float).tiny)
+    spread = np.sqrt(np.abs(np.diag(quadratic.gram)) / weight) if quadratic.unit.any() else 0.0
+    reach = (np.abs(quadratic.center) + spread) @ np.abs(vectors)
+    raw = quadratic.to_raw(vectors)
+    raw[np.abs(raw) <= 1e4 * ROUNDING * np.outer(np.abs(quadratic.unit), reach)] = 0.0
+    raw[aliased] = np.eye(aliased.sum())
+    return raw

@@ -1,0 +1,85 @@
+"""The errors and warnings that modac raises."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+from statsmodels.tools import sm_exceptions
+
+__all__ = [
+    "AliasWarning",
+    "ConvergenceWarning",
+    "DataError",
+    "FormatError",
+    "FormulaError",
+    "ModacError",
+    "ModacWarning",
+    "OptionError",
+    "PrecisionWarning",
+    "SeparationWarning",
+    "UnavailableError",
+]
+
+
+class ModacError(ValueError):
+    """Base class of the errors that bad input causes."""
+
+
+class DataError(ModacError):
+    """The data cannot be used as they are."""
+
+
+class FormulaError(ModacError):
+    """The formula cannot be parsed or evaluated."""
+
+
+class OptionError(ModacError):
+    """An argument is invalid, or cannot apply to this model."""
+
+
+class FormatError(ModacError):
+    """A stored object is damaged, or in a format that this release does not know."""
+
+
+class UnavailableError(ModacError, AttributeError):
+    """A quantity cannot be had from these results.
+
+    It is an ``AttributeError``, so that ``hasattr`` and table packages skip the quantity.
+    """
+
+
+class ModacWarning(UserWarning):
+    """Base class of modac's warnings."""
+
+
+class AliasWarning(ModacWarning):
+    """Some coefficients or predictions are not identified, and are NaN."""
+
+
+class SeparationWarning(ModacWarning, sm_exceptions.PerfectSeparationWarning):
+    """The maximum likelihood estimate of some coefficients is infinite."""
+
+
+class ConvergenceWarning(ModacWarning, sm_exceptions.ConvergenceWarning):
+    """The estimates may be far from the pooled maximum likelihood estimate."""
+
+
+class PrecisionWarning(ModacWarning):
+    """Rounding error may reach the digits that are reported."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    package = Path(__file__).parent
+    frame, level = sys._getframe(), 1
+    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(items: Iterable[object], limit: int = 10) -> str:
+    """Quote items for a message, cutting a long list short."""
+    shown = [repr(str(item)) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - limit} more" if len(shown) > limit else ""
+    return ", ".join(shown[:limit]) + rest

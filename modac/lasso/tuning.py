@@ -1,0 +1,157 @@
+"""Choose the penalty, and fit the lasso to one partition's rows."""
+
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from modac.core.loss import Loss
+from modac.core.rows import Array, Rows
+from modac.lasso import kernels
+from modac.lasso.path import Fits, Problem
+
+FOLDS = 10
+# A coarse grid that stops early: glmnet spends most of its time on values that are never chosen.
+_GRID_RATIO, _PATIENCE = 0.8, 3
+# KKT tolerances as shares of alpha. Only the pilot that is returned needs to be exact.
+_LOOSE, _TIGHT = 0.03, 1e-8
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """`alpha` is a number, ``"cv"``, or ``"rule"`` for a value of order sqrt(log p / n)."""
+
+    alpha: float | Literal["cv", "rule"] = "cv"
+    l1_wt: float = 1.0
+    adaptive: bool = False
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class Curve:
+    """Mean held-out deviance along the path, with its standard error over the folds."""
+
+    alphas: Array
+    deviance: Array
+    error: Array
+
+
+@dataclass(frozen=True)
+class LassoFit:
+    """Coefficients of the original columns; `nonzeros` leaves out the intercept."""
+
+    coef: Array
+    alpha: float
+    nonzeros: int
+    converged: bool = True
+    curve: Curve | None = None
+
+
+def fit_lasso(rows: Rows, loss: Loss, unit: Array, start: Array, penalty: Penalty) -> LassoFit:
+    """Fit the lasso, with a free intercept if the model holds a constant (``x @ unit == 1``).
+
+    `start` is the null model, or some other point at which the deviance is finite.
+    """
+    if not rows.weights.all():
+        rows = rows.take(rows.weights > 0)
+    weights = rows.weights / rows.weights.sum()
+    n, p = rows.x.shape
+    mean, sd, columns = np.zeros(p), np.zeros(p), np.empty((p + 1, n))
+    kernels.standardise(rows.x, weights, mean, sd, columns[1:])
+    scale = np.divide(1.0, sd, out=np.zeros(p), where=sd > 0)
+    constant = bool(unit.any())
+    columns[0] = constant
+    if not constant:
+        columns[1:] += (mean * scale)[:, None]
+        mean[:] = 0.0
+
+    # The intercept's row is all zero in a model without one, and a penalty keeps it out.
+    factors = np.concatenate([[not constant], np.ones(p)])
+    problem = Problem(columns, rows.y, rows.offset, factors, penalty.l1_wt, loss)
+    first = np.concatenate([[mean @ start], start * sd])
+    fit = _tuned(problem, weights, first, penalty, int((sd > 0).sum()))
+    if penalty.adaptive and fit.nonzeros:
+        fit = _adaptive(problem, weights, first, penalty, fit)
+    slopes = fit.coef[1:] * scale
+    return replace(fit, coef=slopes + unit * (fit.coef[0] - mean @ slopes))
+
+
+def _adaptive(
+    problem: Problem, weights: Array, start: Array, penalty: Penalty, initial: LassoFit
+) -> LassoFit:
+    """Remark 1: refit the chosen columns, penalising each in inverse proportion to its estimate."""
+    chosen = 1 + np.flatnonzero(initial.coef[1:])
+    inverse = 1 / np.abs(initial.coef[chosen])
+    kept = np.concatenate([[0], chosen])
+    factors = np.concatenate([problem.factors[:1], inverse / inverse.mean()])
+    reduced = replace(problem, columns=problem.columns[kept], factors=factors)
+    fit = _tuned(reduced, weights, start[kept], penalty, len(chosen))
+    coef = np.zeros(len(start))
+    coef[kept] = fit.coef
+    return replace(fit, coef=coef)
+
+
+def _tuned(problem: Problem, weights: Array, start: Array, penalty: Penalty, p: int) -> LassoFit:
+    fits = Fits(problem, weights[None], start)
+    # The size of a gradient's terms sets what is small, whatever the response's units.
+    noise = float(np.sqrt(weights @ fits.terms.score[0] ** 2))
+    rounding = 1e-11 * noise
+    fits.descend(1e100, 1e3 * rounding)
+
+    curve, alpha = None, penalty.alpha
+    if alpha == "cv":
+        curve, best = _cross_validate(fits, penalty.seed, p, 1e4 * rounding)
+        if curve is not None:
+            alpha = float(curve.alphas[np.argmin(curve.deviance)])
+            fits = Fits(problem, weights[None], best)
+    if isinstance(alpha, str):
+        alpha = 0.5 * noise * float(np.sqrt(np.log(max(p, 2)) / len(weights)))
+    share = _LOOSE if penalty.alpha == "rule" else _TIGHT
+    converged = fits.descend(alpha, max(share * alpha * max(problem.l1_wt, 0.01), rounding))
+    coef = fits.coef[0]
+    return LassoFit(coef, alpha, int(np.count_nonzero(coef[1:])), converged, curve)
+
+
+def fold_labels(n: int, seed: int) -> Array:
+    """Balanced folds that depend on nothing but the number of rows and the seed."""
+    return np.random.default_rng(seed).permutation(n) % FOLDS
+
+
+def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[Curve | None, Array]:
+    """Walk all folds down the path; give the curve and the full-data fit at its minimum.
+
+    There is no curve where the rows are too few, or leave nothing to explain.
+    """
+    problem, weights = null.problem, null.weights[0]
+    n = len(weights)
+    penalised = problem.factors > 0
+    steepest = np.max(np.abs(null.gradient[0, penalised]) / problem.factors[penalised])
+    if n < 3 or steepest <= negligible:
+        return None, null.coef[0]
+    held = (fold_labels(n, seed) == np.arange(min(FOLDS, n))[:, None]) * weights
+    train = weights - held
+    train /= train.sum(axis=1, keepdims=True)
+    # A fold that holds out the only events leaves nothing to fit.
+    usable = ~problem.loss.on_boundary(train @ problem.y)
+    held = held[usable]
+    if len(held) < 2:
+        return None, null.coef[0]
+    shares = held.sum(axis=1)
+    fits = Fits(problem, np.vstack([train[usable], weights]), null.coef[0])
+
+    mix = max(problem.l1_wt, 1e-3)
+    smallest = (1e-4 if n > p else 1e-2) * mix
+    alphas = steepest / mix * _GRID_RATIO ** np.arange(1 + int(np.log(smallest) / np.log(_GRID_RATIO)))
+    losses: list[Array] = []
+    best, at, lowest = null.coef[0], 0, np.inf
+    for index, alpha in enumerate(alphas):
+        fits.descend(alpha, _LOOSE * alpha * mix)
+        losses.append(np.einsum("fi,fi->f", held, fits.terms.deviance[:-1]) / shares)
+        if losses[-1] @ shares < lowest:
+            best, at, lowest = fits.coef[-1].copy(), index, losses[-1] @ shares
+        if index - at >= _PATIENCE or fits.deviance[-1] < 1e-3 * null.deviance[0]:
+            break
+    table, shares = np.minimum(losses, 1e100), shares / shares.sum()
+    mean = table @ shares
+    error = np.sqrt((table - mean[:, None]) ** 2 @ shares / (len(shares) - 1))
+    return Curve(alphas[: len(mean)], mean, error), best
