@@ -45,6 +45,23 @@ def center_and_weigh(x: Array, center: Array, root: Array, out: Array) -> None:
             out[i, j] = (x[i, j] - center[j]) * root[i]
 
 
+@kernel("mat vec vec Mat Vec")
+def column_ranges(x: Array, y: Array, weights: Array, highs: Array, graded: Array) -> None:
+    """Raise the rows of `highs` to the largest x and -x where y > 0, then those where y < 1.
+
+    `graded` is set for the columns that hold anything but 0 and 1.
+    """
+    for i in range(x.shape[0]):
+        for side in range(2):
+            if weights[i] > 0.0 and (y[i] > 0.0 if side == 0 else y[i] < 1.0):
+                top, bottom = highs[2 * side], highs[2 * side + 1]
+                for j in range(x.shape[1]):
+                    value = x[i, j]
+                    top[j] = value if value > top[j] else top[j]
+                    bottom[j] = -value if -value > bottom[j] else bottom[j]
+                    graded[j] = 1.0 if value * value != value else graded[j]
+
+
 @kernel("mat vec Mat Mat Vec Vec")
 def sweep(gram: Array, noise: Array, low: Array, rest: Array, pivot: Array, doubt: Array) -> None:
     """Regress each column of a cross-product matrix on the independent columns before it.

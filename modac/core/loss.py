@@ -45,6 +45,9 @@ class Loss:
         self.kind = _canonical_kind(family)
         self.quadratic = self.kind == kernels.GAUSSIAN
         self.log_link = isinstance(self.link, links.Log)
+        onto = isinstance(self.link, links.Logit) or (self.log_link and not self.binomial)
+        # Whether some linear predictors give a mean outside the family's range.
+        self.bounded = not (onto or self.quadratic)
 
     def saturated(self, y: Array) -> Array:
         """The part of the deviance that depends on `y` alone, for callers that reuse it."""
@@ -92,6 +95,15 @@ class Loss:
             np.where(valid, score, 0.0),
             np.where(valid, curvature, kernels.MIN_CURVATURE),
         )
+
+    def observed_curvature(self, eta: Array, y: Array) -> Array:
+        """Minus the score's slope, by central differences: links need not offer a second one."""
+        if self.kind is not None:
+            return self.terms(eta, y).curvature
+        # These links end at zero, and their predictor has the units of the response.
+        relative = isinstance(self.link, links.Power | links.NegativeBinomial)
+        step = 1e-5 * (np.maximum(np.abs(eta), 1e-100) if relative else 1.0)
+        return (self.terms(eta - step, y).score - self.terms(eta + step, y).score) / (2 * step)
 
     def on_boundary(self, mean: float | Array) -> Any:
         """Whether responses with this mean are all at one edge, so that no intercept fits them."""

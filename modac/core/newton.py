@@ -4,7 +4,7 @@ Each expansion is one round: a pass over the data. The same loop finds the poole
 partition's own maximum likelihood estimate and the null model.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -13,7 +13,7 @@ import numpy as np
 from modac.core import sums
 from modac.core.loss import INFEASIBLE, Loss
 from modac.core.quadratic import RESOLUTION, Quadratic
-from modac.core.rows import Array, Rows
+from modac.core.rows import Array, Rows, mapped
 from modac.core.solution import DOUBTFUL, Solution, solve
 
 # Lengths of a step, in standard errors of the contrast that it moves most.
@@ -44,12 +44,16 @@ class Objective(Protocol[E]):
 
 @dataclass(frozen=True)
 class Round(Generic[E]):
-    """An expansion, in the coordinates of `basis` if there is one, and its minimum in those of X."""
+    """An expansion, in the coordinates of `basis` if there is one, and its minimum in those of X.
+
+    A round is not `trusted` if a ridge has hidden which columns are aliased.
+    """
 
     expansion: E
     basis: Array | None
     point: Array
     solution: Solution
+    trusted: bool = True
 
     @property
     def deviance(self) -> float:
@@ -89,7 +93,7 @@ def refine(
         if not np.array_equal(best, start):
             current = _evaluate(objective, best, earlier)
 
-    watch = _Watch(earlier.solution if earlier else current.solution)
+    watch = _Watch(earlier.solution if earlier and earlier.trusted else current.solution)
     count, before = 0, np.inf
     while True:
         count += 1
@@ -203,13 +207,15 @@ def _search(objective: Objective[E], origin: Array, target: Array) -> Array:
 def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:
     """The rows with the columns ``X @ basis``."""
     if basis is None:
-        yield from blocks
-        return
+        return blocks
     changed = (basis != np.eye(len(basis))).any(axis=0)
-    for rows in blocks:
+
+    def rebase(rows: Rows) -> Rows:
         x = rows.x.copy()
         x[:, changed] = rows.x @ basis[:, changed]
-        yield replace(rows, x=x)
+        return replace(rows, x=x)
+
+    return mapped(rebase, blocks)
 
 
 def rebased_floor(quadratic: Quadratic, basis: Array | None) -> Quadratic:
@@ -232,18 +238,18 @@ class Expansion:
 class LocalObjective:
     """The deviance of rows that are at hand."""
 
-    blocks: Callable[[], Iterable[Rows]]
+    blocks: Iterable[Rows]
     loss: Loss
     unit: Array
     size: float
 
     def expand(self, point: Array, center: Array | None, basis: Array | None) -> Expansion:
-        blocks = rebased(self.blocks(), basis)
+        blocks = rebased(self.blocks, basis)
         quadratic, pearson = sums.expand(blocks, self.loss, point, self.unit, center)
         return Expansion(rebased_floor(quadratic, basis), pearson)
 
     def deviances(self, points: Array) -> Array:
-        return sums.deviances(self.blocks(), self.loss, points)
+        return sums.deviances(self.blocks, self.loss, points)
 
     def dispersion(self, expansion: Expansion, solution: Solution) -> float:
         return 1.0 if self.loss.unit_scale else expansion.pearson / max(self.size, 1.0)

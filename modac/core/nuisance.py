@@ -7,7 +7,7 @@ from scipy import linalg
 
 from modac.core.quadratic import Quadratic
 from modac.core.rows import Array
-from modac.core.solution import solve, without_noise
+from modac.core.solution import Solution, solve, triangular_root, without_noise
 
 
 @dataclass(frozen=True)
@@ -53,12 +53,11 @@ def eliminate(full: Quadratic, local: Array) -> tuple[Quadratic, LocalFit]:
     return reduced, LocalFit(base + slope @ outer.point, slope, solve(inner).identified, fit.rank)
 
 
-def marginal(full: Quadratic, contrasts: Array) -> tuple[Quadratic, int]:
-    """The quadratic of ``contrasts @ beta``, and the number of directions minimised over.
+def marginal(full: Quadratic, fit: Solution, contrasts: Array) -> tuple[Quadratic, int]:
+    """The quadratic of ``contrasts @ beta`` and its rank, from `full` and its solution.
 
     Where the partition leaves a contrast undetermined, the result is flat along it.
     """
-    fit = solve(full)
     root = contrasts @ fit.factor
     leak = without_noise(contrasts @ fit.null, np.abs(contrasts) @ np.abs(fit.null))
     # Ranks are judged with each contrast on a common scale.
@@ -74,9 +73,8 @@ def marginal(full: Quadratic, contrasts: Array) -> tuple[Quadratic, int]:
     known = known / size[:, None]
     whiten = np.zeros((0, len(contrasts)))
     if known.shape[1]:
-        upper = np.linalg.qr(root.T @ known, mode="r")
-        whiten = linalg.solve_triangular(upper, known.T, trans="T")
+        whiten = linalg.solve_triangular(triangular_root(known.T @ root), known.T, lower=True)
     reduced = Quadratic.plain(
         whiten.T @ whiten, contrasts @ fit.coef, full.deviance - fit.decrement
     )
-    return reduced, fit.rank - len(whiten)
+    return reduced, len(whiten)

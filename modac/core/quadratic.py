@@ -71,12 +71,16 @@ class Quadratic:
         """Turn coefficients of Z (a vector, or the columns of a matrix) into those of X."""
         return theta - np.multiply.outer(self.unit, self.center @ theta)
 
+    def to_centered(self, beta: Array) -> Array:
+        """The inverse of `to_raw`."""
+        return beta + np.multiply.outer(self.unit, self.center @ beta)
+
     def at(self, point: Array) -> "Quadratic":
         """The same function, expanded about another point."""
         step = point - self.point
         if not step.any():
             return self
-        step = step + self.unit * (self.center @ step)
+        step = self.to_centered(step)
         pull = self.gram @ step
         deviance = self.deviance + float(step @ (pull - 2 * self.score))
         return replace(self, score=self.score - pull, deviance=deviance, point=point)

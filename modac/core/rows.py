@@ -1,10 +1,9 @@
 """Rows as the mathematics sees them: complete, finite and numeric."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, Protocol, TypeAlias
 
-import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -49,8 +48,9 @@ class Partition(Protocol):
     @property
     def dropped(self) -> int: ...
 
+    @property
     def blocks(self) -> Iterable[Rows]:
-        """All rows, in one block or more."""
+        """All rows, in one block or more. It can be iterated over many times."""
 
     def sample(self) -> Rows:
         """The rows that the lasso sees."""
@@ -64,11 +64,42 @@ class HeldPartition:
     rows: Rows
     dropped: int = 0
 
+    @property
     def blocks(self) -> Iterable[Rows]:
         return (self.rows,)
 
     def sample(self) -> Rows:
         return self.rows
+
+
+@dataclass(frozen=True)
+class Mapped:
+    """Blocks that are changed as they are read, each time they are read."""
+
+    change: Callable[[Rows], Rows]
+    blocks: Iterable[Rows]
+
+    def __iter__(self) -> Iterator[Rows]:
+        return map(self.change, self.blocks)
+
+
+def mapped(change: Callable[[Rows], Rows], blocks: Iterable[Rows]) -> Iterable[Rows]:
+    """Change blocks that are held once, and those that are streamed on every reading."""
+    return tuple(map(change, blocks)) if isinstance(blocks, tuple) else Mapped(change, blocks)
+
+
+class Tap:
+    """Blocks that are summed by `measure` while something else reads them, to save a reading."""
+
+    def __init__(self, blocks: Iterable[Rows], measure: Callable[[Rows], Any]) -> None:
+        self._blocks, self._measure = blocks, measure
+        self.total: Any = None
+
+    def __iter__(self) -> Iterator[Rows]:
+        for rows in self._blocks:
+            part = self._measure(rows)
+            self.total = part if self.total is None else self.total + part
+            yield rows
 
 
 def slabs(blocks: Iterable[Rows]) -> Iterator[Rows]:

@@ -52,7 +52,7 @@ class Solution:
     @property
     def identified(self) -> Array:
         """Coefficients whose value does not depend on which aliased columns are left out."""
-        return ~self.null.any(axis=1)
+        return np.count_nonzero(self.null, axis=1) == 0
 
     @property
     def worst_doubt(self) -> float:
@@ -80,7 +80,12 @@ class Solution:
     def estimable(self, contrasts: Array) -> Array:
         """Which rows of `contrasts` have a value that the data determine."""
         leak = without_noise(contrasts @ self.null, np.abs(contrasts) @ np.abs(self.null))
-        return ~leak.any(axis=1)
+        return np.count_nonzero(leak, axis=1) == 0
+
+
+def triangular_root(factor: Array) -> Array:
+    """The lower triangular L with ``L L' = factor factor'``, found without forming that product."""
+    return np.asarray(np.linalg.qr(factor.T, mode="r")).T
 
 
 def without_noise(sums: Array, magnitudes: Array) -> Array:

@@ -39,15 +39,6 @@ class Tally(Additive):
         return loss.intercept(self.weight, self.response, self.offset)
 
 
-@dataclass(frozen=True)
-class Cells(Additive):
-    """For each column: blocks in which it is not 0 or 1, and its sums of w and of w y."""
-
-    graded: Array
-    weight: Array
-    response: Array
-
-
 def tally(blocks: Iterable[Rows], loss: Loss) -> Tally:
     total = Tally()
     for rows in blocks:
@@ -63,17 +54,6 @@ def tally(blocks: Iterable[Rows], loss: Loss) -> Tally:
             offset=loss.offset_term(rows),
             log_weights=log_weights,
         )
-    return total
-
-
-def cells(blocks: Iterable[Rows], p: int) -> Cells:
-    """Count events by indicator column, which shows the commonest kind of separation."""
-    total = Cells(np.zeros(p), np.zeros(p), np.zeros(p))
-    for rows in slabs(blocks):
-        graded = (rows.x[0] != 0) & (rows.x[0] != 1)
-        unsure = rows.x[:, ~graded]
-        graded[~graded] = ((unsure != 0) & (unsure != 1)).any(axis=0)
-        total += Cells(graded * 1.0, rows.weights @ rows.x, (rows.weights * rows.y) @ rows.x)
     return total
 
 

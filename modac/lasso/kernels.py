@@ -9,7 +9,9 @@ from modac.core.rows import Array
 
 
 @kernel("mat mat vec vec Vec Vec")
-def violations(coef: Array, grad: Array, l1: Array, l2: Array, by_fit: Array, by_col: Array) -> None:
+def violations(
+    coef: Array, grad: Array, l1: Array, l2: Array, by_fit: Array, by_col: Array
+) -> None:
     """Raise `by_fit` and `by_col` to the largest violation of the KKT conditions in each."""
     for f in range(coef.shape[0]):
         for j in range(coef.shape[1]):

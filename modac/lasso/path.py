@@ -36,6 +36,9 @@ class Problem:
 class Fits:
     """The current coefficients of several fits, with what is known at them."""
 
+    _hessian: Array | None
+    _working: Array
+
     def __init__(self, problem: Problem, weights: Array, coef: Array) -> None:
         self.problem, self.weights = problem, weights
         self.coef = np.array(np.broadcast_to(coef, (len(weights), len(problem.factors))), order="C")
@@ -82,7 +85,7 @@ class Fits:
         self._member = member | everything
         self._set = np.flatnonzero(self._member)
         self._columns = self.problem.columns if everything else self.problem.columns[self._set]
-        self._hessian: Array | None = None
+        self._hessian = None
 
     def _admit(self, violating: Array, gaps: Array) -> bool:
         new = np.flatnonzero(violating & ~self._member)
@@ -106,7 +109,7 @@ class Fits:
     def _refresh_hessian(self) -> Array:
         working = np.einsum("fi,fi->i", self.weights, self.terms.curvature) / len(self.coef)
         if self._hessian is None or np.abs(working - self._working).sum() > 0.1 * working.sum():
-            self._working: Array = working
+            self._working = working
             weighed = self._columns * np.sqrt(working)
             self._hessian = weighed @ weighed.T
         return self._hessian

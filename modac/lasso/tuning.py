@@ -141,7 +141,9 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
 
     mix = max(problem.l1_wt, 1e-3)
     smallest = (1e-4 if n > p else 1e-2) * mix
-    alphas = steepest / mix * _GRID_RATIO ** np.arange(1 + int(np.log(smallest) / np.log(_GRID_RATIO)))
+    alphas = (
+        steepest / mix * _GRID_RATIO ** np.arange(1 + int(np.log(smallest) / np.log(_GRID_RATIO)))
+    )
     losses: list[Array] = []
     best, at, lowest = null.coef[0], 0, np.inf
     for index, alpha in enumerate(alphas):

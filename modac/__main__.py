@@ -1,0 +1,3 @@
+from modac.cli import main
+
+main()

@@ -1,0 +1,124 @@
+"""Robust covariance: the sums over rows, and the covariance factor that they give."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from modac.core.loss import Loss
+from modac.core.nuisance import eliminate
+from modac.core.quadratic import Quadratic
+from modac.core.rows import Array, Rows, slabs
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The score of each cluster. A cluster that spans partitions adds up by its id."""
+
+    parts: tuple[tuple[Array, Array], ...]
+
+    def __add__(self, other: "Clusters") -> "Clusters":
+        joined = Clusters(self.parts + other.parts)
+        # Merging only when the rest outgrows the first part keeps the total cost near linear.
+        sizes = [len(ids) for ids, _ in joined.parts]
+        return Clusters((joined.merged(),)) if sum(sizes[1:]) > sizes[0] else joined
+
+    def merged(self) -> tuple[Array, Array]:
+        ids, scores = (np.concatenate(part) for part in zip(*self.parts, strict=True))
+        return _by_cluster(ids, np.ones(len(ids)), scores)
+
+
+def _by_cluster(ids: Array, weights: Array, x: Array) -> tuple[Array, Array]:
+    distinct, where = np.unique(ids, return_inverse=True)
+    member = sparse.csr_array((weights, (where, np.arange(len(ids)))), (len(distinct), len(ids)))
+    return distinct, member @ x
+
+
+@dataclass(frozen=True)
+class Sandwich:
+    """The Hessian, and the meat as a matrix or as clusters that may still grow.
+
+    With a `basis`, both are for the columns ``X @ basis``.
+    """
+
+    bread: Quadratic
+    meat: Quadratic | Clusters
+    basis: Array | None = None
+
+    def __add__(self, other: "Sandwich") -> "Sandwich":
+        a, b = self.for_x(), other.for_x()
+        return Sandwich(a.bread + b.bread, a.meat + b.meat)  # type: ignore[operator]
+
+    def for_x(self) -> "Sandwich":
+        if self.basis is None or isinstance(self.meat, Clusters):
+            return self
+        inverse = np.linalg.inv(self.basis)
+        return Sandwich(self.bread.in_basis(inverse), self.meat.in_basis(inverse))
+
+    def factor(self, plain: Array) -> tuple[Array, int]:
+        """F with covariance ``F F'``, from the model-based factor; and the number of clusters."""
+        groups = 0
+        inner = plain if self.basis is None else np.linalg.solve(self.basis, plain)
+        if isinstance(self.meat, Clusters):
+            whitened = self.meat.merged()[1] @ inner
+            meat, groups = whitened.T @ whitened, len(whitened)
+        else:
+            meat = _whitened(self.meat, inner)
+        values, vectors = np.linalg.eigh(meat)
+        root = (vectors * np.sqrt(np.abs(values)))[:, values > 1e-13 * values.max(initial=0.0)]
+        return plain @ np.linalg.solve(_whitened(self.bread, inner), root), groups
+
+
+def _whitened(matrix: Quadratic, plain: Array) -> Array:
+    centered = matrix.to_centered(plain)
+    return centered.T @ matrix.gram @ centered
+
+
+@dataclass(frozen=True)
+class Robust:
+    """Which sandwich to sum."""
+
+    clustered: bool
+    observed: bool
+
+    def sums(
+        self,
+        blocks: Iterable[Rows],
+        loss: Loss,
+        full: Quadratic,
+        local: Array | None,
+        divisor: float,
+    ) -> Sandwich:
+        """One partition's sums at ``full.point``, where `full` is its expansion there."""
+        point = full.point
+        if self.observed and loss.kind is None:
+            gram = np.zeros_like(full.gram)
+            for rows in slabs(blocks):
+                curvature = loss.observed_curvature(rows.x @ point + rows.offset, rows.y)
+                gram += _cross(rows.x - full.center, rows.weights * curvature)
+            full = replace(full, gram=gram)
+        bread, fit = (full, None) if local is None else eliminate(full, local)
+
+        gram = np.zeros_like(bread.gram)
+        clusters = Clusters(((np.zeros(0, np.uint64), np.zeros((0, len(gram)))),))
+        for rows in slabs(blocks):
+            rows = rows.take(rows.weights > 0)
+            score = rows.weights * loss.terms(rows.x @ point + rows.offset, rows.y).score / divisor
+            x = rows.x
+            if local is not None and fit is not None:
+                # The part of each shared column that the partition's own terms do not explain.
+                x = x[:, ~local] - x[:, local] @ fit.slope
+            if self.clustered and rows.groups is not None:
+                clusters += Clusters((_by_cluster(rows.groups, score, x),))
+            else:
+                gram += _cross(x - bread.center, score**2 / rows.counts)
+        meat = clusters if self.clustered else replace(bread, gram=gram)
+        return Sandwich(bread.scaled(1 / divisor), meat)
+
+
+def _cross(x: Array, weights: Array) -> Array:
+    if (weights < 0).any():
+        return x.T @ (x * weights[:, None])
+    weighed = x * np.sqrt(weights)[:, None]
+    return weighed.T @ weighed

@@ -1,0 +1,245 @@
+"""The paper's step one: what a partition knows about the coefficients."""
+
+import html
+import os
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from modac import storage
+from modac.contrasts import read_contrasts
+from modac.core.nuisance import marginal
+from modac.core.rows import Array
+from modac.core.shares import Share
+from modac.core.solution import Solution, solve
+from modac.errors import OptionError, listing
+from modac.options import Options, check_level
+from modac.spec import Spec
+from modac.storage import files
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConfidenceDensity:
+    """One partition's Gaussian confidence density (the paper's eq. 4).
+
+    It is immutable, its size depends on the number of coefficients alone, and it holds no rows.
+    Get densities from `DistributedGLM.confidence_densities` or `load`, not from the constructor,
+    and multiply them with `combine`.
+
+    Attributes
+    ----------
+    mean : Series
+        The bias-corrected estimate (eq. 3); NaN where the partition cannot identify it.
+    information : DataFrame
+        ``X'WX / scale`` at the pilot. It may be singular.
+    cov : DataFrame
+        The inverse of the information; NaN in the rows and columns where `mean` is.
+    pilot : Series
+        The estimate that was corrected.
+    alpha : float
+        The lasso's penalty; NaN if none was fitted.
+    scale : float
+        The dispersion.
+    nobs : int
+        The number of rows used.
+    names : list of str
+        The coefficients' names.
+    label : hashable
+        The partition's label.
+    """
+
+    _spec: Spec
+    _options: Options
+    _share: Share
+    _scale: float
+    _round: int = 1
+
+    @cached_property
+    def _solution(self) -> Solution:
+        return solve(self._share.quadratic)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self._spec.names)
+
+    @property
+    def label(self) -> Hashable:
+        return self._share.report.label
+
+    @property
+    def nobs(self) -> int:
+        return self._share.report.nobs
+
+    @property
+    def alpha(self) -> float:
+        return self._share.report.alpha
+
+    @property
+    def scale(self) -> float:
+        return self._scale * self._share.divisor
+
+    @property
+    def pilot(self) -> pd.Series:
+        return pd.Series(self._share.quadratic.point, self.names, copy=True)
+
+    @property
+    def mean(self) -> pd.Series:
+        solution = self._solution
+        return pd.Series(np.where(solution.identified, solution.coef, np.nan), self.names)
+
+    @property
+    def information(self) -> pd.DataFrame:
+        gram = self._share.quadratic.uncentered().gram
+        return pd.DataFrame((gram + gram.T) / (2 * self.scale), self.names, self.names)
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        solution = self._solution
+        known = np.outer(solution.identified, solution.identified)
+        cov = np.where(known, self.scale * solution.factor @ solution.factor.T, np.nan)
+        return pd.DataFrame(cov, self.names, self.names)
+
+    def logpdf(self, params: Any) -> float | Array:
+        """Evaluate the log density.
+
+        Where the information is singular the density is flat, and it is normalised over the
+        coefficients that are not aliased.
+
+        Parameters
+        ----------
+        params : array_like
+            One vector of coefficients, or one in each row. A Series is matched by name.
+
+        Returns
+        -------
+        float or ndarray
+        """
+        if isinstance(params, pd.Series) and set(params.index) == set(self.names):
+            params = params[self.names]
+        points = np.asarray(params, dtype=float)
+        if points.ndim < 2 and len(self.names) == 1 and points.size > 1:
+            points = points[:, None]
+        if np.atleast_1d(points).shape[-1] != len(self.names):
+            raise OptionError(f"logpdf needs a value for each of {listing(self.names)}.")
+        solution, quadratic = self._solution, self._share.quadratic
+        gaps = quadratic.to_centered((np.atleast_2d(points) - solution.coef).T)
+        distance = np.einsum("ij,ij->j", gaps, quadratic.gram @ gaps) / self.scale
+        volume = np.linalg.slogdet(solution.factor[~solution.aliased])[1]
+        values = -0.5 * (distance + solution.rank * np.log(2 * np.pi * self.scale)) - volume
+        return values if points.ndim == 2 else float(values[0])
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the partition's own confidence interval for each coefficient.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        reach = stats.norm.isf(check_level(alpha) / 2) * np.sqrt(self.scale) * self._solution.spread
+        return pd.DataFrame({0: self.mean - reach, 1: self.mean + reach})
+
+    def marginal(self, contrast: Any) -> "ConfidenceDensity":
+        """Give the density of ``H beta``, with all else integrated out (the paper's eq. 5).
+
+        Parameters
+        ----------
+        contrast : array_like, DataFrame, str or list of str
+            H, of full row rank: a matrix, a frame whose columns are coefficients, names of
+            coefficients or terms, or expressions such as ``"a - b"``.
+
+        Returns
+        -------
+        ConfidenceDensity
+        """
+        contrasts = read_contrasts(contrast, self._spec).independent()
+        if contrasts.values.any():
+            raise OptionError("A marginal density is of H beta alone. Leave out the constants.")
+        if self._share.sandwich is not None:
+            raise OptionError("A density with a robust covariance has no marginals.")
+        share, labels = self._share, contrasts.labels
+        quadratic, rank = marginal(share.quadratic, self._solution, contrasts.matrix)
+        quadratic = quadratic.at(contrasts.matrix @ share.quadratic.point)
+        nuisance = share.report.nuisance + self._solution.rank - rank
+        report = replace(share.report, nuisance=nuisance, local=None)
+        spec = replace(
+            self._spec,
+            columns=labels,
+            unit=np.zeros(len(labels)),
+            design=None,
+            local=(),
+            contrasts=True,
+        )
+        share = Share(quadratic, share.tally, share.pearson, report, share.divisor)
+        return replace(self, _spec=spec, _share=share)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the density as JSON, exactly and atomically.
+
+        Parameters
+        ----------
+        path : str or path
+        """
+        files.write(path, self._document().for_file())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "ConfidenceDensity":
+        """Read a density that `save` wrote. Nothing in the file is unpickled or evaluated.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Returns
+        -------
+        ConfidenceDensity
+        """
+        with files.reading(path, "density") as document:
+            return cls(*storage.record("density").read(document).parts(trusted=False))
+
+    def _document(self) -> Any:
+        return storage.record("density").of(
+            self._spec, self._options, self._share, self._scale, self._round
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return restore_density, (self._document().model_dump(),)
+
+    def _table(self) -> pd.DataFrame:
+        limits = self.conf_int()
+        error = np.sqrt(np.diag(self.cov))
+        return pd.DataFrame(
+            {
+                "pilot": self.pilot,
+                "mean": self.mean,
+                "std err": error,
+                "[0.025": limits[0],
+                "0.975]": limits[1],
+            }
+        )
+
+    def __repr__(self) -> str:
+        return (
+            f"<ConfidenceDensity of partition {listing([self.label])}: {self.nobs:,} rows, "
+            f"{len(self.names)} coefficients, alpha={self.alpha:.3g}, scale={self.scale:.4g}>"
+        )
+
+    def _repr_html_(self) -> str:
+        table = self._table().to_html(max_rows=40, float_format="{:.4g}".format)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>\n{table}"
+
+
+def restore_density(document: dict[str, Any]) -> ConfidenceDensity:
+    """Pickles name this function, so it must stay here."""
+    record = storage.record("density").read(files.current(document, "density"))
+    return ConfidenceDensity(*record.parts(trusted=True))

@@ -1,0 +1,1 @@
+"""From a formula to one frozen, picklable recipe that all partitions share."""

@@ -1,0 +1,109 @@
+"""One learned factor of a design: numeric with a width, or categorical with levels and codings."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from patsy import ContrastMatrix, Treatment
+from patsy.contrasts import code_contrast_matrix
+
+from modac.core.rows import Array
+from modac.design.values import Labels, Value
+from modac.errors import DataError, listing
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How levels become columns.
+
+    Indicator codings, the usual kind, keep only each level's column in `positions` (-1 for the
+    baseline). Any other keeps its contrast `matrix`.
+    """
+
+    suffixes: tuple[str, ...]
+    positions: tuple[int, ...] | None = None
+    matrix: tuple[tuple[float, ...], ...] | None = None
+
+    @classmethod
+    def of(cls, levels: tuple[Hashable, ...], contrast: Any, full: bool) -> "Coding":
+        coded = code_contrast_matrix(full, list(levels), contrast, default=Treatment)
+        matrix, suffixes = coded.matrix, tuple(coded.column_suffixes)
+        if len(matrix) != len(levels):
+            raise ValueError(f"the contrast has {len(matrix)} rows for {len(levels)} levels")
+        ones = matrix == 1
+        if ((matrix == 0) | ones).all() and ones.sum(axis=1).max() <= 1:
+            positions = np.full(len(levels), -1)
+            positions[ones.any(axis=1)] = np.nonzero(ones)[1]
+            return cls(suffixes, positions=tuple(positions.tolist()))
+        return cls(suffixes, matrix=tuple(map(tuple, matrix.tolist())))
+
+    @cached_property
+    def dense(self) -> Array:
+        """The contrast matrix, with one row for each level."""
+        if self.positions is None:
+            return np.array(self.matrix, dtype=float)
+        return (np.array(self.positions)[:, None] == np.arange(len(self.suffixes))).astype(float)
+
+    def for_patsy(self) -> ContrastMatrix:
+        return ContrastMatrix(self.dense, list(self.suffixes))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """`absent` are the declared levels that the data were seen not to have."""
+
+    code: str
+    width: int = 1
+    levels: tuple[Hashable, ...] | None = None
+    full: Coding | None = None
+    reduced: Coding | None = None
+    absent: tuple[Hashable, ...] = ()
+
+    @cached_property
+    def _positions(self) -> dict[Hashable, int]:
+        return {level: index for index, level in enumerate(self.levels or ())}
+
+    def coding(self, full: bool) -> Coding:
+        coding = self.full if full else self.reduced
+        assert coding is not None, "only a categorical factor has codings"
+        return coding
+
+    def encode(self, value: Value | None, n: int, *, fitted: bool = False) -> Array:
+        """Numbers with NaN, or positions among the levels with -1, where a row is missing.
+
+        With `fitted`, the levels that no row of the fit had are refused too.
+        """
+        if value is None:
+            return np.full((n, self.width), np.nan) if self.levels is None else np.full(n, -1)
+        if self.levels is None:
+            return self._numbers(value)
+        if not isinstance(value, Labels):
+            raise DataError(
+                f"{self.code!r} holds numbers here, but elsewhere the levels "
+                f"{listing(self.levels)}. Give the column one type everywhere."
+            )
+        refused = self.absent if fitted else ()
+        unknown = [v for v in value.found if v not in self._positions or v in refused]
+        if unknown:
+            known = [level for level in self.levels if level not in refused]
+            raise DataError(
+                f"{self.code!r} has the unknown level{'s' * (len(unknown) > 1)} {listing(unknown)}. "
+                f"The model's levels are {listing(known, 20)}. Recode or remove those rows, or "
+                "build the model with that level."
+            )
+        return np.array([*(self._positions[level] for level in value.found), -1])[value.codes]
+
+    def _numbers(self, value: Value) -> Array:
+        if isinstance(value, Labels):
+            raise DataError(
+                f"{self.code!r} is numeric elsewhere, but here it holds {listing(value.found, 5)}. "
+                "Correct those values, or give the column one type everywhere."
+            )
+        if value.shape[1] != self.width:
+            raise DataError(
+                f"{self.code!r} gives {value.shape[1]} columns here and {self.width} elsewhere. "
+                "Make the function return the same columns for any rows."
+            )
+        return value

@@ -1,0 +1,184 @@
+"""From columns to `Rows`: one mask for missing values, and the checks that no fit survives."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from modac.core.loss import Loss
+from modac.core.rows import Array, Rows
+from modac.design.recipe import Design, require_columns
+from modac.design.values import as_floats, natives, whole
+from modac.errors import DataError, listing
+
+ROLES = ("offset", "exposure", "freq_weights", "var_weights")
+# Says where a row is, for a message, given its position.
+Locate = Callable[[int], str]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """A piece's values before the checks. Each is paired with its name for messages."""
+
+    response: Sequence[tuple[str, Array]]
+    roles: Mapping[str, tuple[str, Array]]
+    predictors: Sequence[tuple[str, Array]]
+
+
+def complete_rows(columns: Columns, loss: Loss, missing: str, locate: Locate) -> Array:
+    """The mask of rows without a missing value, once those have passed every check.
+
+    Integer arrays are positions among levels, with -1 for missing.
+    """
+    named = [*columns.response, *columns.roles.values(), *columns.predictors]
+    keep = np.ones(len(named[0][1]), dtype=bool)
+    suspects = []
+    with np.errstate(all="ignore"):
+        for name, values in named:
+            if values.dtype.kind == "i":
+                absent = values < 0
+            elif np.isfinite(values.sum()):
+                continue
+            else:
+                values = values.reshape(len(keep), -1)
+                absent = np.isnan(values).any(axis=1)
+                suspects.append((name, values))
+            if missing == "raise":
+                remedy = "Fill it in, or pass missing='drop'."
+                _refuse(absent, locate, f"{name!r} has a missing value", remedy)
+            keep &= ~absent
+    for name, values in suspects:
+        remedy = "Correct it, or make it NaN to drop the row. The log of 0 is a common cause."
+        _refuse(
+            keep & np.isinf(values).any(axis=1), locate, f"{name!r} has an infinite value", remedy
+        )
+    for role, (name, values) in columns.roles.items():
+        if role == "exposure":
+            remedy = "Remove the rows with no exposure."
+            _refuse(
+                keep & (values <= 0),
+                locate,
+                f"The exposure {name!r} is not positive",
+                remedy,
+                values,
+            )
+        elif role != "offset":
+            remedy = "Weights must be zero or more."
+            _refuse(keep & (values < 0), locate, f"The weight {name!r} is negative", remedy, values)
+    for name, y in columns.response:
+        outside, remedy = _outside(y, loss, len(columns.response) == 2)
+        family = type(loss.family).__name__
+        problem = f"The response {name!r} is outside the range of the {family} family"
+        _refuse(keep & outside, locate, problem, remedy, y)
+    return keep
+
+
+def check_levels(name: str, levels: Sequence[Hashable], loss: Loss) -> None:
+    """Refuse a categorical response unless it has one level to count as the event."""
+    if len(levels) != 2 or not (loss.binomial or tuple(levels) == (False, True)):
+        raise DataError(
+            f"The response {name!r} has the levels {listing(levels)}. Only the binomial family "
+            "takes text, with exactly two levels. Recode it as numbers, or as a comparison such "
+            f"as I({name} == 'yes')."
+        )
+
+
+def _outside(y: Array, loss: Loss, counts: bool) -> tuple[Array, str]:
+    if counts:
+        return y < 0, "Successes and failures must be zero or more."
+    if loss.binomial:
+        return (y < 0) | (y > 1), "Use 0 and 1, a proportion, or 'successes + failures ~ ...'."
+    if loss.real_valued:
+        return np.zeros(len(y), dtype=bool), ""
+    if loss.zero_is_boundary:
+        return y < 0, "It must be zero or more: correct it, or choose another family."
+    return y <= 0, "It must be positive: correct it, or choose another family."
+
+
+def _refuse(bad: Array, locate: Locate, problem: str, remedy: str, values: Any = None) -> None:
+    if bad.any():
+        first, others = int(bad.argmax()), int(bad.sum()) - 1
+        value = "" if values is None else f" ({values[first]:g})"
+        more = f", and in {others:,} more" if others else ""
+        raise DataError(f"{problem}{value} in {locate(first)}{more}. {remedy}")
+
+
+def make_rows(x: Array, columns: Columns, keep: Array, groups: Array | None = None) -> Rows:
+    """Join the design matrix of the kept rows with their response, weights and offset."""
+    index = slice(None) if keep.all() else keep
+    roles = {role: np.ascontiguousarray(v[index]) for role, (_, v) in columns.roles.items()}
+    y, *failures = (np.ascontiguousarray(v[index], dtype=float) for _, v in columns.response)
+    trials = None
+    if failures:
+        trials = y + failures[0]
+        y = np.divide(y, trials, out=np.zeros_like(y), where=trials > 0)
+    weights = np.ones(len(y))
+    for factor in (roles.get("freq_weights"), roles.get("var_weights"), trials):
+        if factor is not None:
+            weights *= factor
+    offset = roles.get("offset", np.zeros(len(y)))
+    if "exposure" in roles:
+        offset = offset + np.log(roles["exposure"])
+    groups = None if groups is None else groups[index]
+    return Rows(x, y, weights, offset, roles.get("freq_weights"), trials, groups)
+
+
+def numbers(values: Any, name: object) -> Array:
+    try:
+        return as_floats(values)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name!r} must be numeric ({error}). Correct or convert it.") from None
+
+
+def cluster_ids(column: pd.Series, keep: Array, locate: Locate) -> Array:
+    """Hash cluster labels, so that a cluster has one id in all pieces, whatever their dtypes."""
+    codes, uniques = pd.factorize(column)
+    remedy = "Fill it in, or remove those rows before building the model."
+    _refuse(keep & (codes < 0), locate, f"The cluster label {column.name!r} is missing", remedy)
+    texts = [str(whole(label)) for label in natives(uniques)]
+    return pd.util.hash_array(np.array([*texts, ""], dtype=object))[codes]
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column."""
+
+    design: Design
+    loss: Loss
+    roles: Mapping[str, Hashable] = field(default_factory=dict)
+    missing: str = "drop"
+    groups: Hashable = None
+
+    @property
+    def columns(self) -> list[Hashable]:
+        """The columns to read."""
+        groups = [] if self.groups is None else [self.groups]
+        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *groups]))
+
+    def build(
+        self, frame: pd.DataFrame, locate: Locate | None = None, among: Array | None = None
+    ) -> tuple[Rows, Array]:
+        """The piece's complete rows, of those in the mask `among`, and the mask that chose them."""
+        if not len(frame):
+            frame = pd.DataFrame(columns=self.columns, dtype=float)
+        design = self.design
+        require_columns(frame, self.columns)
+        encoded = design.encode(frame, design.factors)
+        response = design.formula.response
+        columns = Columns(
+            response=[(code, y) for code in response for y in np.atleast_2d(encoded[code].T)],
+            roles={
+                role: (str(name), numbers(frame[name], name)) for role, name in self.roles.items()
+            },
+            predictors=[(code, encoded[code]) for code in design.predictors],
+        )
+        locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
+        keep = complete_rows(columns, self.loss, self.missing, locate)
+        if among is not None:
+            keep &= among
+        if not keep.all():
+            encoded = {code: encoded[code][keep] for code in design.predictors}
+        groups = None if self.groups is None else cluster_ids(frame[self.groups], keep, locate)
+        return make_rows(design.matrix(encoded, int(keep.sum())), columns, keep, groups), keep

@@ -1,0 +1,163 @@
+"""Decide what each name in a formula means: a column, a built-in, or something of the caller's."""
+
+import ast
+import builtins
+import copy
+import difflib
+import types
+from collections.abc import Collection, Hashable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import cloudpickle
+import numpy as np
+import patsy.builtins
+
+from modac.errors import FormulaError, listing
+
+# R's names for the functions that formulas use most.
+R_NAMES = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos")
+BUILT_INS: dict[str, Any] = {
+    **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
+    **{name: getattr(np, name) for name in R_NAMES},
+    "np": np,
+}
+
+
+@dataclass(frozen=True)
+class Scope:
+    """The columns that a formula reads, and the caller's objects that it uses.
+
+    Plain `constants` are copied when the model is built. Other objects are `frozen` as pickled
+    bytes and loaded only on evaluation, so results open even where a user's function no longer
+    does. A `restricted` scope came from a file, and its expressions are held to the allow-list.
+    """
+
+    columns: tuple[str, ...]
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    frozen: Mapping[str, bytes | None] = field(default_factory=dict)
+    restricted: bool = False
+    live: Mapping[str, Any] = field(default_factory=dict, compare=False, repr=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Scope, (self.columns, self.constants, self.frozen, self.restricted)
+
+    @cached_property
+    def column_set(self) -> frozenset[str]:
+        return frozenset(self.columns)
+
+    @cached_property
+    def namespace(self) -> dict[str, Any]:
+        if self.restricted:
+            return {**self.constants, **BUILT_INS, "abs": np.abs, "__builtins__": {}}
+        thawed = {name: self._thaw(name, held) for name, held in self.frozen.items()}
+        return {**BUILT_INS, **self.constants, **thawed}
+
+    def _thaw(self, name: str, held: bytes | None) -> Any:
+        if name in self.live:
+            return self.live[name]
+        try:
+            if held is None:
+                raise ValueError("it could not be pickled")
+            return cloudpickle.loads(held)
+        except Exception as error:
+            raise FormulaError(
+                f"The formula uses {name!r}, which cannot be restored here ({error}). Compute "
+                "that column beforehand, or pass a design matrix with transform=False."
+            ) from error
+
+
+def syntax_tree(code: str) -> ast.Expression:
+    try:
+        return ast.parse(code, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"{code!r} is not a Python expression. Write a column whose name has spaces, dots or "
+            f'other signs as Q("{code}").'
+        ) from None
+
+
+def quoted(node: ast.AST) -> str | None:
+    """The column in ``Q("a name")``."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=str(name))]):
+            return name
+    return None
+
+
+def free_names(tree: ast.AST) -> Iterable[tuple[ast.Name, bool]]:
+    """Each name that an expression does not bind itself, and whether it is called."""
+    nodes = list(ast.walk(tree))
+    bound = {node.arg for node in nodes if isinstance(node, ast.arg)}
+    bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    called = {id(node.func) for node in nodes if isinstance(node, ast.Call)}
+    for node in nodes:
+        if isinstance(node, ast.Name) and node.id not in bound:
+            yield node, id(node) in called
+
+
+def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[str, Any]) -> Scope:
+    """Bind the names in `codes`. Data come from columns alone, and a column never hides a call."""
+    columns: dict[str, None] = {}
+    taken: dict[str, Any] = {}
+    present = set(available)
+    for code in codes:
+        if code in present and code.isidentifier():
+            tree = ast.Expression(ast.Name(code, ast.Load()))
+        else:
+            tree = syntax_tree(code)
+        read = [name for node in ast.walk(tree) if (name := quoted(node)) is not None]
+        borrowed = []
+        for node, called in free_names(tree):
+            name = node.id
+            if name in present and not called:
+                read.append(name)
+            elif name in env and (callable(env[name]) or not called):
+                if env[name] is not BUILT_INS.get(name, BUILT_INS):
+                    taken[name] = env[name]
+                borrowed += [] if called else [name]
+            elif name in BUILT_INS or hasattr(builtins, name):
+                borrowed += [] if called else [name]
+            elif called:
+                raise FormulaError(f"The function {name!r} in {code!r} is not defined. Import it.")
+            else:
+                raise no_column(code if code in present else name, available)
+        for name in read:
+            if name not in present:
+                raise no_column(name, available)
+        if not read:
+            data_like = [
+                n
+                for n in borrowed
+                if not isinstance(env.get(n, BUILT_INS.get(n)), types.ModuleType)
+            ]
+            raise no_column(data_like[-1] if data_like else code, available)
+        columns.update(dict.fromkeys(read))
+    constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
+    live = {name: value for name, value in taken.items() if name not in constants}
+    return Scope(tuple(columns), constants, {n: _freeze(v) for n, v in live.items()}, live=live)
+
+
+def _is_constant(value: Any) -> bool:
+    """Whether JSON can hold the value exactly."""
+    items = value if type(value) is list else [value]
+    return all(type(v) in (str, int, bool) or (type(v) is float and np.isfinite(v)) for v in items)
+
+
+def _freeze(value: Any) -> bytes | None:
+    try:
+        return cloudpickle.dumps(value)
+    except Exception:
+        return None
+
+
+def no_column(name: object, available: Collection[Hashable], role: str = "") -> FormulaError:
+    """The error for a name that is no column, with the likeliest remedy."""
+    names = [str(column) for column in available]
+    close = [column for column in names if column.strip().lower() == str(name).lower()]
+    close = close or difflib.get_close_matches(str(name), names, n=1)
+    if name in names:
+        return FormulaError(f'Write the column {name!r} as Q("{name}") in the formula.')
+    hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
+    return FormulaError(f"The data have no column {name!r}{role and f' for {role}'}. {hint}")

@@ -1,0 +1,299 @@
+"""The model that users build: it checks their arguments and hands the work on."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import patsy
+
+from modac import fitting
+from modac.core.loss import Loss
+from modac.density import ConfidenceDensity
+from modac.design.rowcheck import ROLES
+from modac.errors import OptionError
+from modac.estimate import dispersion, first_solution
+from modac.families import as_family
+from modac.options import check_options, flag, thread_count
+from modac.results import DistributedGLMResultsWrapper, wrap
+from modac.results.rowless import RowlessModel
+from modac.sources.arrays import open_arrays
+from modac.sources.base import Run, Source
+from modac.sources.opening import open_formula
+from modac.spec import Spec
+
+
+class DistributedGLM(RowlessModel):
+    """A generalized linear model for data that lie in partitions.
+
+    This constructor takes arrays; most users want `from_formula`.
+
+    Parameters
+    ----------
+    endog : array_like
+        The response. For the binomial family also booleans, two-level text, or two columns of
+        successes and failures.
+    exog : array_like
+        The design matrix. As in statsmodels, no constant is added. It is not copied, so leave it
+        unchanged while the model and its results are in use.
+    family : statsmodels family or str, optional
+        With any link that it allows. Gaussian by default.
+    partitions : int or array_like, optional
+        A number of partitions for a seeded random split, or one label for each row. By default
+        the number follows from the size of the data.
+    offset, exposure : array_like, optional
+        Added to the linear predictor, `exposure` as its logarithm, which needs the log link.
+    freq_weights, var_weights : array_like, optional
+        How many observations a row stands for, and how many were averaged into it.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks any value that the model uses.
+
+    Attributes
+    ----------
+    family : statsmodels family
+    endog_names : str
+    exog_names : list of str
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> data = sm.datasets.randhie.load_pandas()
+    >>> model = DistributedGLM(data.endog, sm.add_constant(data.exog), "poisson", partitions=10)
+    >>> round(float(model.fit().params["physlm"]), 4)
+    0.2717
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        family: Any = None,
+        *,
+        partitions: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        family = as_family(family)
+        roles = _roles(family, missing, offset, exposure, freq_weights, var_weights)
+        self._hold(*open_arrays(endog, exog, family, partitions, roles, missing))
+
+    def _hold(self, spec: Spec, source: Source) -> None:
+        super().__init__(spec)
+        self._source = source
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        family: Any = None,
+        *,
+        partitions: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
+        freq_weights: Any = None,
+        var_weights: Any = None,
+        missing: str = "drop",
+        eval_env: int | Mapping[str, Any] = 0,
+    ) -> "DistributedGLM":
+        """Build a model from an R-style formula, with one design for all partitions.
+
+        Parameters
+        ----------
+        formula : str
+            In patsy's language. Every variable must be a column of `data`.
+        data
+            A pandas, Polars or Arrow table; a list or dict of them; a function that returns an
+            iterator of them; a one-time iterator; a path, glob, folder or list of paths; a Dask
+            or a Spark DataFrame.
+        family : statsmodels family or str, optional
+            With any link that it allows. Gaussian by default.
+        partitions : int, str or array_like, optional
+            A number of partitions for a seeded random split, a column, or one label for each
+            row. By default the data's own pieces, or a number that follows from their size.
+        offset, exposure, freq_weights, var_weights : str or array_like, optional
+            A column, or for data in memory an array. See `DistributedGLM`.
+        missing : {"drop", "raise"}
+            What to do with a row that lacks any value that the model uses.
+        eval_env : int or dict
+            Where the formula's functions and constants are looked up: in a dict, or this many
+            frames above the caller.
+
+        Returns
+        -------
+        DistributedGLM
+        """
+        family = as_family(family)
+        roles = _roles(family, missing, offset, exposure, freq_weights, var_weights)
+        env = eval_env
+        if not isinstance(env, Mapping):
+            env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
+        run = Run(thread_count(-1))
+        model = cls.__new__(cls)
+        model._hold(*open_formula(formula, data, env, family, partitions, roles, missing, run))
+        return model
+
+    def fit(
+        self,
+        *,
+        method: str = "modac",
+        rounds: int | str = "auto",
+        alpha: float | str = "auto",
+        L1_wt: float = 1.0,
+        adaptive: bool = False,
+        ridge: float = 0.0,
+        scale: float | str | None = None,
+        varying: str | Iterable[str] | None = None,
+        votes: float | None = None,
+        cov_type: str = "nonrobust",
+        cov_kwds: Mapping[str, Any] | None = None,
+        use_t: bool = False,
+        n_jobs: int = -1,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> DistributedGLMResultsWrapper:
+        """Fit the model. The model itself stays as it was.
+
+        Parameters
+        ----------
+        method : {"modac", "meta", "vote", "mle"}
+            Combine bias-corrected lassos, or the partitions' own MLEs (Remark 3); take a majority
+            vote of the lassos, which gives no inference (Remark 4); or find the pooled MLE.
+        rounds : "auto" or int
+            1 is the paper's estimator. Each further round is a Newton step on all the data.
+            ``"auto"`` goes on until the estimates are within 0.001 standard errors of the pooled
+            MLE; on a one-time iterator it takes one round.
+        alpha : "auto", "cv" or float
+            The lasso's lambda, on glmnet's scale. ``"cv"`` is 10-fold cross-validation in each
+            partition. ``"auto"`` is ``"cv"`` if the first round is the last, and otherwise a
+            cheap value of order ``sqrt(log p / n)``.
+        L1_wt : float
+            The elastic net's share of L1 penalty, from 0 to 1.
+        adaptive : bool
+            Use the adaptive lasso (Remark 1), weighted by a first lasso.
+        ridge : float
+            The tau of Remark 2, added to the diagonal of each partition's mean information in the
+            first round.
+        scale : None, "X2", "dev", "partition" or float
+            The dispersion. None is 1 for the binomial, Poisson and negative binomial families, and
+            otherwise ``"X2"``, the pooled Pearson estimate. ``"dev"`` uses the deviance.
+            ``"partition"`` gives each partition the paper's own phi_k.
+        varying : str or list of str, optional
+            Terms that each partition keeps for itself, such as ``["Intercept"]``.
+        votes : float, optional
+            For ``"vote"``: keep the columns that more than this many partitions chose. By default,
+            more than half.
+        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+            The covariance. A robust one costs one more pass.
+        cov_kwds : dict, optional
+            ``"groups"``: the clusters' column, or for data in memory an array.
+            ``"use_correction"``: apply the small-sample factor for clusters (True).
+            ``"bread"``: ``"observed"`` as in statsmodels, or ``"expected"`` as in R.
+        use_t : bool
+            Use t and F distributions in place of the normal and chi-squared.
+        n_jobs : int
+            Threads on this machine; -1 is one for each core. It never changes a result.
+        seed : int
+            Seeds the random split and the cross-validation folds.
+        progress : bool, optional
+            Show a progress bar. By default only for long work, on a terminal or in a notebook.
+
+        Returns
+        -------
+        DistributedGLMResults
+
+        Warns
+        -----
+        AliasWarning, SeparationWarning, ConvergenceWarning, PrecisionWarning
+            Each names the terms or partitions concerned.
+        """
+        job = self._job(
+            varying,
+            n_jobs,
+            progress,
+            method=method,
+            rounds=rounds,
+            alpha=alpha,
+            L1_wt=L1_wt,
+            adaptive=adaptive,
+            ridge=ridge,
+            scale=scale,
+            votes=votes,
+            cov_type=cov_type,
+            cov_kwds=cov_kwds,
+            use_t=use_t,
+            seed=seed,
+        )
+        return wrap(fitting.fit(job), job, self)
+
+    def confidence_densities(
+        self,
+        *,
+        method: str = "modac",
+        alpha: float | str = "auto",
+        L1_wt: float = 1.0,
+        adaptive: bool = False,
+        ridge: float = 0.0,
+        scale: float | str | None = None,
+        varying: str | Iterable[str] | None = None,
+        n_jobs: int = -1,
+        seed: int = 0,
+        progress: bool | None = None,
+    ) -> list[ConfidenceDensity]:
+        """Take the paper's step one, in one pass. `combine` takes step two.
+
+        Parameters
+        ----------
+        method : {"modac", "meta"}
+            Correct each partition's lasso, or take its MLE.
+        alpha, L1_wt, adaptive, ridge, scale, varying, n_jobs, seed, progress
+            As for `fit`.
+
+        Returns
+        -------
+        list of ConfidenceDensity
+            One for each partition, empty ones too.
+        """
+        if method in ("vote", "mle"):
+            raise OptionError(f"method={method!r} has no densities to combine. Call fit instead.")
+        job = self._job(
+            varying,
+            n_jobs,
+            progress,
+            method=method,
+            rounds=1,
+            alpha=alpha,
+            L1_wt=L1_wt,
+            adaptive=adaptive,
+            ridge=ridge,
+            scale=scale,
+            seed=seed,
+        )
+        pool = job.reduce(job.first_step(keep=True), "densities")
+        pooled = dispersion(job.spec, job.options, pool, first_solution(pool), local=True)
+        return [ConfidenceDensity(job.spec, job.options, share, pooled) for share in pool.shares]
+
+    def _job(self, varying: Any, n_jobs: Any, progress: Any, **arguments: Any) -> fitting.Job:
+        spec, source = self._spec, self._source
+        options = check_options(repeatable=source.repeatable, **arguments)
+        if varying is not None:
+            spec = spec.with_varying([varying] if isinstance(varying, str) else varying)
+        if spec.local and options.method == "vote":
+            raise OptionError(
+                "method='vote' weighs whole lasso estimates, so varying cannot apply."
+            )
+        if options.cov_type == "cluster":
+            source = source.with_groups(arguments["cov_kwds"]["groups"])
+        progress = None if progress is None else flag("progress", progress)
+        return fitting.Job(spec, options, source, Run(thread_count(n_jobs), options.seed, progress))
+
+
+def _roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
+    """Check the arguments that both constructors share, and give the roles that are in use."""
+    if missing not in ("drop", "raise"):
+        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}
+    if "exposure" in roles and not Loss(family).log_link:
+        raise OptionError("exposure needs the log link. With another link, use offset.")
+    return roles

@@ -1,0 +1,75 @@
+"""Tables as HTML, LaTeX and CSV, in which a user's text stays text."""
+
+import csv
+import html
+import io
+import re
+from collections.abc import Sequence
+
+Table = Sequence[Sequence[str]]
+
+_LATEX = {
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    # After a row's end, LaTeX would read these as an option of the line break.
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "\n": " ",
+    **{sign: "\\" + sign for sign in "&%$#_{}"},
+}
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|inf)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def latex_text(text: str) -> str:
+    return text.translate(str.maketrans(_LATEX))
+
+
+def spreadsheet_text(text: str) -> str:
+    """Mark text that a spreadsheet would run as a formula."""
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
+    return "'" + text if risky and not _NUMBER.fullmatch(text) else text
+
+
+def html_table(rows: Table, title: str | None, header: bool) -> str:
+    lines = ['<table class="simpletable">']
+    if title:
+        lines.append(f"<caption>{html.escape(title)}</caption>")
+    for index, row in enumerate(rows):
+        tags = ["th" if _is_label(index, j, header) else "td" for j in range(len(row))]
+        cells = (f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
+        lines.append(f"<tr>{''.join(cells)}</tr>")
+    return "\n".join([*lines, "</table>"])
+
+
+def _is_label(row: int, column: int, header: bool) -> bool:
+    return (row == 0 or column == 0) if header else column % 2 == 0
+
+
+def latex_table(rows: Table, title: str | None, header: bool) -> str:
+    aligns = "".join("l" if _is_label(1, j, header) else "r" for j in range(len(rows[0])))
+    lines = [" & ".join(map(latex_text, row)) + r" \\" for row in rows]
+    if header:
+        lines.insert(1, r"\hline")
+    caption = [rf"\textbf{{{latex_text(title)}}}\par\smallskip"] if title else []
+    body = [rf"\begin{{tabular}}{{{aligns}}}", r"\hline", *lines, r"\hline", r"\end{tabular}"]
+    return "\n".join([r"\begin{center}", *caption, *body, r"\end{center}"])
+
+
+def csv_table(rows: Table, title: str | None = None) -> str:
+    out = io.StringIO()
+    writer = csv.writer(out, lineterminator="\n")
+    writer.writerows(map(spreadsheet_text, row) for row in ([[title], *rows] if title else rows))
+    return out.getvalue().rstrip("\n")
+
+
+def html_notes(notes: Sequence[str]) -> str:
+    return "".join(f"\n<p>{html.escape(note)}</p>" for note in notes)
+
+
+def latex_notes(notes: Sequence[str]) -> str:
+    return "".join(f"\n\n\\noindent {latex_text(note)}" for note in notes)

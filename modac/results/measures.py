@@ -1,0 +1,170 @@
+"""Measures of fit. Each is exact: taken from exact sums, or from one more pass, or absent."""
+
+import contextlib
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from modac.core import newton
+from modac.core.kernels import GAUSSIAN, POISSON
+from modac.core.rows import Partition, Rows, mapped
+from modac.core.steps import Measure, Setting, Statistics
+from modac.errors import ModacError, OptionError
+from modac.fitting import Pooled, check_unchanged
+from modac.results.base import ResultsBase
+
+
+@dataclass(frozen=True)
+class _InterceptOnly:
+    """A partition whose only column is a constant."""
+
+    inner: Partition
+
+    @property
+    def label(self) -> Hashable:
+        return self.inner.label
+
+    @property
+    def dropped(self) -> int:
+        return self.inner.dropped
+
+    @property
+    def blocks(self) -> Iterable[Rows]:
+        return mapped(_constant, self.inner.blocks)
+
+    def sample(self) -> Rows:
+        return _constant(self.inner.sample())
+
+
+def _constant(rows: Rows) -> Rows:
+    return replace(rows, x=np.ones((len(rows), 1)))
+
+
+@dataclass(frozen=True)
+class _OnNull:
+    task: Callable[[Partition], Any]
+
+    def __call__(self, partition: Partition) -> Any:
+        return self.task(_InterceptOnly(partition))
+
+
+class Measures(ResultsBase):
+    def _fitted(self, wanted: str) -> Statistics:
+        def compute() -> Statistics:
+            estimate = self._estimate
+            if estimate.sums_are_exact and estimate.progress.converged:
+                total = estimate.pool.quadratic.at(estimate.solution.coef)
+                return self._gaussian(max(total.deviance, 0.0))
+            job = self._rows(wanted)
+            step = Measure(
+                job.setting(estimate.pool.reports), estimate.solution.coef, estimate.scale
+            )
+            found = job.reduce(step, "measuring")
+            check_unchanged(found.rows, self.nobs)
+            return self._gaussian(found.deviance) if self._spec.loss.quadratic else found
+
+        return self._once("fitted", compute)
+
+    def _gaussian(self, deviance: float, scale: float | None = None) -> Statistics:
+        """statsmodels takes a linear model's likelihood at the best dispersion, unless given one."""
+        tally = self._estimate.pool.tally
+        with np.errstate(all="ignore"):
+            variance = np.float64(deviance / tally.size if scale is None else scale)
+            misfit = tally.size if scale is None else deviance / variance
+            llf = (tally.log_weights - misfit - tally.size * np.log(2 * np.pi * variance)) / 2
+        return Statistics(self.nobs, deviance, deviance, float(llf))
+
+    def _null(self, wanted: str) -> Statistics:
+        def compute() -> Statistics:
+            estimate, spec = self._estimate, self._spec
+            total, start = estimate.pool.quadratic, estimate.pool.tally.intercept(spec.loss)
+            if estimate.sums_are_exact and total.unit.any() and not estimate.pool.nuisance:
+                return self._gaussian(total.at(total.unit * start).deviance, estimate.scale)
+            job = self._rows(wanted)
+
+            def reduce(task: Callable[[Partition], Any], title: str) -> Any:
+                return job.reduce(_OnNull(task), "null model")
+
+            setting, point = Setting(spec.loss, np.ones(1)), np.array([start])
+            # The start is the answer without an offset, and for these two losses with one.
+            if {"offset", "exposure"} & set(spec.roles) and spec.loss.kind not in (
+                GAUSSIAN,
+                POISSON,
+            ):
+                objective = Pooled(reduce, setting, self.nobs, lambda *_: estimate.scale)
+                point = newton.refine(
+                    objective, point, fallback=point, tolerance=newton.EXACT
+                ).solution.coef
+            setting = replace(setting, scales=job.setting(estimate.pool.reports).scales)
+            return reduce(Measure(setting, point, estimate.scale), "")
+
+        return self._once("null", compute)
+
+    def _settle_measures(self) -> None:
+        """Compute what needs the rows, while they can still be read."""
+        for compute in (self._fitted, self._null):
+            with contextlib.suppress(ModacError):
+                compute("")
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood at the estimates."""
+        return self._fitted("llf").llf
+
+    @property
+    def deviance(self) -> float:
+        """The deviance at the estimates."""
+        return self._fitted("deviance").deviance
+
+    @property
+    def pearson_chi2(self) -> float:
+        """Pearson's statistic at the estimates."""
+        return self._fitted("pearson_chi2").pearson
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of the model with an intercept, the offset and the exposure."""
+        return self._null("null_deviance").deviance
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood of that null model."""
+        return self._null("llnull").llf
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion. As in statsmodels, the dispersion is not counted as a parameter."""
+        return -2 * self._fitted("aic").llf + 2 * self._estimate.parameters
+
+    @property
+    def bic(self) -> float:
+        """The Bayesian criterion, from the log-likelihood."""
+        penalty = self._estimate.parameters * float(np.log(self._estimate.pool.tally.size))
+        return -2 * self._fitted("bic").llf + penalty
+
+    bic_llf = bic
+
+    @property
+    def bic_deviance(self) -> float:
+        """The Bayesian criterion, from the deviance."""
+        return self.deviance - self.df_resid * float(np.log(self._estimate.pool.tally.size))
+
+    def pseudo_rsquared(self, kind: str = "cs") -> float:
+        """Compare the likelihood with the null model's.
+
+        Parameters
+        ----------
+        kind : {"cs", "mcf"}
+            Cox and Snell's measure, or McFadden's.
+
+        Returns
+        -------
+        float
+        """
+        if kind.lower().startswith("mcf"):
+            return 1 - self.llf / self.llnull
+        if kind.lower() in ("cs", "lr") or kind.lower().startswith("cox"):
+            return float(-np.expm1(2 * (self.llnull - self.llf) / self._estimate.pool.tally.size))
+        raise OptionError(f"kind must be 'cs' or 'mcf', not {kind!r}.")

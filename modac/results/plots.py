@@ -1,0 +1,311 @@
+"""Plots. matplotlib is imported only when one is drawn."""
+
+import textwrap
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from modac.core.rows import Array
+from modac.errors import OptionError, UnavailableError, listing
+from modac.options import check_level
+from modac.results.heterogeneity import Agreement
+from modac.results.hypotheses import Hypotheses
+
+_PART, _WHOLE, _GUIDE = "tab:blue", "tab:red", "0.6"
+
+
+def _axes(ax: Any, height: float = 4.2, width: float = 6.8) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: install it, or modac's 'plot' extra.") from None
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _text(label: object, width: int = 48) -> str:
+    """Shorten in the middle, since a long name's end tells its level; and keep $ from being math."""
+    text = str(label)
+    if len(text) > width:
+        text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
+    return text.replace("$", r"\$")
+
+
+def _title(text: str) -> str:
+    return "\n".join(textwrap.wrap(_text(text, 120), 60))
+
+
+def _rows(ax: Any, labels: Sequence[object], most: int = 150) -> Any:
+    """Axes with one labelled row for each item, from the top down."""
+    count = len(labels)
+    texts = [_text(label) for label in labels]
+    pitch, size = (0.26, 10) if count <= 40 else (0.14, 7)
+    ax = _axes(
+        ax, 1.3 + pitch * min(max(count, 4), most), 5.5 + 0.0075 * size * max(map(len, texts))
+    )
+    shown = sorted({*range(0, count, -(-count // most)), count - 1})
+    ax.set_yticks(shown, [texts[i] for i in shown], fontsize=size)
+    ax.set_ylim(count - 0.3, -0.7)
+    ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
+    return ax
+
+
+class Plots(Hypotheses, Agreement):
+    def _position(self, name: str) -> int:
+        names = self._spec.names
+        if name not in names or np.isnan(self.params[names.index(name)]):
+            usable = self._spec.pick(~np.isnan(self.params))
+            raise OptionError(
+                f"{name!r} is not an estimated coefficient. Choose from {listing(usable, 20)}."
+            )
+        return names.index(name)
+
+    def _own_estimates(self, name: str, wanted: str) -> tuple[Array, Array, float, float]:
+        j, standings = self._position(name), self._standings(wanted)
+        means, errors = np.array(
+            [(standing.mean[j], standing.error[j]) for standing in standings]
+        ).T
+        return means, errors, self.params[j], self.bse[j]
+
+    def plot_coefficients(
+        self,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        simultaneous: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Plot estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        contrast : str, list of str or array_like, optional
+            Coefficients, terms or contrasts, as for `t_test`. By default, all but the intercept.
+        alpha : float
+            One minus the coverage.
+        simultaneous : {"maxz", "scheffe", "bonferroni"}, optional
+            Also draw intervals that hold together.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        table = self.simultaneous(contrast, simultaneous or "bonferroni", alpha)
+        ax, rows = _rows(ax, list(table.index)), np.arange(len(table))
+        reach = self._distribution.isf(alpha / 2) * table["se"]
+        ax.axvline(0, color=_GUIDE, linewidth=0.8)
+        if simultaneous:
+            ax.hlines(
+                rows,
+                table["lower"],
+                table["upper"],
+                _PART,
+                linewidth=0.8,
+                label=f"together ({simultaneous})",
+            )
+        ax.hlines(
+            rows,
+            table["estimate"] - reach,
+            table["estimate"] + reach,
+            _PART,
+            linewidth=2.4,
+            label="singly",
+        )
+        ax.plot(table["estimate"], rows, "o", color="black", markersize=3.5)
+        ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+        if simultaneous:
+            ax.legend(fontsize="small")
+        return ax.figure
+
+    def plot_forest(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot each partition's estimate of one coefficient, above the combined one.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        means, errors, mean, error = self._own_estimates(name, "plot_forest")
+        labels = [report.label for report in self._estimate.pool.reports]
+        ax, rows = _rows(ax, [*labels, "Combined"]), np.arange(len(labels))
+        reach = stats.norm.isf(check_level(alpha) / 2) * errors
+        known = ~np.isnan(means)
+        ax.axvline(0, color=_GUIDE, linewidth=0.8)
+        ax.axvline(mean, color=_WHOLE, linewidth=0.8, linestyle="--")
+        ax.hlines(rows, means - reach, means + reach, _PART, linewidth=1.1)
+        whole = self._distribution.isf(alpha / 2) * error
+        low, high = mean - whole, mean + whole
+        if known.any():
+            area = (60 if len(rows) < 40 else 22) * (np.nanmin(errors) / errors) ** 2
+            ax.scatter(means, rows, np.maximum(np.nan_to_num(area), 4), _PART, "s", zorder=3)
+            # A few uninformative partitions must not squeeze all the others into a line.
+            informative = reach <= 4 * np.nanmedian(reach)
+            low, high = (
+                min(low, (means - reach)[informative].min()),
+                max(high, (means + reach)[informative].max()),
+            )
+        margin = 0.05 * (high - low)
+        ax.set_xlim(low - margin, high + margin)
+        for beyond, edge, mark in (
+            (means - reach < low - margin, low - 0.8 * margin, "<"),
+            (means + reach > high + margin, high + 0.8 * margin, ">"),
+        ):
+            ax.plot(np.full(beyond.sum(), edge), rows[beyond], mark, color=_PART, markersize=4)
+        for row in rows[~known] if len(rows) <= 150 else ():
+            ax.text(low, row, "not identified", color="0.4", fontsize=7, va="center")
+        ax.fill(
+            [mean - whole, mean, mean + whole, mean],
+            len(rows) + np.array([0, 0.4, 0, -0.4]),
+            color=_WHOLE,
+        )
+        ax.set_title(_title(name))
+        ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+        return ax.figure
+
+    def plot_densities(self, name: str, ax: Any = None) -> Any:
+        """Plot each partition's confidence density of one coefficient, and their product.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        means, errors, mean, error = self._own_estimates(name, "plot_densities")
+        known = ~np.isnan(means)
+        means, errors = means[known], errors[known]
+        typical = (
+            max(4 * error, 3.5 * np.median(errors), np.quantile(np.abs(means - mean), 0.95))
+            if known.any()
+            else 4 * error
+        )
+        grid = np.sort(
+            mean
+            + np.concatenate(
+                [np.linspace(-typical, typical, 400), np.linspace(-5 * error, 5 * error, 101)]
+            )
+        )
+        ax = _axes(ax)
+        opacity = float(np.clip(3 / np.sqrt(len(means) + 1), 0.05, 0.8))
+        lines = ax.plot(
+            grid,
+            stats.norm.pdf(grid[:, None], means, errors),
+            color=_PART,
+            alpha=opacity,
+            linewidth=0.9,
+        )
+        if lines:
+            lines[0].set_label(
+                f"{len(means)} of {len(known)} partitions"
+                if not known.all()
+                else f"{len(means)} partitions"
+            )
+        ax.plot(
+            grid, stats.norm.pdf(grid, mean, error), color=_WHOLE, linewidth=2, label="combined"
+        )
+        ax.set(
+            xlabel=_title(name), ylabel="Confidence density", xlim=(mean - typical, mean + typical)
+        )
+        ax.set_ylim(bottom=0)
+        ax.legend(fontsize="small")
+        return ax.figure
+
+    def plot_ellipse(self, contrast: Any, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the joint confidence region of two coefficients, and their separate intervals.
+
+        Parameters
+        ----------
+        contrast : list of str or array_like
+            Two coefficients or contrasts, as for `conf_region`.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        region = self.conf_region(contrast, alpha)
+        edge, center = region.boundary().to_numpy(), region.center.to_numpy()
+        reach = self._distribution.isf(alpha / 2) * np.sqrt(np.diag(region.cov))
+        ax = _axes(ax, 5.2, 6.0)
+        ax.fill(*edge.T, color=_PART, alpha=0.2)
+        ax.plot(*edge.T, color=_PART, label=f"joint {100 * (1 - alpha):g}% region")
+        corners = center + reach * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
+        ax.plot(*corners.T, color="0.4", linestyle="--", linewidth=0.9, label="separate intervals")
+        ax.plot(*center, "o", color="black", markersize=4)
+        ax.margins(0.12)
+        ax.set_xlim(ax.get_xlim()), ax.set_ylim(ax.get_ylim())
+        ax.axhline(0, color=_GUIDE, linewidth=0.8)
+        ax.axvline(0, color=_GUIDE, linewidth=0.8)
+        ax.set(xlabel=_title(region.center.index[0]), ylabel=_title(region.center.index[1]))
+        ax.legend(fontsize="small")
+        return ax.figure
+
+    def plot_cv(self, partition: Hashable = None, ax: Any = None) -> Any:
+        """Plot a partition's cross-validation curve.
+
+        Parameters
+        ----------
+        partition : label, optional
+            By default, the first that has a curve.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        reports = [report for report in self._estimate.pool.reports if report.curve]
+        if not reports:
+            raise UnavailableError(
+                "No partition was cross-validated. Fit with rounds=1 or alpha='cv'."
+            )
+        report = next((r for r in reports if partition is None or r.label == partition), None)
+        if report is None or report.curve is None:
+            raise OptionError(
+                f"Partition {partition!r} has no curve. These have: {listing(r.label for r in reports)}."
+            )
+        curve, ax = report.curve, _axes(ax)
+        ax.errorbar(
+            curve.alphas,
+            curve.deviance,
+            curve.error,
+            fmt="o-",
+            color=_PART,
+            ecolor="0.7",
+            markersize=4,
+            capsize=2,
+        )
+        ax.axvline(
+            report.alpha,
+            color=_WHOLE,
+            linestyle="--",
+            label=f"chosen: {report.alpha:.3g}, with {report.nonzeros} non-zeros",
+        )
+        ax.set(xscale="log", xlabel="alpha", ylabel="Mean held-out deviance")
+        ax.xaxis.set_major_locator(_log_ticks(curve.alphas))
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.tick_params(axis="x", which="minor", labelbottom=False)
+        ax.set_title(_title(f"Partition {report.label}"))
+        ax.legend(fontsize="small")
+        return ax.figure
+
+
+def _log_ticks(values: Array) -> Any:
+    from matplotlib.ticker import LogLocator
+
+    return LogLocator(subs=(1, 2, 5) if values.max() < 300 * values.min() else (1,))

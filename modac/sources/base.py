@@ -1,0 +1,138 @@
+"""What every source offers, and the thread pool that the local ones share."""
+
+import contextlib
+import functools
+import itertools
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any, Protocol, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+from modac.core.rows import Partition
+from modac.errors import DataError
+
+T = TypeVar("T")
+Item = TypeVar("Item")
+
+
+@dataclass(frozen=True)
+class Run:
+    """How a pass is carried out. Only `seed`, which splits rows at random, affects a number."""
+
+    threads: int = 1
+    seed: int = 0
+    progress: bool | None = None
+    title: str = "modac"
+
+
+class Source(Protocol):
+    @property
+    def repeatable(self) -> bool: ...
+
+    @property
+    def named(self) -> bool:
+        """Whether the partitions' labels mean something, and are not just a count."""
+
+    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+        """The sum of `task` over the partitions."""
+
+    def with_groups(self, groups: Any) -> "Source":
+        """The same partitions, whose rows carry cluster labels."""
+
+
+_stopping = threading.local()
+
+
+def check_stop() -> None:
+    """End a worker's task early if its pass has been abandoned, as by Ctrl-C."""
+    event = getattr(_stopping, "event", None)
+    if event is not None and event.is_set():
+        raise InterruptedError
+
+
+def in_threads(
+    function: Callable[[Item], T], items: Iterable[Item], run: Run, total: int | None = None
+) -> Iterator[T]:
+    """Yield the results in the items' order, holding only a few at a time."""
+    with one_blas_thread(), progress_bar(run, total) as bar:
+        for result in (
+            map(function, items) if run.threads == 1 else _pooled(function, items, run.threads)
+        ):
+            bar.update()
+            yield result
+
+
+def _pooled(function: Callable[[Item], T], items: Iterable[Item], threads: int) -> Iterator[T]:
+    stop, remaining = threading.Event(), iter(items)
+    pool = ThreadPoolExecutor(threads, "modac", setattr, (_stopping, "event", stop))
+    waiting: deque[Future[T]] = deque()
+    try:
+        while True:
+            room = 2 * threads - len(waiting)
+            waiting.extend(
+                pool.submit(function, item) for item in itertools.islice(remaining, room)
+            )
+            if not waiting:
+                return
+            yield waiting.popleft().result()
+    finally:
+        stop.set()
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def total_of(results: Iterator[Any]) -> Any:
+    """Add up in order, so that the sum is the same for any number of threads."""
+    with contextlib.closing(results):  # type: ignore[type-var]
+        total = next(results, None)
+        if total is None:
+            raise DataError("The data have no partitions. Pass at least one piece with rows.")
+        for result in results:
+            total = total + result
+    return total
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+_limit_lock = threading.Lock()
+_limit_users, _limit = 0, contextlib.ExitStack()
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Hold BLAS to one thread while ours run. The limit is global, so its users are counted."""
+    global _limit_users
+    with _limit_lock:
+        if not _limit_users:
+            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _limit_users += 1
+    try:
+        yield
+    finally:
+        with _limit_lock:
+            _limit_users -= 1
+            if not _limit_users:
+                _limit.close()
+
+
+class _NoBar:
+    def update(self, n: int = 1) -> None:
+        pass
+
+
+def progress_bar(run: Run, total: int | None) -> contextlib.AbstractContextManager[Any]:
+    """A bar on stderr: always, never, or for a person who has waited two seconds."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (run.progress or (run.progress is None and watched)):
+        return contextlib.nullcontext(_NoBar())
+    from tqdm import tqdm
+
+    delay = 0 if run.progress else 2
+    return tqdm(total=total, desc=run.title, unit="piece", delay=delay, leave=False)

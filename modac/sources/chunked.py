@@ -1,0 +1,233 @@
+"""Data that this machine reads a chunk at a time: streams of frames, and files."""
+
+import abc
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from modac.core.rows import Partition
+from modac.design.learn import Scan, Scanner, within
+from modac.design.recipe import require_columns
+from modac.design.rowcheck import Recipe
+from modac.design.values import in_order
+from modac.errors import DataError, listing
+from modac.sources.base import Run, T, check_stop, in_threads, total_of
+from modac.sources.frames import as_frame, column_names, is_table, refuse_arrays
+from modac.sources.labels import NO_LABEL, label_codes, partition_count
+from modac.sources.spool import Spool, Spooled
+from modac.sources.streamed import FramePartition
+
+# Cells of regrouped rows that wait in memory, so that the spool gets few and long runs.
+_WAITING_CELLS = 2**23
+
+
+@dataclass(frozen=True)
+class Piece:
+    """`frames` can be read many times. `whole` says that they are in memory anyway."""
+
+    label: Hashable
+    frames: Iterable[pd.DataFrame]
+    whole: bool = False
+
+
+class Chunked(abc.ABC):
+    """The work that is the same for all such data."""
+
+    in_memory = False
+    repeatable = True
+    same_categories = named = False
+    columns: Sequence[Hashable]
+
+    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+        self._needed, self._run = columns, run
+
+    @abc.abstractmethod
+    def pieces(self, columns: Sequence[Hashable], run: Run) -> Iterable[Piece]:
+        """The data's own pieces, with at least these columns."""
+
+    def head(self) -> tuple[Hashable, pd.DataFrame]:
+        for piece in self.pieces(self._needed, self._run):
+            for frame in piece.frames:
+                if len(frame):
+                    return piece.label, frame
+        return None, pd.DataFrame()
+
+    def scan(self, scanner: Scanner) -> Scan:
+        def work(piece: Piece) -> Scan:
+            total = Scan()
+            for frame in piece.frames:
+                check_stop()
+                total += scanner(piece.label, frame)
+            return total
+
+        pieces = self.pieces(scanner.columns, self._run)
+        return total_of(
+            in_threads(work, pieces, replace(self._run, title="scanning"), _count(pieces))
+        )
+
+    def bind(self, recipe: Recipe, partitions: Any) -> "ChunkedSource":
+        refuse_arrays({"partitions": partitions})
+        partition_count(partitions)
+        return ChunkedSource(self, recipe, partitions)
+
+
+def _count(pieces: Iterable[Piece]) -> int | None:
+    return len(pieces) if isinstance(pieces, Sequence) else None
+
+
+@dataclass(frozen=True)
+class ChunkedSource:
+    data: Chunked
+    recipe: Recipe
+    partitions: Any
+    _regrouped: dict[int, list[Piece]] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def repeatable(self) -> bool:
+        return self.data.repeatable
+
+    @property
+    def named(self) -> bool:
+        return self.data.named if self.partitions is None else isinstance(self.partitions, str)
+
+    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+        def work(piece: Piece) -> T:
+            return task(FramePartition(piece.label, piece.frames, self.recipe, piece.whole))
+
+        pieces = self._pieces(run)
+        return total_of(in_threads(work, pieces, run, _count(pieces)))
+
+    def with_groups(self, groups: Any) -> "ChunkedSource":
+        refuse_arrays({"groups": groups})
+        return replace(self, recipe=replace(self.recipe, groups=groups))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_regrouped": {}}
+
+    def _pieces(self, run: Run) -> Iterable[Piece]:
+        if self.partitions is None:
+            return self.data.pieces(self.recipe.columns, run)
+        key = 0 if isinstance(self.partitions, str) else run.seed
+        if key not in self._regrouped:
+            self._regrouped.clear()
+            self._regrouped[key] = self._regroup(run)
+        return self._regrouped[key]
+
+    def _regroup(self, run: Run) -> list[Piece]:
+        """Bring each partition's rows together on disk, in one reading of the data."""
+        count = partition_count(self.partitions)
+        columns = list(dict.fromkeys(self.recipe.columns + ([] if count else [self.partitions])))
+        shelves = _Shelves(range(count or 0))
+        rng, dealt = np.random.default_rng(run.seed), 0
+        pieces = self.data.pieces(columns, run)
+        for piece in in_threads(
+            lambda p: p, pieces, replace(run, threads=1, title="regrouping"), _count(pieces)
+        ):
+            for frame in filter(len, piece.frames):
+                with within(piece.label):
+                    require_columns(frame, columns)
+                if count:
+                    codes, labels = (dealt + rng.permutation(len(frame))) % count, range(count)
+                    dealt += len(frame)
+                else:
+                    codes, labels = label_codes(frame[self.partitions])  # type: ignore[assignment]
+                for code, part in frame[columns].groupby(codes):
+                    shelves.add(NO_LABEL if code < 0 else labels[code], part)
+        return shelves.pieces()
+
+
+class _Shelves:
+    """Rows by label, on their way to a spool."""
+
+    def __init__(self, labels: Iterable[Hashable]) -> None:
+        self._spool = Spool()
+        self._stored = {label: Spooled(self._spool) for label in labels}
+        self._waiting: dict[Hashable, list[pd.DataFrame]] = {}
+        self._cells = 0
+
+    def add(self, label: Hashable, frame: pd.DataFrame) -> None:
+        self._waiting.setdefault(label, []).append(frame)
+        # A frame costs memory even when it has a single row.
+        self._cells += frame.size + 100 * frame.shape[1]
+        if self._cells > _WAITING_CELLS:
+            self._flush()
+
+    def _flush(self) -> None:
+        for label, frames in self._waiting.items():
+            for _, run in itertools.groupby(frames, key=lambda frame: list(frame.dtypes)):
+                self._stored.setdefault(label, Spooled(self._spool)).append(pd.concat(run))
+        self._waiting, self._cells = {}, 0
+
+    def pieces(self) -> list[Piece]:
+        self._flush()
+        labels = in_order(label for label in self._stored if label != NO_LABEL)
+        last = [NO_LABEL] if NO_LABEL in self._stored else []
+        return [Piece(label, self._stored[label]) for label in (*labels, *last)]
+
+
+class Stream(Chunked):
+    """The frames of a function that returns an iterator, or of a one-time iterator."""
+
+    def __init__(self, frames: Callable[[], Iterable[Any]] | Iterator[Any]) -> None:
+        self._function = frames if callable(frames) else None
+        self.repeatable = callable(frames)
+        self.same_categories = not self.repeatable
+        rest = _iterate(frames() if callable(frames) else frames)
+        # Leading pieces without rows may lack columns too, so look as far as the first with rows.
+        self._first = []
+        for table in rest:
+            self._first.append(as_frame(table))
+            if len(self._first[-1]):
+                break
+        if not self._first:
+            raise DataError("The iterator gave no data frame. It may have been used up already.")
+        self.columns = column_names(self._first[-1])
+        self._rest = None if self.repeatable else rest
+        self._sizes: tuple[int, int] | None = None
+
+    def head(self) -> tuple[Hashable, pd.DataFrame]:
+        return len(self._first) - 1, self._first[-1]
+
+    def scan(self, scanner: Scanner) -> Scan:
+        if not self.repeatable:
+            raise DataError(
+                f"{listing(scanner.codes)} must be learned from all rows, and a one-time iterator "
+                "can be read only once. Declare levels, as in C(g, levels=['a', 'b']), and write "
+                "out centres and knots; or pass a function that returns the iterator."
+            )
+        return super().scan(scanner)
+
+    def pieces(self, columns: Sequence[Hashable], run: Run) -> Iterator[Piece]:
+        if self._function is not None:
+            tables = _iterate(self._function())
+        elif self._rest is not None:
+            tables, self._rest = itertools.chain(self._first, self._rest), None
+        else:
+            raise DataError(
+                "The one-time iterator has been read. To fit again, pass a function that returns it."
+            )
+        count = rows = 0
+        for count, table in enumerate(tables, 1):
+            frame = as_frame(table, columns)
+            rows += len(frame)
+            yield Piece(count - 1, [frame], whole=True)
+        if self._sizes not in (None, (count, rows)) or not count:
+            raise DataError(
+                f"The function gave {rows:,} rows in {count:,} pieces this time, which differs "
+                "from before. It must return a fresh iterator over the same data on every call."
+            )
+        self._sizes = count, rows
+
+
+def _iterate(tables: Any) -> Iterator[Any]:
+    if is_table(tables):
+        return iter([tables])
+    if not isinstance(tables, Iterable):
+        raise DataError(
+            f"The function must return an iterator of frames, not {type(tables).__name__}."
+        )
+    return iter(tables)

@@ -1,0 +1,168 @@
+"""Data frames in memory, one or several."""
+
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import fields, replace
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from modac.core.rows import Rows
+from modac.design.learn import Scan, Scannable, Scanner, within
+from modac.design.recipe import require_columns
+from modac.design.rowcheck import Recipe
+from modac.errors import DataError, OptionError, listing
+from modac.sources.base import Run, Source, in_threads, total_of
+from modac.sources.labels import per_row
+from modac.sources.memory import MemorySource, Split
+
+
+class Pieces(Scannable, Protocol):
+    """Data with named columns, before a design turns them into rows."""
+
+    @property
+    def columns(self) -> Sequence[Hashable]: ...
+
+    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+        """Learn which columns the model needs, before any is read."""
+
+    def bind(self, recipe: Recipe, partitions: Any) -> Source:
+        """The partitions of rows that the recipe makes."""
+
+
+def is_table(data: Any) -> bool:
+    """Whether `data` is a pandas, Arrow or Polars table in memory."""
+    library = type(data).__module__.partition(".")[0]
+    kinds = ("Table", "RecordBatch", "DataFrame", "LazyFrame")
+    return isinstance(data, pd.DataFrame) or (
+        library in ("pyarrow", "polars") and type(data).__name__ in kinds
+    )
+
+
+def column_names(table: Any) -> list[Hashable]:
+    if isinstance(table, pd.DataFrame):
+        return list(table.columns)
+    return list(table.collect_schema() if hasattr(table, "collect_schema") else table.schema.names)
+
+
+def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
+    """A table as pandas. Of another library's, only those of `columns` that it has are converted."""
+    if isinstance(table, pd.DataFrame):
+        return table
+    if not is_table(table):
+        raise DataError(
+            f"A piece must be a DataFrame or an Arrow table, not {type(table).__name__}."
+        )
+    if columns is not None:
+        present = set(column_names(table))
+        table = table.select([name for name in columns if name in present])
+    return (table.collect() if hasattr(table, "collect") else table).to_pandas()
+
+
+def refuse_arrays(arguments: Mapping[str, Any]) -> None:
+    """Data that are not in memory have no row order for an array to follow."""
+    for name, value in arguments.items():
+        if np.ndim(value):
+            raise OptionError(f"For data that are not in memory, {name} must be a column's name.")
+
+
+class HeldFrames:
+    """Labelled tables. A lone one has the label None, and no pieces of its own."""
+
+    in_memory, same_categories = True, False
+
+    def __init__(self, tables: Mapping[Hashable, Any], named: bool = False) -> None:
+        self._tables, self._named = tables, named
+        self._frames: dict[Hashable, pd.DataFrame] = {}
+        self._run = Run()
+        self.columns = list(dict.fromkeys(n for t in tables.values() for n in column_names(t)))
+
+    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+        self._frames = {label: as_frame(table, columns) for label, table in self._tables.items()}
+        self._run = replace(run, progress=False)
+
+    def attach(self, name: str, values: Any) -> str:
+        """Add an array as a column, under a name that no formula uses."""
+        whole = per_row(values, name, len(self._index), self._own_index).to_numpy()
+        column, start = f"({name})", 0
+        for label, frame in self._frames.items():
+            frame = self._frames[label] = frame.copy(deep=False)
+            frame[column] = whole[start : start + len(frame)]
+            start += len(frame)
+        return column
+
+    @property
+    def _index(self) -> pd.Index:
+        first, *rest = (frame.index for frame in self._frames.values())
+        return first.append(rest) if rest else first
+
+    @property
+    def _own_index(self) -> pd.Index | None:
+        return self._index if len(self._frames) == 1 else None
+
+    def head(self) -> tuple[Hashable, pd.DataFrame]:
+        return next(iter(self._frames.items()))
+
+    def scan(self, scanner: Scanner) -> Scan:
+        return total_of(in_threads(lambda item: scanner(*item), self._frames.items(), Run()))
+
+    def column(self, name: Hashable) -> pd.Series:
+        """One column of all the pieces."""
+        parts = []
+        for label, table in self._tables.items():
+            frame = as_frame(table, [name])
+            if len(frame):
+                with within(label):
+                    require_columns(frame, [name])
+                parts.append(frame[name])
+        return pd.concat(parts, ignore_index=True) if parts else pd.Series([], name=name)
+
+    def bind(self, recipe: Recipe, partitions: Any) -> MemorySource:
+        index, sizes = self._index, [len(frame) for frame in self._frames.values()]
+        if isinstance(partitions, str):
+            split = Split.of(self.column(partitions), len(index), None, recipe.missing)
+        elif partitions is None and None not in self._frames:
+            codes = np.repeat(np.arange(len(sizes)), sizes)
+            split = Split(None, codes, list(self._frames), self._named)
+        else:
+            split = Split.of(partitions, len(index), self._own_index, recipe.missing)
+        labelled, locate = split.labelled(len(index)), split.locator(index)
+        starts = np.cumsum([0, *sizes])
+
+        def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
+            among = labelled[starts[position] : starts[position + 1]]
+            with within(label):
+                if label is not None:
+                    return recipe.build(frame, None, among)
+                return _blaming(
+                    split, frame, lambda part: recipe.build(part, locate, among), recipe
+                )
+
+        built = [build(position, *item) for position, item in enumerate(self._frames.items())]
+        rows, keep = zip(*built, strict=True)
+        return MemorySource(join_rows(rows), np.concatenate(keep), split, index, self.column)
+
+
+def _blaming(
+    split: Split, frame: pd.DataFrame, build: Callable[[pd.DataFrame], Any], recipe: Recipe
+) -> Any:
+    """Build the whole frame at once; if an error names no partition, find the first that has it."""
+    try:
+        return build(frame)
+    except DataError as error:
+        if split.codes is not None and " of partition " not in str(error):
+            for code, part in frame.groupby(split.codes):
+                try:
+                    recipe.build(part)
+                except DataError:
+                    raise DataError(f"Partition {listing([split.labels[code]])}: {error}") from None
+        raise
+
+
+def join_rows(blocks: Sequence[Rows]) -> Rows:
+    if len(blocks) == 1:
+        return blocks[0]
+    names = [part.name for part in fields(Rows) if getattr(blocks[0], part.name) is not None]
+    return Rows(
+        **{name: np.concatenate([getattr(rows, name) for rows in blocks]) for name in names}
+    )

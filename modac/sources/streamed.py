@@ -1,0 +1,118 @@
+"""A partition that is built from frames each time it is read, a bounded block at a time."""
+
+import weakref
+from collections.abc import Hashable, Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from modac.core.rows import Rows
+from modac.design.learn import within
+from modac.design.rowcheck import Recipe
+from modac.errors import DataError
+from modac.sources.base import check_stop
+from modac.sources.frames import join_rows
+from modac.sources.labels import NO_LABEL
+
+# A block's matrix, the lasso's copy of it and the folds' working vectors hold this many numbers.
+BLOCK_CELLS = 2**24
+
+
+def block_rows(p: int) -> int:
+    """The most rows that are held, or shown to the lasso, at once."""
+    return max(BLOCK_CELLS // (2 * p + 60), 10 * p)
+
+
+class FramePartition:
+    """`frames` can be read many times. With `whole`, they are in memory already, and stay one block."""
+
+    def __init__(
+        self, label: Hashable, frames: Iterable[pd.DataFrame], recipe: Recipe, whole: bool = False
+    ) -> None:
+        self.label, self._frames, self._recipe = label, frames, recipe
+        self._limit = 2**62 if whole else block_rows(len(recipe.design.layout.names))
+        self.dropped = 0
+
+    @cached_property
+    def blocks(self) -> Iterable[Rows]:
+        """A tuple if all rows fit in one block; else the partition itself, which reads anew."""
+        frames = self._regrouped()
+        first = next(frames, pd.DataFrame())
+        following = next(frames, None)
+        if following is None:
+            return tuple(self._build([first]))
+        self._begun: Iterator[pd.DataFrame] | None = _drain([first, following], frames)
+        return _Reading(self)
+
+    def read(self) -> Iterator[Rows]:
+        frames, self._begun = self._begun or self._regrouped(), None
+        return self._build(frames)
+
+    def sample(self) -> Rows:
+        """All rows, or every 2nd, 4th, ... of them, so that a sorted file is still represented."""
+        kept: list[Rows] = []
+        stride, seen = 1, 0
+        for rows in self.blocks:
+            kept.append(rows if stride == 1 else _thinned(rows, -seen % stride, stride))
+            seen += len(rows)
+            while sum(map(len, kept)) > self._limit:
+                kept, stride = [_thinned(join_rows(kept), 0, 2)], 2 * stride
+        return join_rows(kept)
+
+    def _regrouped(self) -> Iterator[pd.DataFrame]:
+        """The frames, with long ones cut and short ones joined."""
+        waiting: list[pd.DataFrame] = []
+        held = 0
+        for frame in self._frames:
+            for start in range(0, len(frame), self._limit):
+                check_stop()
+                part = frame.iloc[start : start + self._limit]
+                if waiting and (held + len(part) > self._limit or not _alike(waiting[0], part)):
+                    yield _joined(waiting)
+                    waiting, held = [], 0
+                waiting.append(part)
+                held += len(part)
+        if waiting:
+            yield _joined(waiting)
+
+    def _build(self, frames: Iterable[pd.DataFrame]) -> Iterator[Rows]:
+        dropped = 0
+        for frame in frames:
+            with within(self.label):
+                if self.label == NO_LABEL and self._recipe.missing == "raise":
+                    raise DataError(
+                        "the partition label is missing. Fill it in, or pass missing='drop'."
+                    )
+                rows, _ = self._recipe.build(frame.iloc[:0] if self.label == NO_LABEL else frame)
+            dropped += len(frame) - len(rows)
+            yield rows
+        self.dropped = dropped
+
+
+class _Reading:
+    def __init__(self, partition: FramePartition) -> None:
+        self._partition = weakref.proxy(partition)
+
+    def __iter__(self) -> Iterator[Rows]:
+        return self._partition.read()
+
+
+def _drain(first: list[pd.DataFrame], rest: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    """Like a chain, but each frame is let go once it has been handed on."""
+    while first:
+        yield first.pop(0)
+    yield from rest
+
+
+def _thinned(rows: Rows, start: int, stride: int) -> Rows:
+    return rows.take(np.arange(start, len(rows), stride))
+
+
+def _alike(a: pd.DataFrame, b: pd.DataFrame) -> bool:
+    """Frames of other dtypes stay apart: joining them could turn numbers into objects."""
+    return a.columns.equals(b.columns) and list(a.dtypes) == list(b.dtypes)
+
+
+def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
+    return frames[0] if len(frames) == 1 else pd.concat(frames)

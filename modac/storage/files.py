@@ -1,0 +1,164 @@
+"""Write documents atomically and exactly, and read them with suspicion."""
+
+import contextlib
+import datetime
+import hashlib
+import json
+import os
+import pickle
+import re
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from modac.errors import FormatError, ModacError
+
+File = str | os.PathLike[str]
+VERSION = 1
+# Summaries and results hold a few p by p matrices; scans and plans hold none.
+MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
+MAX_DEPTH = 16
+
+
+def is_json(file: Any) -> bool:
+    return isinstance(file, str | os.PathLike) and Path(file).suffix.lower() == ".json"
+
+
+def plain(value: Any) -> Any:
+    """A document in JSON's own types. Pickled bytes are left out: no reader would load them."""
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else plain(value.tolist())
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes) or (isinstance(value, float) and not np.isfinite(value)):
+        return None
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, pd.Interval):
+        return {"interval": [str(value.left), str(value.right), value.closed]}
+    if isinstance(value, datetime.date):
+        return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
+    return str(value)
+
+
+def checksum(document: dict[str, Any]) -> str:
+    """SHA-256 of a plain document's content, so that a change of line endings does no harm."""
+    content = {key: value for key, value in document.items() if key != "checksum"}
+    text = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def layout(value: Any, indent: str = "") -> str:
+    """JSON with one field, or one row of a matrix, on each line."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{layout(key)}: {layout(item, inner)}" for key, item in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and value and isinstance(value[0], list | dict):
+        return "[\n" + ",\n".join(inner + layout(item, inner) for item in value) + f"\n{indent}]"
+    return json.dumps(value, ensure_ascii=False, allow_nan=False)
+
+
+def write(path: File, document: dict[str, Any]) -> None:
+    content = plain(document)
+    write_bytes(path, (layout({**content, "checksum": checksum(content)}) + "\n").encode())
+
+
+def write_pickle(file: Any, value: Any) -> None:
+    data = pickle.dumps(value, protocol=5)
+    if hasattr(file, "write"):
+        file.write(data)
+    else:
+        write_bytes(file, data)
+
+
+def write_bytes(path: File, data: bytes) -> None:
+    """Replace the file in one step, so that a failure leaves what was there."""
+    target = Path(path)
+    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        with draft.open("xb") as out:
+            out.write(data)
+            out.flush()
+            os.fsync(out.fileno())
+        draft.replace(target)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(target)) from None
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()
+
+
+def current(document: Any, kind: str) -> dict[str, Any]:
+    """Check a document's kind and version. Migrations from older versions belong here."""
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != f"modac.{kind}":
+        what = (
+            f"a {found[6:]} file"
+            if isinstance(found, str) and found.startswith("modac.")
+            else "not one of modac's files"
+        )
+        raise FormatError(f"expected a {kind} file, but this is {what}.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise FormatError(
+            f"it is in a newer format (version {version}; this modac reads up to {VERSION}). Upgrade modac."
+        )
+    return document
+
+
+@contextlib.contextmanager
+def reading(path: File, kind: str) -> Iterator[dict[str, Any]]:
+    """Give a file's document, and name the file in any error that it causes."""
+    try:
+        with open(path, "rb") as file:
+            if os.fstat(file.fileno()).st_size > MAX_BYTES[kind]:
+                raise FormatError(
+                    f"it is larger than {MAX_BYTES[kind]:,} bytes, the limit for a {kind} file."
+                )
+            document = current(_parse(file.read(MAX_BYTES[kind] + 1)), kind)
+        try:
+            intact = document.pop("checksum", None) == checksum(document)
+        except ValueError:
+            raise FormatError(_NOT_FINITE) from None
+        yield document
+        # Checked last, since a fault in the content is the more useful thing to report.
+        if not intact:
+            raise FormatError(
+                "it was altered after it was written: its checksum does not match. Ask for it again."
+            )
+    except ModacError as error:
+        raise FormatError(f"{os.fspath(path)}: {error}") from None
+
+
+_NOT_FINITE = "it holds a number that is not finite. Ask for it again."
+_TEXT = re.compile(r'"(?:[^"\\]|\\.)*+"')
+
+
+def _parse(data: bytes) -> Any:
+    try:
+        text = data.decode(json.detect_encoding(data))
+        brackets = np.frombuffer(re.sub(r"[^][{}]+", "", _TEXT.sub("", text)).encode(), np.uint8)
+        if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > MAX_DEPTH:
+            raise FormatError(f"it is nested more than {MAX_DEPTH} deep, which is the limit.")
+        return json.loads(text, object_pairs_hook=_unique)
+    except FormatError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise FormatError(f"it is truncated, or not JSON ({error}). Ask for it again.") from None
+
+
+def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """A repeated key would show a reader one value and give modac another."""
+    found = dict(pairs)
+    if len(found) < len(pairs):
+        raise ValueError("a field is given twice")
+    return found

@@ -1,0 +1,312 @@
+"""The records that describe a model: its family, design and options."""
+
+import pickle
+from typing import Annotated, Any, Literal, Self
+
+import cloudpickle
+import numpy as np
+from pydantic import Field, JsonValue, model_validator
+
+from modac import families
+from modac.design import formula as formulas
+from modac.design.factor import Coding, Factor
+from modac.design.learn import MAX_LEVELS
+from modac.design.recipe import Design
+from modac.design.scope import Scope
+from modac.design.vetting import MAX_DEGREE, MAX_KNOTS
+from modac.errors import FormatError
+from modac.options import Options
+from modac.spec import Spec
+from modac.storage.fields import (
+    Count,
+    Flag,
+    Label,
+    Number,
+    Pickled,
+    Record,
+    Size,
+    Text,
+    Vector,
+    require,
+)
+
+Numbers = Annotated[tuple[Number, ...], Field(max_length=formulas.MAX_COLUMNS)]
+Knots = Annotated[tuple[Number, ...], Field(max_length=MAX_KNOTS)]
+Role = Literal["offset", "exposure", "freq_weights", "var_weights"]
+
+
+class FamilyRecord(Record):
+    """The distribution of the response, and the link."""
+
+    name: Text
+    """Such as "binomial"; "custom" for a family that only a pickle can hold."""
+    link: Text
+    """Such as "logit"."""
+    parameter: Number | None = None
+    """The negative binomial's alpha, or the Tweedie power."""
+    link_parameter: Number | None = None
+    """The power of a power link, or the alpha of a negative binomial link."""
+    eql: Flag = False
+    """Whether a Tweedie likelihood is the extended quasi-likelihood."""
+    pickled: Pickled = None
+    """Always null in a file."""
+
+    @classmethod
+    def of(cls, family: Any) -> Self:
+        described = families.describe(family)
+        return cls.read(
+            described or {"name": "custom", "link": "custom", "pickled": cloudpickle.dumps(family)}
+        )
+
+    def build(self) -> Any:
+        if self.pickled is not None:
+            return pickle.loads(self.pickled)
+        return families.make_family(
+            self.name, self.link, self.parameter, self.link_parameter, self.eql
+        )
+
+
+class CodingRecord(Record):
+    """How a factor's levels become columns."""
+
+    suffixes: tuple[Text, ...]
+    """The ends of the columns' names."""
+    positions: tuple[Annotated[int, Field(strict=True, ge=-1)], ...] | None = None
+    """For indicator columns: each level's column, or -1 for the baseline."""
+    matrix: tuple[Numbers, ...] | None = None
+    """For any other contrast: one row for each level."""
+
+    def suits(self, levels: int) -> bool:
+        width = len(self.suffixes)
+        if self.positions is not None:
+            shaped = len(self.positions) == levels and max(self.positions) < width
+            return shaped and self.matrix is None and width <= levels
+        return [len(row) for row in self.matrix or ()] == [width] * levels
+
+    def build(self) -> Coding:
+        return Coding(**self.values())
+
+
+class FactorRecord(Record):
+    """One expression of the formula."""
+
+    code: Text
+    """The expression."""
+    width: Annotated[Count, Field(ge=1, le=formulas.MAX_COLUMNS)]
+    """The number of columns, if it is numeric."""
+    levels: Annotated[tuple[Label, ...], Field(min_length=1, max_length=MAX_LEVELS)] | None
+    """Its levels in order, if it is categorical."""
+    full: CodingRecord | None
+    """The coding with a column for every level."""
+    reduced: CodingRecord | None
+    """The coding beside an intercept."""
+    absent: tuple[Label, ...]
+    """Declared levels that no row had."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count = len(self.levels or ())
+        require(len(set(self.levels or ())) == count, "a level is listed twice")
+        suited = (count and coding.suits(count) for coding in (self.full, self.reduced) if coding)
+        require(all(suited), "a coding does not match the levels")
+        return self
+
+    def build(self) -> Factor:
+        return Factor(**self.values())
+
+
+class ScalingState(Record):
+    """What center or standardize learned."""
+
+    shift: Numbers
+    """Subtracted first."""
+    scale: Numbers
+    """Then divided by."""
+
+
+class BSplineState(Record):
+    """The arguments that fix a bs basis."""
+
+    df: None
+    """Always null: the knots decide."""
+    knots: Knots
+    """The inner knots."""
+    lower_bound: Number
+    """The lower outer knot."""
+    upper_bound: Number
+    """The upper outer knot."""
+    degree: Annotated[Count, Field(le=MAX_DEGREE)]
+    """The polynomials' degree."""
+    include_intercept: Flag
+    """Whether the basis spans the constant."""
+
+
+class CubicState(Record):
+    """The arguments that fix a cr or cc basis."""
+
+    df: None
+    """Always null: the knots decide."""
+    knots: Knots
+    """The inner knots."""
+    lower_bound: Number
+    """The lower outer knot."""
+    upper_bound: Number
+    """The upper outer knot."""
+    constraints: tuple[Numbers, ...] | Numbers | None
+    """Linear constraints on the coefficients."""
+
+
+class TensorState(Record):
+    """What te learned."""
+
+    constraints: tuple[Numbers, ...] | Numbers | None
+    """Linear constraints on the coefficients."""
+
+
+class OwnState(Record):
+    """A user's own transform, which only a pickle can hold."""
+
+    learner: Pickled
+    """Always null in a file."""
+
+
+def _lists(value: Any) -> Any:
+    return [_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+class DesignRecord(Record):
+    """How rows become columns."""
+
+    formula: Text
+    """The formula."""
+    columns: tuple[Text, ...]
+    """The data's columns that it reads."""
+    constants: dict[str, JsonValue]
+    """Numbers, texts and lists that it refers to by name."""
+    objects: dict[str, Pickled]
+    """Functions and modules that it refers to by name. Always null in a file."""
+    restricted: Flag
+    """Whether expressions are held to the allow-list. A file is read as if this were true."""
+    factors: tuple[FactorRecord, ...]
+    """Each expression, as it was learned."""
+    states: dict[str, ScalingState | BSplineState | CubicState | TensorState | OwnState]
+    """What each stateful transform learned."""
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        scope = design.scope
+        return cls.read(
+            {
+                "formula": design.formula.text,
+                "columns": scope.columns,
+                "constants": scope.constants,
+                "objects": scope.frozen,
+                "restricted": scope.restricted,
+                "factors": tuple(design.factors.values()),
+                "states": design.states,
+            }
+        )
+
+    def design(self, trusted: bool) -> Design:
+        formula = formulas.parse(self.formula)
+        factors = {record.code: record.build() for record in self.factors}
+        uncoded = (
+            factors[c].levels and not (factors[c].full and factors[c].reduced)
+            for t in formula.terms
+            for c in t
+        )
+        if set(factors) != set(formula.codes) or any(uncoded):
+            raise FormatError("its factors are not those of its formula.")
+        scope = Scope(self.columns, self.constants, self.objects, self.restricted or not trusted)
+        states = {
+            key: {name: _lists(value) for name, value in state}
+            for key, state in self.states.items()
+        }
+        return Design(formula, scope, factors, states)
+
+
+class ModelRecord(Record):
+    """The model."""
+
+    columns: Annotated[tuple[Text, ...], Field(min_length=1, max_length=formulas.MAX_COLUMNS)]
+    """The names of the design's columns."""
+    response: Text
+    """The response's name."""
+    family: FamilyRecord
+    unit: Vector
+    """Coefficients that give every row the value 1; zeros in a model without a constant."""
+    design: DesignRecord | None
+    """Null for a model of arrays."""
+    event: Text | None
+    """The level of a two-level response that counts as 1."""
+    roles: dict[Role, Text | None]
+    """The columns of the offset, exposure and weights; null for one that came as an array."""
+    partition_column: Text | None
+    """The column that defined the partitions."""
+    missing: Literal["drop", "raise"]
+    """What happens to a row with a missing value."""
+    local: tuple[Text, ...]
+    """The columns whose coefficients each partition keeps for itself."""
+    contrasts: Flag
+    """Whether the columns are combinations H beta."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(len(self.unit) == len(self.columns), "unit needs one value for each column")
+        require(set(self.local) < set(self.columns), "local must name some of the columns")
+        return self
+
+    @property
+    def width(self) -> int:
+        """The number of shared coefficients."""
+        return len(self.columns) - len(set(self.local))
+
+    @classmethod
+    def of(cls, spec: Spec) -> Self:
+        fields = {name: getattr(spec, name) for name in cls.model_fields}
+        design = spec.design and DesignRecord.of(spec.design)
+        return cls.read({**fields, "family": FamilyRecord.of(spec.family), "design": design})
+
+    def spec(self, trusted: bool) -> Spec:
+        design = self.design and self.design.design(trusted)
+        if (
+            design
+            and not trusted
+            and not (design.layout.names == self.columns and np.array_equal(design.unit, self.unit))
+        ):
+            raise FormatError("its columns are not those that its design builds.")
+        return Spec(**self.values(design=design))
+
+
+class OptionsRecord(Record):
+    """The arguments of the fit; see DistributedGLM.fit."""
+
+    method: Literal["modac", "meta", "vote", "mle"]
+    """How partitions choose their pilots."""
+    rounds: Annotated[Count, Field(ge=1)] | None
+    """The rounds asked for; null for "auto"."""
+    alpha: Literal["auto", "cv"] | Size
+    """The lasso's penalty."""
+    L1_wt: Annotated[Size, Field(le=1)]
+    """The elastic net's share of L1 penalty."""
+    adaptive: Flag
+    """Whether the lasso is adaptive."""
+    ridge: Size
+    """The ridge term."""
+    scale: Literal["X2", "dev", "partition"] | Annotated[Size, Field(gt=0)] | None
+    """How the dispersion is found."""
+    votes: Size | None
+    """The voting threshold."""
+    cov_type: Literal["nonrobust", "HC0", "HC1", "cluster"]
+    """The kind of covariance."""
+    use_correction: Flag
+    """Whether a clustered covariance gets the small-sample factor."""
+    bread: Literal["observed", "expected"]
+    """The Hessian of a robust covariance."""
+    use_t: Flag
+    """Whether tests use the t and F distributions."""
+    seed: Count
+    """The seed of the cross-validation folds."""
+
+    def build(self) -> Options:
+        return Options(**self.values())

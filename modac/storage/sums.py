@@ -1,0 +1,252 @@
+"""The records of what partitions have summed over their rows."""
+
+from typing import Annotated, Literal, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from modac.core.nuisance import LocalFit
+from modac.core.quadratic import Quadratic
+from modac.core.sandwich import Sandwich
+from modac.core.separation import Cells
+from modac.core.shares import Ballot, Pool, Report, Share
+from modac.core.sums import Tally
+from modac.lasso import Curve
+from modac.storage.fields import (
+    Count,
+    Counts,
+    Flag,
+    Label,
+    Mask,
+    Matrix,
+    Number,
+    NumberOrNull,
+    Record,
+    Size,
+    Vector,
+    VectorWithGaps,
+    require,
+)
+
+
+class QuadraticRecord(Record):
+    """The deviance to second order about a point, at unit dispersion, with Z = X - center."""
+
+    gram: Matrix
+    """Z'WZ: the weighted cross-products of the centred columns."""
+    score: Vector
+    """Z'r: the sums of each centred column times the residual."""
+    deviance: Number
+    """The deviance at the point."""
+    point: Vector
+    """The pilot estimate."""
+    unit: Vector
+    """Coefficients that give every row the value 1, or zeros."""
+    center: Vector
+    """The value subtracted from each column: its mean."""
+    floor: Vector
+    """For each column, the sum of squares below which it counts as aliased."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        p = len(self.point)
+        vectors = (self.score, self.unit, self.center, self.floor)
+        require(
+            self.gram.shape == (p, p) and all(len(v) == p for v in vectors),
+            "its sizes do not agree",
+        )
+        require(
+            (self.floor >= 0).all() and not self.center[self.unit != 0].any(),
+            "its centring is inconsistent",
+        )
+        return self
+
+    def check_definite(self) -> None:
+        """Allow for no more than rounding error, in any units."""
+        size = np.sqrt(np.abs(np.diag(self.gram)) + 1e10 * self.floor)
+        size[size == 0] = 1e-140
+        with np.errstate(all="ignore"):
+            scaled = self.gram / size / size[:, None]
+            symmetric = np.isfinite(scaled).all() and np.abs(scaled - scaled.T).max() <= 1e-9
+        definite = symmetric and np.linalg.eigvalsh(scaled)[0] >= -1e-8
+        require(definite, "its matrix is not symmetric positive semi-definite")
+
+    def build(self) -> Quadratic:
+        return Quadratic(**self.values())
+
+
+class TallyRecord(Record):
+    """Sums that do not depend on the coefficients."""
+
+    rows: Count
+    """The rows used."""
+    size: Size
+    """The observations: rows of positive weight, times their frequency."""
+    weight: Size
+    """The sum of the weights."""
+    response: Number
+    """The weighted sum of the response."""
+    offset: Number
+    """The weighted sum of the offset, or of its exponential under a log link."""
+    log_weights: Number
+    """For a linear model, the sum of the logarithms of the variance weights."""
+
+    def build(self) -> Tally:
+        return Tally(**self.values())
+
+
+class CurveRecord(Record):
+    """The cross-validation curve."""
+
+    alphas: Vector
+    """The penalties tried."""
+    deviance: Vector
+    """The mean held-out deviance at each."""
+    error: Vector
+    """Its standard error over the folds."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(len(self.alphas) == len(self.deviance) == len(self.error), "its sizes do not agree")
+        return self
+
+    def build(self) -> Curve:
+        return Curve(**self.values())
+
+
+class LocalRecord(Record):
+    """The partition's own coefficients, as base - slope @ shared."""
+
+    base: Vector
+    """Their values where the shared coefficients are zero."""
+    slope: Matrix
+    """How they fall as the shared coefficients rise."""
+    identified: Mask
+    """Which of them are finite and identified."""
+    rank: Count
+    """How many were estimated."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(len(self.base) == len(self.slope) == len(self.identified), "its sizes do not agree")
+        return self
+
+    def build(self) -> LocalFit:
+        return LocalFit(**self.values())
+
+
+class ReportRecord(Record):
+    """One row of the partitions table."""
+
+    label: Label
+    """The partition's name."""
+    nobs: Count
+    """The rows used."""
+    dropped: Count
+    """The rows dropped for missing values."""
+    status: Literal[
+        "ok", "empty", "no events", "only events", "separated", "not converged", "sampled"
+    ]
+    """How the pilot's fit ended."""
+    alpha: NumberOrNull
+    """The lasso's penalty."""
+    nonzeros: Count | None
+    """The pilot's non-zero coefficients, the intercept apart."""
+    scale: NumberOrNull
+    """The partition's own dispersion."""
+    fitted: Count
+    """The parameters that the pilot took from this partition."""
+    nuisance: Count
+    """The parameters that were integrated out."""
+    curve: CurveRecord | None
+    local: LocalRecord | None
+
+    def build(self) -> Report:
+        return Report(**self.values())
+
+
+class CellsRecord(Record):
+    """Counts for the columns that hold only 0 and 1, which show separation; null for the others."""
+
+    weight: VectorWithGaps
+    """The weight of the rows with a 1."""
+    response: VectorWithGaps
+    """The events among them."""
+
+    def build(self) -> Cells:
+        return Cells(**self.values())
+
+
+class SandwichRecord(Record):
+    """The sums behind a robust covariance."""
+
+    bread: QuadraticRecord
+    """Its gram is the Hessian."""
+    meat: QuadraticRecord
+    """Its gram is the cross-products of the rows' scores."""
+
+    def build(self) -> Sandwich:
+        return Sandwich(**self.values())
+
+
+class _Sums(Record):
+    quadratic: QuadraticRecord
+    tally: TallyRecord
+    pearson: Size
+    """Pearson's statistic at the pilot."""
+    cells: CellsRecord | None
+    sandwich: SandwichRecord | None
+
+    def check_sizes(self, shared: int, columns: int, reports: tuple[ReportRecord, ...]) -> None:
+        matrices = [
+            self.quadratic,
+            *((self.sandwich.bread, self.sandwich.meat) if self.sandwich else ()),
+        ]
+        counts = (self.cells.weight, self.cells.response) if self.cells else ()
+        slopes = {report.local.slope.shape if report.local else (0, shared) for report in reports}
+        require(
+            all(len(matrix.point) == shared for matrix in matrices)
+            and all(len(count) == columns for count in counts)
+            and slopes == {(columns - shared, shared)},
+            "its sums do not have one entry for each of the model's columns",
+        )
+
+
+class ShareRecord(_Sums):
+    """One partition's sums."""
+
+    report: ReportRecord
+    divisor: Annotated[Size, Field(gt=0)]
+    """The partition's own dispersion where each has one; otherwise 1."""
+
+    def build(self) -> Share:
+        return Share(**self.values())
+
+
+class BallotRecord(Record):
+    """The sums of majority voting."""
+
+    votes: Counts
+    """How many partitions chose each column."""
+    weighted: Matrix
+    """The sum of each partition's information times the diagonal matrix of its lasso estimate."""
+
+    def build(self) -> Ballot:
+        return Ballot(**self.values())
+
+
+class PoolRecord(_Sums):
+    """The sums over all partitions in the last round."""
+
+    pilot_deviance: Number
+    """The sum of the deviances at the pilots."""
+    reports: tuple[ReportRecord, ...]
+    """The partitions table."""
+    shares: tuple[ShareRecord, ...] | None
+    """Each partition's own sums, if they were small enough to keep."""
+    keep: Flag
+    """Whether those are kept whatever their size."""
+    ballot: BallotRecord | None
+
+    def build(self) -> Pool:
+        return Pool(**self.values())
