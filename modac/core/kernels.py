@@ -2,12 +2,18 @@
 
 import math
 
+import numpy as np
+
 from modac.core.jit import kernel
 from modac.core.rows import Array
 
 GAUSSIAN, LOGISTIC, POISSON = 0, 1, 2
 # Keeps a row with a fitted mean on the boundary from vanishing out of the information.
 MIN_CURVATURE = 1e-16
+_LN_2, _LOG2_E = math.log(2), 1 / math.log(2)
+# Taylor coefficients, highest first: of exp(x), and of log((1 + x) / (1 - x)) / x in x squared.
+_EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
+_LOG_SERIES = np.array([2 / (2 * k + 1) for k in range(15, -1, -1)])
 
 
 @kernel("int mat vec vec Mat Mat Mat")
@@ -15,26 +21,37 @@ def canonical_terms(
     kind: int, eta: Array, y: Array, saturated: Array, dev: Array, score: Array, curve: Array
 ) -> None:
     """Fill unit deviances, score residuals and working weights; `eta` has one fit a row."""
+    n = eta.shape[1]
     for f in range(eta.shape[0]):
-        for i in range(eta.shape[1]):
-            t = eta[f, i]
-            if kind == GAUSSIAN:
-                score[f, i] = y[i] - t
-                dev[f, i] = (y[i] - t) * (y[i] - t)
-                curve[f, i] = 1.0
-            elif kind == LOGISTIC:
-                # In terms of the rarer outcome, so that neither tail cancels.
-                odds = math.exp(-abs(t))
-                rare = odds / (1.0 + odds)
-                seen = 1.0 - y[i] if t > 0 else y[i]
-                score[f, i] = rare - seen if t > 0 else seen - rare
-                dev[f, i] = 2.0 * (saturated[i] + seen * abs(t) + math.log(1.0 + odds))
-                curve[f, i] = max(rare * (1.0 - rare), MIN_CURVATURE)
-            else:
-                mu = math.exp(min(t, 300.0))
-                score[f, i] = y[i] - mu
-                dev[f, i] = 2.0 * (saturated[i] - y[i] * t + mu)
-                curve[f, i] = max(mu, MIN_CURVATURE)
+        t, d, s, c = eta[f], dev[f], score[f], curve[f]
+        if kind == GAUSSIAN:
+            for i in range(n):
+                s[i], d[i], c[i] = y[i] - t[i], (y[i] - t[i]) * (y[i] - t[i]), 1.0
+            continue
+        # exp and log are written out, to full precision, because calls would not vectorise.
+        for i in range(n):
+            v = -abs(t[i]) if kind == LOGISTIC else t[i]
+            v = -700.0 if v < -700.0 else 300.0 if v > 300.0 else v
+            power = np.floor(v * _LOG2_E + 0.5)
+            rest, series = v - power * _LN_2, 0.0
+            for k in range(13):
+                series = series * rest + _EXP_SERIES[k]
+            c[i] = series * np.int64((np.int64(power) + 1023) << 52).view(np.float64)
+        if kind == POISSON:
+            for i in range(n):
+                s[i], d[i] = y[i] - c[i], 2.0 * (saturated[i] - y[i] * t[i] + c[i])
+                c[i] = c[i] if c[i] > MIN_CURVATURE else MIN_CURVATURE
+            continue
+        for i in range(n):
+            # In terms of the rarer outcome, so that neither tail cancels.
+            rare, half = c[i] / (1.0 + c[i]), c[i] / (2.0 + c[i])
+            series = 0.0
+            for k in range(16):
+                series = series * (half * half) + _LOG_SERIES[k]
+            seen = 1.0 - y[i] if t[i] > 0 else y[i]
+            s[i] = rare - seen if t[i] > 0 else seen - rare
+            d[i] = 2.0 * (saturated[i] + seen * abs(t[i]) + half * series)
+            c[i] = rare * (1.0 - rare) if rare > MIN_CURVATURE else MIN_CURVATURE
 
 
 @kernel("mat vec vec Mat")

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.linalg import lapack
 
 from modac.core import kernels
 from modac.core.quadratic import ROUNDING, Quadratic
@@ -95,14 +96,11 @@ def without_noise(sums: Array, magnitudes: Array) -> Array:
 
 def solve(quadratic: Quadratic) -> Solution:
     """Minimise, leaving out each column that depends on those before it."""
-    p = len(quadratic.point)
     # The constant goes first: centred columns are measured against it.
     order = np.argsort(quadratic.unit == 0, kind="stable")
     back = np.argsort(order)
-    noise = quadratic.noise
-    rest, pivot, doubt = np.zeros((p, p)), np.zeros(p), np.zeros(p)
     gram = np.ascontiguousarray(quadratic.gram[np.ix_(order, order)])
-    kernels.sweep(gram, noise[order], np.zeros((p, p)), rest, pivot, doubt)
+    rest, pivot, doubt = _sweep(gram, quadratic.noise[order])
     residuals, pivot, doubt = rest[np.ix_(back, back)].T, pivot[back], doubt[back]
 
     aliased = pivot == 0
@@ -118,6 +116,22 @@ def solve(quadratic: Quadratic) -> Solution:
         doubt=doubt,
         decrement=float(whitened @ whitened),
     )
+
+
+def _sweep(gram: Array, noise: Array) -> tuple[Array, Array, Array]:
+    """See `kernels.sweep`. LAPACK is several times faster, but cannot pass over a column."""
+    p = len(gram)
+    upper, failed = lapack.dpotrf(gram.T, clean=True)
+    if not failed:
+        root = np.diag(upper)
+        inverse = lapack.dtrtri(upper)[0]
+        with np.errstate(all="ignore"):
+            doubt = noise @ inverse**2
+        if (doubt < 1).all():
+            return (inverse * root).T, root**2, doubt
+    rest, pivot, doubt = np.zeros((p, p)), np.zeros(p), np.zeros(p)
+    kernels.sweep(gram, noise, np.zeros((p, p)), rest, pivot, doubt)
+    return rest, pivot, doubt
 
 
 def _null_vectors(quadratic: Quadratic, vectors: Array, aliased: Array) -> Array:

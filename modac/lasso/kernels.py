@@ -120,3 +120,25 @@ def standardise(x: Array, weights: Array, mean: Array, sd: Array, out: Array) ->
             inverse = 1.0 / sd[j] if sd[j] > 0.0 else 0.0
             for i in range(start, min(start + 64, n)):
                 out[j, i] = (x[i, j] - mean[j]) * inverse
+
+
+@kernel("mat mat mat Mat Mat Vec")
+def weigh(
+    weights: Array, dev: Array, curve: Array, score: Array, sums: Array, working: Array
+) -> None:
+    """Weigh `score` in place, and add up the rest over one slab of rows.
+
+    For each fit, `sums` gains its own deviance and that of the rows which it leaves out, under
+    the last fit's weights. `working` gains the fits' working weights.
+    """
+    last = weights[weights.shape[0] - 1]
+    for f in range(weights.shape[0]):
+        w, d, c, s = weights[f], dev[f], curve[f], score[f]
+        own = held = 0.0
+        for i in range(weights.shape[1]):
+            own += w[i] * d[i]
+            held += last[i] * d[i] if w[i] == 0.0 else 0.0
+            s[i] *= w[i]
+            working[i] += w[i] * c[i]
+        sums[0, f] += own
+        sums[1, f] += held

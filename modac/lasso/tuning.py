@@ -14,7 +14,7 @@ FOLDS = 10
 # A coarse grid that stops early: glmnet spends most of its time on values that are never chosen.
 _GRID_RATIO, _PATIENCE = 0.8, 3
 # KKT tolerances as shares of alpha. Only the pilot that is returned needs to be exact.
-_LOOSE, _TIGHT = 0.03, 1e-8
+_LOOSE, _TIGHT = 0.1, 1e-8
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,8 @@ def _adaptive(
 def _tuned(problem: Problem, weights: Array, start: Array, penalty: Penalty, p: int) -> LassoFit:
     fits = Fits(problem, weights[None], start)
     # The size of a gradient's terms sets what is small, whatever the response's units.
-    noise = float(np.sqrt(weights @ fits.terms.score[0] ** 2))
+    eta = start @ problem.columns + problem.offset
+    noise = float(np.sqrt(weights @ problem.loss.terms(eta, problem.y).score ** 2))
     rounding = 1e-11 * noise
     fits.descend(1e100, 1e3 * rounding)
 
@@ -137,7 +138,15 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     if len(held) < 2:
         return None, null.coef[0]
     shares = held.sum(axis=1)
-    fits = Fits(problem, np.vstack([train[usable], weights]), null.coef[0])
+    # Single precision halves the cost of the products, and is ample for loose fits once the null
+    # model's intercept, which may dwarf all else, has moved into the offset.
+    level = np.where(penalised, 0.0, null.coef[0])
+    problem = replace(
+        problem,
+        columns=problem.columns.astype(np.float32 if 1e-9 < steepest < 1e9 else float, copy=False),
+        offset=problem.offset + level[0] * problem.columns[0],
+    )
+    fits = Fits(problem, np.vstack([train[usable], weights]), null.coef[0] - level)
 
     mix = max(problem.l1_wt, 1e-3)
     smallest = (1e-4 if n > p else 1e-2) * mix
@@ -148,9 +157,9 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     best, at, lowest = null.coef[0], 0, np.inf
     for index, alpha in enumerate(alphas):
         fits.descend(alpha, _LOOSE * alpha * mix)
-        losses.append(np.einsum("fi,fi->f", held, fits.terms.deviance[:-1]) / shares)
+        losses.append(fits.held_out[:-1] / shares)
         if losses[-1] @ shares < lowest:
-            best, at, lowest = fits.coef[-1].copy(), index, losses[-1] @ shares
+            best, at, lowest = fits.coef[-1] + level, index, losses[-1] @ shares
         if index - at >= _PATIENCE or fits.deviance[-1] < 1e-3 * null.deviance[0]:
             break
     table, shares = np.minimum(losses, 1e100), shares / shares.sum()

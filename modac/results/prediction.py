@@ -47,6 +47,10 @@ class _Mean(PredictionResultsMean):
         return np.sort(super().conf_int(method, alpha, **kwds), axis=1)
 
 
+class _Predicted(_Mean):
+    summary_frame = PredictionResultsBase.summary_frame
+
+
 class Predictions(ResultsBase):
     def predict(
         self,
@@ -109,8 +113,8 @@ class Predictions(ResultsBase):
         exog, exposure, offset, transform
             As for `predict`.
         which : {"mean", "linear"}, optional
-            By default the mean, with intervals that are mapped from the linear predictor's. As in
-            statsmodels, an explicit ``"mean"`` gives symmetric intervals by the delta method.
+            The mean, whose intervals are mapped from the linear predictor's; or that predictor.
+            As in statsmodels, giving `which` changes the names in ``summary_frame()``.
         row_labels : array_like, optional
             Labels for the rows of ``summary_frame()``.
 
@@ -131,9 +135,8 @@ class Predictions(ResultsBase):
             return linear
         with np.errstate(all="ignore"):
             mean, variance = link.inverse(eta), link.inverse_deriv(eta) ** 2 * variance
-        if which is not None:
-            return PredictionResultsBase(mean, variance, **common)
-        return _Mean(mean, variance, self.scale, linpred=linear, link=link, **common)
+        kind = _Mean if which is None else _Predicted
+        return kind(mean, variance, self.scale, linpred=linear, link=link, **common)
 
     def _linear(self, rows: _NewRows) -> Array:
         spec, solution = self._spec, self._estimate.solution

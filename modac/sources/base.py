@@ -98,6 +98,8 @@ def total_of(results: Iterator[Any]) -> Any:
 
 @functools.cache
 def _controller() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be found too
+
     return ThreadpoolController()
 
 
