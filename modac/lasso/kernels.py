@@ -12,16 +12,25 @@ from modac.core.rows import Array
 def violations(
     coef: Array, grad: Array, l1: Array, l2: Array, by_fit: Array, by_col: Array
 ) -> None:
-    """Raise `by_fit` and `by_col` to the largest violation of the KKT conditions in each."""
+    """Raise `by_fit` and `by_col` to the largest violation of the KKT conditions in each.
+
+    A fit's mean violation counts fourfold: violations of one sign amount to another alpha, which
+    moves the cross-validation curve, while scattered ones cancel.
+    """
     for f in range(coef.shape[0]):
+        lag, active = 0.0, 0
         for j in range(coef.shape[1]):
             b = coef[f, j]
             if b == 0.0:
                 gap = abs(grad[f, j]) - l1[j]
             else:
-                gap = abs(grad[f, j] - l2[j] * b - math.copysign(l1[j], b))
+                signed = math.copysign(1.0, b) * (grad[f, j] - l2[j] * b) - l1[j]
+                gap = abs(signed)
+                if l1[j] + l2[j] > 0.0:
+                    lag, active = lag + signed, active + 1
             by_fit[f] = max(by_fit[f], gap)
             by_col[j] = max(by_col[j], gap)
+        by_fit[f] = max(by_fit[f], 4.0 * abs(lag) / max(active, 1))
 
 
 @kernel("mat Mat Mat vec vec float")

@@ -35,7 +35,7 @@ def _text(label: object, width: int = 48) -> str:
 
 
 def _title(text: str) -> str:
-    return "\n".join(textwrap.wrap(_text(text, 120), 60))
+    return "\n".join(textwrap.wrap(_text(text, 120), 46))
 
 
 def _rows(ax: Any, labels: Sequence[object], most: int = 150) -> Any:
