@@ -1,3 +1,5 @@
+import sys
+
 from modac.cli import main
 
-main()
+sys.exit(main())

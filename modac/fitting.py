@@ -24,6 +24,7 @@ from modac.estimate import (
 )
 from modac.options import Options
 from modac.sources.base import Run, Source
+from modac.sources.labels import listed
 from modac.spec import Spec
 
 
@@ -37,7 +38,16 @@ class Job:
     run: Run
 
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
-        return self.source.reduce(task, replace(self.run, title=title))
+        total = self.source.reduce(task, replace(self.run, title=title))
+        if self.source.ordered or not isinstance(total, Pool):
+            return total
+        place = {label: k for k, label in enumerate(listed(r.label for r in total.reports))}
+        return replace(
+            total,
+            reports=tuple(sorted(total.reports, key=lambda report: place[report.label])),
+            shares=total.shares
+            and tuple(sorted(total.shares, key=lambda s: place[s.report.label])),
+        )
 
     def first_step(self, keep: bool = False) -> FirstRound:
         options = self.options

@@ -95,6 +95,7 @@ class DistributedGLM(RowlessModel):
         freq_weights: Any = None,
         var_weights: Any = None,
         missing: str = "drop",
+        file_options: Mapping[str, Any] | None = None,
         eval_env: int | Mapping[str, Any] = 0,
     ) -> "DistributedGLM":
         """Build a model from an R-style formula, with one design for all partitions.
@@ -116,6 +117,10 @@ class DistributedGLM(RowlessModel):
             A column, or for data in memory an array. See `DistributedGLM`.
         missing : {"drop", "raise"}
             What to do with a row that lacks any value that the model uses.
+        file_options : dict, optional
+            For files that are ambiguous: ``"encoding"``, ``"delimiter"``, ``"decimal"``,
+            ``"na_values"`` (further words for missing), ``"types"`` (a dict from columns to
+            ``"number"`` or ``"text"``) and ``"sheet"``.
         eval_env : int or dict
             Where the formula's functions and constants are looked up: in a dict, or this many
             frames above the caller.
@@ -131,7 +136,9 @@ class DistributedGLM(RowlessModel):
             env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
         run = Run(thread_count(-1))
         model = cls.__new__(cls)
-        model._hold(*open_formula(formula, data, env, family, partitions, roles, missing, run))
+        model._hold(
+            *open_formula(formula, data, env, family, partitions, roles, missing, file_options, run)
+        )
         return model
 
     def fit(

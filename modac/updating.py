@@ -19,6 +19,7 @@ def update(
     data: Any,
     partitions: Any,
     given: Mapping[str, Any],
+    file_options: Any,
     n_jobs: int,
     progress: bool | None,
 ) -> Estimate:
@@ -47,7 +48,7 @@ def update(
 
     source: Source
     if spec.design is not None:
-        source = open_batch(spec, data, partitions, roles, run)
+        source = open_batch(spec, data, partitions, roles, file_options, run)
     elif isinstance(data, tuple) and len(data) == 2:
         endog, exog = data
         source = open_arrays(endog, exog, spec.family, partitions, roles, spec.missing, like=spec)[

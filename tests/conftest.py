@@ -3,6 +3,7 @@ import pytest
 from hypothesis import settings
 
 from tests import datasets
+from tests.engines import client, dask_cluster, spark  # noqa: F401
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)

@@ -1,6 +1,6 @@
 """How far each partition's density lies from the combined estimate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,8 +75,8 @@ class CompareAgain:
     step: Callable[[Partition], Pool]
     compare: Compare
 
-    def __call__(self, partition: Partition) -> tuple[Standing, ...]:
-        return tuple(map(self.compare, self.step(partition).shares or ()))
+    def __call__(self, partition: Partition) -> tuple[tuple[Hashable, Standing], ...]:
+        return tuple((partition.label, self.compare(s)) for s in self.step(partition).shares or ())
 
 
 def cochran_single(means: Array, errors: Array) -> tuple[Array, Array]:

@@ -14,9 +14,9 @@ from modac.design.factor import Coding, Factor
 from modac.design.formula import Formula
 from modac.design.recipe import Design, require_columns
 from modac.design.scope import Scope
-from modac.design.transforms import Distribution, Evidence, State
+from modac.design.transforms import Calls, Distribution, Evidence, State
 from modac.design.values import Labels, Value, in_order
-from modac.errors import DataError, ModacError, PrecisionWarning, listing, warn
+from modac.errors import DataError, FormulaError, ModacError, PrecisionWarning, listing, warn
 
 MAX_LEVELS = 5_000
 # Distinct values kept for a spline's knots when the data are not in memory.
@@ -215,6 +215,11 @@ class Scanner:
         for call in waiting:
             ready = call.key not in evidence and all(key in self.states for key in call.needs)
             if ready and (seen := expression.observe(call, frame, self.states)) is not None:
+                if self.bounded and isinstance(seen.summary, Calls):
+                    raise FormulaError(
+                        f"{call.key} is a stateful transform of your own, which needs the data in "
+                        "memory. Compute it as a column, or use a plain function."
+                    )
                 evidence[call.key] = seen
         if not waiting and (value := expression.evaluate(frame, self.states)) is not None:
             sightings[expression.code] = Sighting.of(expression.code, label, value)
@@ -244,8 +249,8 @@ class Scannable(Protocol):
     def same_categories(self) -> bool:
         """Whether the categories of the first piece's Categoricals stand for all pieces."""
 
-    def head(self) -> tuple[Hashable, pd.DataFrame]:
-        """Some rows from the first piece that has any, with its label."""
+    def glance(self, scanner: Scanner) -> Scan:
+        """The scan of some first rows."""
 
     def scan(self, scanner: Scanner) -> Scan:
         """The sum of the scans of all pieces."""
@@ -278,7 +283,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     while (scanner := pending()).codes:
         before = len(states) + len(factors)
         if glance:
-            scan = scanner(*data.head())
+            scan = data.glance(scanner)
             settle(scan, is_settled, complete=False)
             scan = Scan(evidence={k: e for k, e in scan.evidence.items() if e.summary is None})
         else:

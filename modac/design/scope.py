@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import patsy.builtins
 
+from modac.design.freezing import freeze, thaw
 from modac.errors import FormulaError, listing
 
 # R's names for the functions that formulas use most.
@@ -58,9 +58,7 @@ class Scope:
         if name in self.live:
             return self.live[name]
         try:
-            if held is None:
-                raise ValueError("it could not be pickled")
-            return cloudpickle.loads(held)
+            return thaw(held)
         except Exception as error:
             raise FormulaError(
                 f"The formula uses {name!r}, which cannot be restored here ({error}). Compute "
@@ -136,20 +134,13 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
         columns.update(dict.fromkeys(read))
     constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
     live = {name: value for name, value in taken.items() if name not in constants}
-    return Scope(tuple(columns), constants, {n: _freeze(v) for n, v in live.items()}, live=live)
+    return Scope(tuple(columns), constants, {n: freeze(v) for n, v in live.items()}, live=live)
 
 
 def _is_constant(value: Any) -> bool:
     """Whether JSON can hold the value exactly."""
     items = value if type(value) is list else [value]
     return all(type(v) in (str, int, bool) or (type(v) is float and np.isfinite(v)) for v in items)
-
-
-def _freeze(value: Any) -> bytes | None:
-    try:
-        return cloudpickle.dumps(value)
-    except Exception:
-        return None
 
 
 def no_column(name: object, available: Collection[Hashable], role: str = "") -> FormulaError:
@@ -161,3 +152,22 @@ def no_column(name: object, available: Collection[Hashable], role: str = "") -> 
         return FormulaError(f'Write the column {name!r} as Q("{name}") in the formula.')
     hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names, 20)}."
     return FormulaError(f"The data have no column {name!r}{role and f' for {role}'}. {hint}")
+
+
+def mentioned(codes: Iterable[str]) -> tuple[set[str], set[str]]:
+    """The names that may be columns, and those among them that are wrapped in C()."""
+    names: set[str] = set()
+    wrapped: set[str] = set()
+    for code in codes:
+        names.add(code)
+        try:
+            tree = syntax_tree(code)
+        except FormulaError:
+            continue
+        names.update(node.id for node, called in free_names(tree) if not called)
+        for node in ast.walk(tree):
+            names.add(quoted(node) or code)
+            match node:
+                case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+                    wrapped.add(getattr(first, "id", None) or quoted(first) or code)
+    return names, wrapped

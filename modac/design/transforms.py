@@ -9,12 +9,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 import patsy
 
 from modac.core.rows import Array
+from modac.design.freezing import freeze, thaw
 from modac.design.values import as_floats
 
 State = dict[str, Any]
@@ -117,10 +117,10 @@ class Transform:
         for args, kwargs in summary.calls:
             learner.memorize_chunk(*args, **kwargs)
         learner.memorize_finish()
-        return {"learner": cloudpickle.dumps(learner)}
+        return {"learner": freeze(learner)}
 
     def apply(self, state: State, *args: Any, **kwargs: Any) -> Any:
-        return cloudpickle.loads(state["learner"]).transform(*args, **kwargs)
+        return thaw(state["learner"]).transform(*args, **kwargs)
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
         signature = inspect.signature(self.function.__patsy_stateful_transform__.transform)

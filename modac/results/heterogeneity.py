@@ -86,7 +86,8 @@ class Agreement(ResultsBase):
             job = self._rows(f"With so many large densities that they were not kept, {wanted}")
             later = NextRound(job.setting(estimate.pool.reports), estimate.pool.quadratic.point)
             step = job.first_step() if self.rounds == 1 else later
-            return job.reduce(CompareAgain(step, compare), "comparing")
+            found = dict(job.reduce(CompareAgain(step, compare), "comparing"))
+            return tuple(found[report.label] for report in estimate.pool.reports)
 
         self._require_inference()
         return self._once("standings", compute)

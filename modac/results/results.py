@@ -55,6 +55,7 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         exposure: Any = None,
         freq_weights: Any = None,
         var_weights: Any = None,
+        file_options: Any = None,
         n_jobs: int = -1,
         progress: bool | None = None,
     ) -> "DistributedGLMResultsWrapper":
@@ -71,6 +72,8 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         partitions, offset, exposure, freq_weights, var_weights : optional
             As for `DistributedGLM.from_formula`. By default, the columns that the model was built
             with. What the model got as an array must be given again.
+        file_options : dict, optional
+            As for `DistributedGLM.from_formula`.
         n_jobs, progress
             As for `DistributedGLM.fit`.
 
@@ -84,7 +87,11 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
             "freq_weights": freq_weights,
             "var_weights": var_weights,
         }
-        return wrap(updating.update(self._estimate, new_data, partitions, roles, n_jobs, progress))
+        return wrap(
+            updating.update(
+                self._estimate, new_data, partitions, roles, file_options, n_jobs, progress
+            )
+        )
 
     def remove_data(self) -> None:
         """Compute the measures of fit, then let go of the rows."""

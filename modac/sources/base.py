@@ -38,6 +38,10 @@ class Source(Protocol):
     def named(self) -> bool:
         """Whether the partitions' labels mean something, and are not just a count."""
 
+    @property
+    def ordered(self) -> bool:
+        """Whether partitions are summed in the order in which to list them."""
+
     def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
         """The sum of `task` over the partitions."""
 

@@ -13,11 +13,11 @@ from modac.core.rows import Partition
 from modac.design.learn import Scan, Scanner, within
 from modac.design.recipe import require_columns
 from modac.design.rowcheck import Recipe
-from modac.design.values import in_order
+from modac.design.scope import no_column
 from modac.errors import DataError, listing
 from modac.sources.base import Run, T, check_stop, in_threads, total_of
 from modac.sources.frames import as_frame, column_names, is_table, refuse_arrays
-from modac.sources.labels import NO_LABEL, label_codes, partition_count
+from modac.sources.labels import NO_LABEL, label_codes, listed, partition_count
 from modac.sources.spool import Spool, Spooled
 from modac.sources.streamed import FramePartition
 
@@ -40,6 +40,7 @@ class Chunked(abc.ABC):
     in_memory = False
     repeatable = True
     same_categories = named = False
+    origin: str | None = None
     columns: Sequence[Hashable]
 
     def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
@@ -49,12 +50,11 @@ class Chunked(abc.ABC):
     def pieces(self, columns: Sequence[Hashable], run: Run) -> Iterable[Piece]:
         """The data's own pieces, with at least these columns."""
 
-    def head(self) -> tuple[Hashable, pd.DataFrame]:
+    def glance(self, scanner: Scanner) -> Scan:
         for piece in self.pieces(self._needed, self._run):
-            for frame in piece.frames:
-                if len(frame):
-                    return piece.label, frame
-        return None, pd.DataFrame()
+            for frame in filter(len, piece.frames):
+                return scanner(piece.label, frame)
+        return Scan()
 
     def scan(self, scanner: Scanner) -> Scan:
         def work(piece: Piece) -> Scan:
@@ -86,6 +86,8 @@ class ChunkedSource:
     partitions: Any
     _regrouped: dict[int, list[Piece]] = field(default_factory=dict, init=False, repr=False)
 
+    ordered = True
+
     @property
     def repeatable(self) -> bool:
         return self.data.repeatable
@@ -103,6 +105,8 @@ class ChunkedSource:
 
     def with_groups(self, groups: Any) -> "ChunkedSource":
         refuse_arrays({"groups": groups})
+        if groups not in self.data.columns:
+            raise no_column(groups, self.data.columns, "groups")
         return replace(self, recipe=replace(self.recipe, groups=groups))
 
     def __getstate__(self) -> dict[str, Any]:
@@ -164,9 +168,7 @@ class _Shelves:
 
     def pieces(self) -> list[Piece]:
         self._flush()
-        labels = in_order(label for label in self._stored if label != NO_LABEL)
-        last = [NO_LABEL] if NO_LABEL in self._stored else []
-        return [Piece(label, self._stored[label]) for label in (*labels, *last)]
+        return [Piece(label, self._stored[label]) for label in listed(self._stored)]
 
 
 class Stream(Chunked):
@@ -189,8 +191,8 @@ class Stream(Chunked):
         self._rest = None if self.repeatable else rest
         self._sizes: tuple[int, int] | None = None
 
-    def head(self) -> tuple[Hashable, pd.DataFrame]:
-        return len(self._first) - 1, self._first[-1]
+    def glance(self, scanner: Scanner) -> Scan:
+        return scanner(len(self._first) - 1, self._first[-1])
 
     def scan(self, scanner: Scanner) -> Scan:
         if not self.repeatable:

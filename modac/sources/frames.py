@@ -23,6 +23,10 @@ class Pieces(Scannable, Protocol):
     @property
     def columns(self) -> Sequence[Hashable]: ...
 
+    @property
+    def origin(self) -> str | None:
+        """The path, if the data are one file."""
+
     def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
         """Learn which columns the model needs, before any is read."""
 
@@ -56,7 +60,25 @@ def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFr
     if columns is not None:
         present = set(column_names(table))
         table = table.select([name for name in columns if name in present])
-    return (table.collect() if hasattr(table, "collect") else table).to_pandas()
+    table = table.collect() if hasattr(table, "collect") else table
+    return arrow_frame(table.to_arrow() if hasattr(table, "to_arrow") else table)
+
+
+def arrow_series(column: Any) -> pd.Series:
+    """Whole numbers stay whole beside a null, so that a level is not 2 here and 2.0 there."""
+    if column.null_count and str(column.type).startswith(("int", "uint")):
+        return column.to_pandas(types_mapper=pd.ArrowDtype)
+    if str(column.type) == "double":
+        return pd.Series(column.to_numpy(zero_copy_only=False), copy=False)
+    return column.to_pandas()
+
+
+def arrow_frame(table: Any) -> pd.DataFrame:
+    """An Arrow table's columns as they are stored, without copying those that need none."""
+    columns = dict(enumerate(map(arrow_series, table.columns)))
+    frame = pd.DataFrame(columns, pd.RangeIndex(len(table)), copy=False)
+    frame.columns = table.schema.names
+    return frame
 
 
 def refuse_arrays(arguments: Mapping[str, Any]) -> None:
@@ -69,7 +91,7 @@ def refuse_arrays(arguments: Mapping[str, Any]) -> None:
 class HeldFrames:
     """Labelled tables. A lone one has the label None, and no pieces of its own."""
 
-    in_memory, same_categories = True, False
+    in_memory, same_categories, origin = True, False, None
 
     def __init__(self, tables: Mapping[Hashable, Any], named: bool = False) -> None:
         self._tables, self._named = tables, named
@@ -100,8 +122,8 @@ class HeldFrames:
     def _own_index(self) -> pd.Index | None:
         return self._index if len(self._frames) == 1 else None
 
-    def head(self) -> tuple[Hashable, pd.DataFrame]:
-        return next(iter(self._frames.items()))
+    def glance(self, scanner: Scanner) -> Scan:
+        return scanner(*next(iter(self._frames.items())))
 
     def scan(self, scanner: Scanner) -> Scan:
         return total_of(in_threads(lambda item: scanner(*item), self._frames.items(), Run()))

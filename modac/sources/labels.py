@@ -1,6 +1,6 @@
 """The `partitions` argument: a count, a column, or one label for each row."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,12 @@ def label_codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
         labels = list(in_order(found))
     position = {label: index for index, label in enumerate(labels)}
     return np.array([*(position[label] for label in found), -1])[codes], labels
+
+
+def listed(labels: Iterable[Hashable]) -> list[Hashable]:
+    """Labels in the order of the partitions table."""
+    found = set(labels)
+    return [*in_order(found - {NO_LABEL}), *found & {NO_LABEL}]
 
 
 def per_row(values: Any, name: str, n: int, index: pd.Index | None = None) -> pd.Series:

@@ -88,7 +88,7 @@ class MemorySource:
     frame: "Callable[[Hashable], pd.Series] | None" = None
     _members: dict[int, list[Member]] = field(default_factory=dict, repr=False)
 
-    repeatable = True
+    repeatable = ordered = True
 
     @property
     def named(self) -> bool:

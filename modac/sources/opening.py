@@ -1,6 +1,7 @@
 """Recognise what kind of data a user passed, and turn it into a source of rows."""
 
-from collections.abc import Hashable, Iterator, Mapping
+import contextlib
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -9,15 +10,46 @@ from modac.core.loss import Loss
 from modac.design import formula as formulas
 from modac.design.learn import learn
 from modac.design.rowcheck import Recipe
-from modac.design.scope import no_column, resolve
-from modac.errors import DataError
+from modac.design.scope import mentioned, no_column, resolve
+from modac.errors import DataError, FormulaError, OptionError
 from modac.sources.base import Run, Source
 from modac.sources.chunked import Stream
+from modac.sources.files.finding import is_path
+from modac.sources.files.request import Request, file_options
 from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
 from modac.spec import Spec
 
 
-def open_pieces(data: Any) -> Pieces:
+def request_for(
+    codes: Iterable[str], partitions: Any, roles: Mapping[str, Any], options: Any
+) -> Request:
+    """What a model tells of the files that it is to read."""
+    names, labels = mentioned(codes)
+    labels |= {partitions} if isinstance(partitions, str) else set()
+    names |= labels | {value for value in roles.values() if isinstance(value, str)}
+    return Request(frozenset(names), frozenset(labels), **file_options(options))
+
+
+def open_pieces(data: Any, request: Request) -> Pieces:
+    """Each kind's module is imported only when it is used."""
+    paths = data if isinstance(data, list | tuple) else [data]
+    if paths and all(map(is_path, paths)):
+        from modac.sources.files.pieces import Files
+
+        return Files(paths, request)
+    if request.has_options:
+        raise OptionError("file_options applies only where data is a path.")
+    library = (
+        type(data).__module__.partition(".")[0] if type(data).__name__ == "DataFrame" else None
+    )
+    if library in ("dask", "dask_expr"):
+        from modac.sources.on_dask import DaskFrame
+
+        return DaskFrame(data)
+    if library == "pyspark":
+        from modac.sources.on_spark import SparkFrame
+
+        return SparkFrame(data.to_spark() if hasattr(data, "to_spark") else data)
     if is_table(data):
         return HeldFrames({None: data})
     named = isinstance(data, Mapping)
@@ -48,11 +80,14 @@ def open_formula(
     partitions: Any,
     roles: Mapping[str, Any],
     missing: str,
+    options: Any,
     run: Run,
 ) -> tuple[Spec, Source]:
     """Learn the formula's design from the data."""
-    formula, pieces = formulas.parse(text), open_pieces(data)
-    scope = resolve(formula.codes, pieces.columns, env)
+    formula = formulas.parse(text)
+    pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options))
+    with naming(pieces):
+        scope = resolve(formula.codes, pieces.columns, env)
     columns = _prepare(pieces, scope.columns, partitions, roles, run)
     spec = Spec.of(
         learn(formula, scope, pieces),
@@ -65,13 +100,24 @@ def open_formula(
 
 
 def open_batch(
-    spec: Spec, data: Any, partitions: Any, roles: Mapping[str, Any], run: Run
+    spec: Spec, data: Any, partitions: Any, roles: Mapping[str, Any], options: Any, run: Run
 ) -> Source:
     """Further data for a design that is already learned."""
     assert spec.design is not None
-    pieces = open_pieces(data)
+    pieces = open_pieces(data, request_for(spec.design.formula.codes, partitions, roles, options))
     columns = _prepare(pieces, spec.design.scope.columns, partitions, roles, run)
     return _bind(spec, pieces, columns, partitions)
+
+
+@contextlib.contextmanager
+def naming(pieces: Pieces) -> Iterator[None]:
+    """Name a lone file in the error for a column that it lacks."""
+    try:
+        yield
+    except FormulaError as error:
+        if pieces.origin is None:
+            raise
+        raise FormulaError(f"{pieces.origin}: {error}") from None
 
 
 def _prepare(
@@ -82,7 +128,8 @@ def _prepare(
     present = set(pieces.columns)
     for role, name in [*(("", name) for name in used), *named.items()]:
         if name not in present:
-            raise no_column(name, pieces.columns, role)
+            with naming(pieces):
+                raise no_column(name, pieces.columns, role)
     pieces.prepare(list(dict.fromkeys([*used, *named.values()])), run)
     arrays = {role: value for role, value in roles.items() if role not in named}
     if not isinstance(pieces, HeldFrames):

@@ -1,0 +1,115 @@
+"""The commands that fit a model on this machine."""
+
+from typing import Any
+
+import click
+
+from modac.cli import flags
+
+
+@click.command()
+def demo() -> None:
+    """Fit the RAND Health Insurance Experiment in partitions."""
+    from statsmodels.datasets import randhie
+
+    from modac import DistributedGLM
+    from modac.cli.printing import show
+
+    formula = "mdvis ~ lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp"
+    model = DistributedGLM.from_formula(
+        formula, randhie.load_pandas().data, "poisson", partitions=10
+    )
+    click.echo(f"Doctor visits in the RAND Health Insurance Experiment\n{formula}\n")
+    show(model.fit(cov_type="HC0"), ["hlthg = 0, hlthf = 0, hlthp = 0"])
+
+
+@click.command()
+@click.argument("formula")
+@click.argument("files", nargs=-1, required=True, metavar="FILE...")
+@flags.model
+@click.option("--partition-by", metavar="COL", help="One partition for each value of this column.")
+@click.option(
+    "--partitions", type=int, metavar="K", help="Split the rows at random into K partitions."
+)
+@click.option(
+    "--method",
+    type=click.Choice(["modac", "meta", "vote", "mle"]),
+    default="modac",
+    show_default=True,
+    help="How to combine the partitions.",
+)
+@click.option(
+    "--rounds",
+    default="auto",
+    show_default=True,
+    callback=flags.word_or_number,
+    metavar="N",
+    help="1 is the paper's estimator; auto goes on to the pooled MLE.",
+)
+@click.option(
+    "--votes",
+    type=float,
+    metavar="OMEGA",
+    help="With --method vote: the votes that a column must exceed.",
+)
+@click.option(
+    "--l1-wt",
+    "L1_wt",
+    type=float,
+    default=1.0,
+    metavar="SHARE",
+    help="The elastic net's share of L1 penalty.",
+)
+@click.option("--adaptive", is_flag=True, help="Use the adaptive lasso.")
+@click.option(
+    "--ridge", type=float, default=0.0, metavar="TAU", help="A ridge term for the bias correction."
+)
+@flags.inference
+@flags.reading
+@flags.output
+@click.option(
+    "--jobs",
+    "n_jobs",
+    type=int,
+    default=-1,
+    metavar="N",
+    help="Threads; by default one for each core.",
+)
+@click.option(
+    "--progress/--no-progress", default=None, help="By default, shown for long work on a terminal."
+)
+def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
+    """Fit FORMULA to the rows of all the files.
+
+    A FILE may be Parquet, CSV or TSV (compressed too), Feather, Stata, SAS or xlsx, or a folder or
+    pattern of them. Each file is a partition, unless --partition-by or --partitions says otherwise.
+
+    \b
+    Examples:
+      modac fit 'died ~ age + C(region)' visits/ --family binomial
+      modac fit 'claims ~ age' a.csv b.csv --family poisson --exposure years --cov-type HC1
+      modac fit 'y ~ x + g' data.parquet --partition-by site --test g --format json
+    """
+    if given["partition_by"] is not None and given["partitions"] is not None:
+        raise click.UsageError("Give --partition-by or --partitions, not both.")
+    options = flags.inference_arguments(given)
+    if options["cov_type"] == "cluster" and not given["cluster"]:
+        raise click.UsageError("--cov-type cluster needs --cluster COL.")
+
+    from modac import DistributedGLM
+    from modac.cli.printing import show
+    from modac.contrasts import read_contrasts
+
+    model = DistributedGLM.from_formula(
+        formula,
+        list(files),
+        partitions=given["partition_by"] or given["partitions"],
+        file_options=flags.file_options(given),
+        eval_env={},
+        **flags.model_arguments(given),
+    )
+    for test in given["tests"]:  # a typing error should not cost a long fit
+        read_contrasts(test, model._spec).independent()
+    names = ("method", "rounds", "votes", "L1_wt", "adaptive", "ridge", "n_jobs", "progress")
+    results = model.fit(**{name: given[name] for name in names}, **options)
+    show(results, given["tests"], given["style"], given["heterogeneity"], given["save"])

@@ -1,0 +1,182 @@
+"""Flags that several commands share, and their translation into the Python arguments."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+
+def _group(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+def word_or_number(context: Any, parameter: Any, text: str | None) -> Any:
+    for kind in (int, float):
+        try:
+            return text and kind(text)
+        except ValueError:
+            continue
+    return text
+
+
+model = _group(
+    click.option(
+        "--family",
+        default="gaussian",
+        show_default=True,
+        metavar="NAME",
+        help="gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial:ALPHA or tweedie:POWER.",
+    ),
+    click.option(
+        "--link",
+        metavar="NAME",
+        help="identity, log, logit, probit, cloglog, loglog, logc, cauchy, inverse, inverse_squared, sqrt or power:POWER. By default the family's own.",
+    ),
+    click.option("--offset", metavar="COL", help="Added to the linear predictor."),
+    click.option(
+        "--exposure", metavar="COL", help="Its logarithm is added to the linear predictor."
+    ),
+    click.option(
+        "--freq-weights", metavar="COL", help="How many observations each row stands for."
+    ),
+    click.option(
+        "--var-weights", "--weights", metavar="COL", help="Precision weights, as R's weights."
+    ),
+    click.option(
+        "--missing",
+        type=click.Choice(["drop", "raise"]),
+        default="drop",
+        show_default=True,
+        help="What to do with a row that lacks a value.",
+    ),
+)
+
+inference = _group(
+    click.option(
+        "--alpha",
+        default="auto",
+        show_default=True,
+        callback=word_or_number,
+        metavar="LAMBDA",
+        help="The lasso's penalty: auto, cv or a number.",
+    ),
+    click.option(
+        "--scale",
+        callback=word_or_number,
+        metavar="RULE",
+        help="The dispersion: X2, dev, partition or a number.",
+    ),
+    click.option(
+        "--varying",
+        multiple=True,
+        metavar="TERM",
+        help="A term that each partition keeps for itself, such as Intercept. Repeatable.",
+    ),
+    click.option(
+        "--cov-type",
+        type=click.Choice(["nonrobust", "HC0", "HC1", "cluster"], case_sensitive=False),
+        metavar="TYPE",
+        help="The covariance: nonrobust (the default), HC0, HC1 or cluster.",
+    ),
+    click.option(
+        "--cluster", "--groups", metavar="COL", help="The clusters of a cluster-robust covariance."
+    ),
+    click.option("--use-t", is_flag=True, help="Use t and F distributions."),
+    click.option(
+        "--seed", type=int, default=0, show_default=True, help="Seeds random splits and folds."
+    ),
+)
+
+reading = _group(
+    click.option("--encoding", metavar="NAME", help="The encoding of text files, such as cp1250."),
+    click.option("--delimiter", metavar="CHAR", help="Their field separator, or the word tab."),
+    click.option("--decimal", type=click.Choice([".", ","]), help="Their decimal mark."),
+    click.option(
+        "--na",
+        multiple=True,
+        metavar="WORD",
+        help="A further word for a missing value. Repeatable.",
+    ),
+    click.option(
+        "--number", multiple=True, metavar="COL", help="Read this column as numbers. Repeatable."
+    ),
+    click.option(
+        "--text", multiple=True, metavar="COL", help="Read this column as text. Repeatable."
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+)
+
+output = _group(
+    click.option(
+        "--test",
+        "tests",
+        multiple=True,
+        metavar="CONSTRAINTS",
+        help="A joint Wald test, such as 'a = 0, b = c', or a term's name. Repeatable.",
+    ),
+    click.option(
+        "--heterogeneity", is_flag=True, help="Test that the partitions share their coefficients."
+    ),
+    click.option(
+        "--format",
+        "style",
+        type=click.Choice(["text", "csv", "json", "html", "latex"]),
+        default="text",
+        show_default=True,
+        help="How to print the results.",
+    ),
+    click.option(
+        "--save",
+        metavar="FILE",
+        help="Also store the results: as JSON if FILE ends in .json, else as a pickle.",
+    ),
+)
+
+
+def _with_parameter(text: str | None) -> tuple[Any, float | None]:
+    name, colon, number = (text or "").partition(":")
+    try:
+        return name or None, float(number) if colon else None
+    except ValueError:
+        raise click.UsageError(f"{text!r} needs a number after its colon.") from None
+
+
+def model_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    from modac.families import make_family
+
+    (family, parameter), (link, power) = (
+        _with_parameter(given["family"]),
+        _with_parameter(given["link"]),
+    )
+    names = ("offset", "exposure", "freq_weights", "var_weights", "missing")
+    return {
+        "family": make_family(family or "", link, parameter, power),
+        **{name: given[name] for name in names},
+    }
+
+
+def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    groups = given["cluster"]
+    cov_type = given["cov_type"] or ("cluster" if groups else "nonrobust")
+    if groups and cov_type != "cluster":
+        raise click.UsageError(f"--cluster does not go with --cov-type {cov_type}.")
+    return {
+        **{name: given[name] for name in ("alpha", "scale", "use_t", "seed")},
+        "varying": list(given["varying"]) or None,
+        "cov_type": cov_type,
+        "cov_kwds": groups and {"groups": groups},
+    }
+
+
+def file_options(given: dict[str, Any]) -> dict[str, Any]:
+    return {
+        **{name: given[name] for name in ("encoding", "decimal", "sheet")},
+        "delimiter": "\t" if given["delimiter"] in ("tab", r"\t") else given["delimiter"],
+        "na_values": given["na"],
+        "types": dict.fromkeys(given["number"], "number") | dict.fromkeys(given["text"], "text"),
+    }

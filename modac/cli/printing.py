@@ -1,0 +1,104 @@
+"""Results on stdout, in each format."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import click
+import pandas as pd
+
+from modac import families
+from modac.results import markup
+from modac.results.summary import notes
+from modac.storage import files
+
+_TEST_COLUMNS = ["statistic", "distribution", "df", "pvalue"]
+
+
+def show(
+    results: Any,
+    tests: Sequence[str] = (),
+    style: str = "text",
+    heterogeneity: bool = False,
+    save: str | None = None,
+    extra: dict[str, Any] | None = None,
+) -> None:
+    """Print the fit and the tests. `extra` are further fields for JSON."""
+    if save:
+        results.save(save)
+    tables = {}
+    if tests:
+        rows = [_test_row(results.wald_test(test)) for test in tests]
+        tables["tests"] = pd.DataFrame(rows, pd.Index(tests, name="Wald test"), _TEST_COLUMNS)
+    if heterogeneity:
+        test = results.heterogeneity()
+        overall = pd.DataFrame(
+            [[test.statistic, test.df, test.pvalue]], ["(all terms)"], test.terms.columns
+        )
+        tables["heterogeneity"] = pd.concat([overall, test.terms]).rename_axis("Heterogeneity")
+    if style == "json":
+        click.echo(files.layout(files.plain(_fields(results, tables) | (extra or {}))))
+    elif style == "csv":
+        parts = [_coefficients(results), *tables.values()]
+        click.echo("\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts))
+    else:
+        summary = getattr(results.summary(), f"as_{style}")()
+        click.echo("\n\n".join([summary, *(_table(table, style) for table in tables.values())]))
+
+
+def _test_row(test: Any) -> list[Any]:
+    df = test.df_num if test.distribution == "F" else test.df_denom
+    return [float(test.statistic), test.distribution, int(df), float(test.pvalue)]
+
+
+def _coefficients(results: Any) -> pd.DataFrame:
+    if results.method == "vote":
+        columns = {"coef": results.params, "votes": results.votes}
+    else:
+        limits = results.conf_int()
+        columns = {"coef": results.params, "std_err": results.bse, "statistic": results.tvalues}
+        columns |= {"pvalue": results.pvalues, "lower": limits[0], "upper": limits[1]}
+    return pd.DataFrame(columns).rename_axis("term")
+
+
+def _cells(table: pd.DataFrame, number: str) -> list[list[str]]:
+    rows = [
+        [number.format(v) if isinstance(v, float) else str(v) for v in row]
+        for row in table.itertuples()
+    ]
+    return [[table.index.name, *table.columns], *rows]
+
+
+def _table(table: pd.DataFrame, style: str) -> str:
+    cells = _cells(table, "{:.5g}")
+    if style != "text":
+        return getattr(markup, f"{style}_table")(cells, None, True)
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
+    )
+
+
+def _fields(results: Any, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+    """A quantity that cannot be had is null, as is NaN."""
+    fields: dict[str, Any] = {
+        "formula": getattr(results.model, "formula", None),
+        "family": families.describe(results.family),
+    }
+    for name in ("params", "bse", "tvalues", "pvalues", "votes"):
+        fields[name] = getattr(results, name).to_dict() if hasattr(results, name) else None
+    if results.method != "vote":
+        fields["conf_int"] = {
+            name: list(limits) for name, *limits in results.conf_int().itertuples()
+        }
+    plain = ("nobs", "df_model", "df_resid", "scale", "method", "rounds", "converged", "cov_type")
+    fields |= {
+        name: getattr(results, name, None) for name in (*plain, "llf", "deviance", "aic", "bic")
+    }
+    fields |= {
+        key: table.rename_axis("name").reset_index().to_dict("records")
+        for key, table in tables.items()
+    }
+    return fields | {
+        "notes": notes(results._estimate),
+        "partitions": results.partitions.to_dict("records"),
+    }

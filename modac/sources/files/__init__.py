@@ -1,0 +1,1 @@
+"""Data in files: finding them, reading each format, and agreeing on the columns' types."""

@@ -1,0 +1,184 @@
+"""Give a block of text cells its type, and keep the evidence for a decision over all files."""
+
+import string
+from dataclasses import dataclass, replace
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from modac.errors import DataError
+from modac.sources.files.header import tidy
+from modac.sources.files.request import Request
+from modac.sources.frames import arrow_series
+
+_MISSING = ["", "NA", ".", "#N/A", "<NA>", "NaN", "NULL"]
+# These mean missing among numbers, but may be a level among words.
+_MISSING_NUMBER = [
+    "nan",
+    "NAN",
+    "N/A",
+    "n/a",
+    "na",
+    "null",
+    *("." + c for c in string.ascii_lowercase),
+]
+_GAP = r" \x{a0}\x{202f}'’"  # noqa: RUF001
+_TAIL = r"([eE][-+]?[0-9]+)?$"
+_NUMBER = {
+    ".": rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([,{_GAP}][0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+|(?i:inf|infinity)){_TAIL}",
+    ",": rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([.{_GAP}][0-9]{{3}})+)(,[0-9]*)?|,[0-9]+|(?i:inf|infinity)){_TAIL}",
+}
+_NUMBER_LIKE = rf"^[(<>]?[-+]?[$€£¥]? ?[-+]?[.,]?[0-9][0-9.,{_GAP}]*([eE][-+]?[0-9]+)? ?[%$€£]?\)?$"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What a column's blocks held.
+
+    `kinds` are among "empty", "whole", "decimal", "flag", "code" (whole numbers with leading
+    zeros), "text", and "gap" (words that mean missing only among numbers). `stray` is the row
+    and text of the first cell that is no number; `narrowest` the fewest digits of a whole number.
+    """
+
+    kinds: frozenset[str] = frozenset()
+    filled: int = 0
+    number_like: int = 0
+    stray: tuple[int, str] | None = None
+    narrowest: int = 10**6
+
+    def __add__(self, other: "Evidence") -> "Evidence":
+        return Evidence(
+            self.kinds | other.kinds,
+            self.filled + other.filled,
+            self.number_like + other.number_like,
+            self.stray or other.stray,
+            min(self.narrowest, other.narrowest),
+        )
+
+
+def _matches(cells: pa.Array, pattern: str) -> pa.Array:
+    return pc.match_substring_regex(cells, pattern)
+
+
+def _any(mask: pa.Array) -> bool:
+    return bool(pc.any(mask).as_py())
+
+
+def _without(cells: pa.Array, words: list[str]) -> pa.Array:
+    mask = pc.is_in(cells, pa.array(words))
+    return pc.if_else(mask, None, cells) if _any(mask) else cells
+
+
+def _cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
+    try:
+        cells[:20].cast(kind)  # fails sooner than the whole
+        return cells.cast(kind)
+    except pa.ArrowInvalid:
+        return None
+
+
+class Typist:
+    """Types the blocks of one file, which has one decimal mark."""
+
+    def __init__(self, request: Request, delimiter: str, as_text: frozenset[str]) -> None:
+        self._request, self._delimiter, self._as_text = request, delimiter, as_text
+        self._mark = request.decimal
+
+    def block(
+        self, cells: dict[str, pa.Array], first_row: int
+    ) -> tuple[pd.DataFrame, dict[str, Evidence]]:
+        missing = [*_MISSING, *self._request.na_values]
+        cells = {
+            name: _without(pc.utf8_trim_whitespace(column), missing)
+            for name, column in cells.items()
+        }
+        self._mark = self._mark or self._shown_mark(cells)
+        typed = {name: self._column(name, column, first_row) for name, column in cells.items()}
+        frame = pd.DataFrame(
+            {name: arrow_series(array) for name, (array, _) in typed.items()}, copy=False
+        )
+        frame.index = pd.RangeIndex(first_row, first_row + len(frame))
+        return frame, {name: evidence for name, (_, evidence) in typed.items()}
+
+    def _shown_mark(self, cells: dict[str, pa.Array]) -> str | None:
+        """The decimal mark, if the first rows have numbers that can be read in one way only."""
+        votes = dict.fromkeys(_NUMBER, 0)
+        for column in cells.values():
+            dot, comma = (_matches(column[:2000], pattern) for pattern in _NUMBER.values())
+            votes["."] += pc.sum(pc.and_not(dot, comma)).as_py() or 0
+            votes[","] += pc.sum(pc.and_not(comma, dot)).as_py() or 0
+        return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+    def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, Evidence]:
+        forced = self._request.types.get(name)
+        if forced == "text" or name in self._as_text:
+            return _words(cells), Evidence(frozenset(["text"]))
+        values = _without(cells, _MISSING_NUMBER)
+        filled = len(values) - values.null_count
+        kinds = frozenset(["gap"] if values.null_count > cells.null_count else [])
+        seen = Evidence(kinds, filled, filled)
+
+        def as_kind(kind: str) -> Evidence:
+            return replace(seen, kinds=kinds | {kind})
+
+        if not filled:
+            return pa.nulls(len(cells), pa.float64()), as_kind("empty")
+        if _cast(values[:20], pa.float64()) is not None and not _any(_matches(values, "[^0-9]")):
+            lengths = pc.min_max(pc.utf8_length(values)).as_py()
+            seen = replace(seen, narrowest=lengths["min"])
+            too_long = lengths["max"] > 18 and name in self._request.labels
+            if forced is None and (too_long or _any(_matches(values, "^0."))):
+                return values, as_kind("code")
+        numbers = self._numbers(name, values)
+        if numbers is not None:
+            return numbers, as_kind("whole" if pa.types.is_integer(numbers.type) else "decimal")
+        lower = pc.utf8_lower(values)
+        if (
+            forced is None
+            and pc.all(pc.is_in(lower.drop_null(), pa.array(["true", "false"]))).as_py()
+        ):
+            return pc.equal(lower, "true"), replace(as_kind("flag"), number_like=0)
+        row = pc.index(_matches(values, _NUMBER[self._mark or "."]), False).as_py()
+        stray = first_row + row, values[row].as_py()
+        return _words(cells), Evidence(
+            frozenset(["text"]), filled, pc.sum(_matches(values, _NUMBER_LIKE)).as_py(), stray
+        )
+
+    def _numbers(self, name: str, values: pa.Array) -> pa.Array | None:
+        whole = _cast(values, pa.int64())
+        if whole is not None and not _any(_matches(values, "[xX]")):
+            return whole
+        # Among semicolons, 1.234 may be a thousand and more; elsewhere it is not.
+        plain = self._mark == "." or (self._mark is None and self._delimiter != ";")
+        if plain and (decimal := _cast(values, pa.float64())) is not None:
+            return decimal
+        values = pc.replace_substring(values, "\N{MINUS SIGN}", "-")
+        readings = [
+            mark for mark in self._mark or ".," if pc.all(_matches(values, _NUMBER[mark])).as_py()
+        ]
+        if len(readings) == 2 and _any(_matches(values, "[.,]")):
+            if self._delimiter != ";" or _any(_matches(values, r"\.")):
+                example = values.filter(_matches(values, "[.,]"))[0].as_py()
+                raise DataError(
+                    f"the column {name!r} has {example!r}, whose mark may separate decimals or thousands. "
+                    "Say which is the decimal mark, with file_options={'decimal': ...} or --decimal."
+                )
+            readings = [","]
+        if not readings:
+            return None
+        digits = pc.replace_substring_regex(
+            values, f"^\\+|[{'.' if readings[0] == ',' else ','}{_GAP}]", ""
+        )
+        digits = pc.replace_substring(digits, ",", ".")
+        whole = _cast(digits, pa.int64())
+        return _cast(digits, pa.float64()) if whole is None else whole
+
+
+def _words(cells: pa.Array) -> pa.Array:
+    if pc.all(pc.string_is_ascii(cells)).as_py() is not False:
+        return cells
+    coded = cells.dictionary_encode()
+    return pa.array([tidy(word) for word in coded.dictionary.to_pylist()], pa.string()).take(
+        coded.indices
+    )

@@ -1,0 +1,54 @@
+"""What the user has told us about the files, directly or through the formula."""
+
+import codecs
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from modac.errors import OptionError, listing
+
+_OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet")
+
+
+@dataclass(frozen=True)
+class Request:
+    """`names` may be columns, and help to find a header; `labels` are columns used as factors."""
+
+    names: frozenset[str] = frozenset()
+    labels: frozenset[str] = frozenset()
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    na_values: tuple[str, ...] = ()
+    types: Mapping[str, str] = field(default_factory=dict)
+    sheet: str | None = None
+
+    @property
+    def has_options(self) -> bool:
+        return any(getattr(self, name) for name in _OPTIONS)
+
+
+def file_options(given: Any) -> dict[str, Any]:
+    """Check the `file_options` argument."""
+    if not isinstance(given, Mapping | None):
+        raise OptionError("file_options must be a dict, such as {'decimal': ','}.")
+    options = {key: value for key, value in (given or {}).items() if value is not None}
+    if unknown := [key for key in options if key not in _OPTIONS]:
+        raise OptionError(f"file_options has {listing(unknown)}; it takes {listing(_OPTIONS)}.")
+    try:
+        codecs.lookup(options.get("encoding", "utf-8"))
+    except (LookupError, TypeError):
+        raise OptionError(f"Unknown encoding {options['encoding']!r}. Try 'cp1252'.") from None
+    delimiter = options.get("delimiter", ",")
+    if not (isinstance(delimiter, str) and len(delimiter) == 1 and delimiter.isascii()):
+        raise OptionError(f"The delimiter must be one ASCII character, not {delimiter!r}.")
+    if options.get("decimal", ".") not in (".", ","):
+        raise OptionError(f"The decimal mark must be '.' or ',', not {options['decimal']!r}.")
+    types = options.get("types", {})
+    if not isinstance(types, Mapping) or not set(types.values()) <= {"number", "text"}:
+        raise OptionError("types must map columns to 'number' or 'text'.")
+    words = options.get("na_values", ())
+    options["na_values"] = tuple(
+        map(str, words if isinstance(words, list | tuple | set) else [words])
+    )
+    return options

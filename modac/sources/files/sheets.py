@@ -1,0 +1,66 @@
+"""Spreadsheets, whose cells get their types as those of a text file do."""
+
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+
+from modac.errors import DataError, listing
+from modac.sources.files.header import ROWS_SEARCHED, find_header, positions, tidy
+from modac.sources.files.request import Request
+
+_BLOCK_ROWS = 50_000
+
+
+def _text(cell: Any) -> str:
+    # A spreadsheet stores every number as a float.
+    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
+    return str(int(cell) if whole else cell)
+
+
+class Sheet:
+    """The sheet of a workbook that has the model's columns."""
+
+    delimiter, guessed = ",", None
+
+    def __init__(self, path: Path, request: Request) -> None:
+        self._path = path
+        found = {}
+        with self._workbook() as book:
+            names = book.sheet_names
+            if request.sheet not in (None, *names):
+                raise DataError(f"it has no sheet {request.sheet!r}, only {listing(names)}.")
+            for name in names if request.sheet is None else [request.sheet]:
+                top = book.get_sheet_by_name(name).to_python(
+                    skip_empty_area=False, nrows=ROWS_SEARCHED
+                )
+                rows = [[_text(cell) for cell in row] for row in top]
+                if any(cell.strip() for row in rows for cell in row):
+                    line, matches = find_header(rows, request.names)
+                    found[name] = matches, line, [tidy(cell) for cell in rows[line]]
+        if not found:
+            raise DataError("it is empty. Restore or remove it.")
+        most = max(matches for matches, _, _ in found.values())
+        best = [name for name, (matches, _, _) in found.items() if matches == most]
+        if most and len(best) > 1:
+            raise DataError(
+                f"the sheets {listing(best)} all have the model's columns. Choose one with "
+                "file_options={'sheet': ...} or --sheet, or save each as a file of its own."
+            )
+        self._sheet = best[0]
+        _, self._line, self.columns = found[self._sheet]
+
+    def _workbook(self) -> Any:
+        from python_calamine import CalamineWorkbook
+
+        return CalamineWorkbook.from_path(self._path)
+
+    def cells(self, columns: Sequence[str]) -> Iterator[dict[str, pa.Array]]:
+        where = positions(self.columns, columns)
+        with self._workbook() as book:
+            rows = book.get_sheet_by_name(self._sheet).to_python(skip_empty_area=False)
+        rows = [row for row in rows[self._line + 1 :] if any(str(cell).strip() for cell in row)]
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = rows[start : start + _BLOCK_ROWS]
+            yield {name: pa.array([_text(row[j]) for row in block]) for name, j in where.items()}

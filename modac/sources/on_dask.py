@@ -1,0 +1,158 @@
+"""A Dask DataFrame, fitted on the current client's workers or on Dask's local scheduler."""
+
+import sys
+import uuid
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+from dask.callbacks import Callback
+
+from modac.core.rows import Partition
+from modac.design.learn import Scan, Scanner
+from modac.design.rowcheck import Recipe
+from modac.design.scope import no_column
+from modac.sources import cluster
+from modac.sources.base import Run, T, progress_bar
+from modac.sources.cluster import KEY, ORDER
+from modac.sources.frames import refuse_arrays
+from modac.sources.labels import partition_count
+
+
+def _client() -> Any:
+    distributed = sys.modules.get("distributed")
+    try:
+        return distributed and distributed.default_client()
+    except ValueError:
+        return None
+
+
+def _leaf(packed: bytes, frame: pd.DataFrame, index: int, column: Hashable) -> Any:
+    if column is None:
+        return cluster.run_packed(packed, [(index, [frame])], True)
+    # A shuffle delivers rows in any order, and the folds of a cross-validation follow the order.
+    frame = frame.iloc[np.argsort(frame[ORDER].to_numpy())]
+    return cluster.run_packed(
+        packed, ((k, [part]) for k, part in cluster.by_label(frame, column)), True
+    )
+
+
+def _node(*parts: Any) -> Any:
+    return cluster.add_up(parts)
+
+
+def _tick(_: Any) -> None:
+    """Marks a finished leaf without keeping its matrices."""
+
+
+def _reduce(work: Any, frame: Any, run: Run, column: Hashable = None) -> Any:
+    token = uuid.uuid4().hex
+    packed = dask.delayed(cluster.pack(work), name=f"modac-task-{token}", traverse=False)
+    leaves = level = [
+        dask.delayed(_leaf)(packed, part, index, column, dask_key_name=(f"modac-{token}", index))
+        for index, part in enumerate(frame.to_delayed())
+    ]
+    while len(level) > 1:
+        level = [
+            dask.delayed(_node)(*level[i : i + cluster.FAN_IN])
+            for i in range(0, len(level), cluster.FAN_IN)
+        ]
+    client = _client()
+    with progress_bar(run, len(leaves)) as bar:
+        if client is None:
+            keys = {leaf.key for leaf in leaves}
+            with Callback(posttask=lambda key, *_: bar.update(key in keys)):
+                return level[0].compute(num_workers=run.threads)
+        ticks = [dask.delayed(_tick)(leaf) for leaf in leaves] if hasattr(bar, "total") else []
+        futures = client.compute([level[0], *ticks])
+        try:
+            for future in sys.modules["distributed"].as_completed(futures[1:]):
+                future.result()
+                bar.update()
+            return futures[0].result()
+        finally:
+            client.cancel(futures)
+
+
+def _numbered(
+    frame: pd.DataFrame, count: int | None, seed: int, partition_info: Any = None
+) -> pd.DataFrame:
+    index = partition_info["number"] if partition_info and partition_info["number"] > 0 else 0
+    added = {ORDER: (index << 40) + np.arange(len(frame))}
+    if count:
+        added[KEY] = (index + np.random.default_rng([seed, index]).permutation(len(frame))) % count
+    return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1)
+
+
+class DaskFrame:
+    in_memory, origin = False, None
+
+    def __init__(self, frame: Any) -> None:
+        self.frame, self.columns = frame, list(frame.columns)
+
+    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+        self._run = replace(run, title="scanning")
+        used = (self.frame[name] for name in columns if self.frame.dtypes[name] == "category")
+        self.same_categories = all(column.cat.known for column in used)
+
+    def glance(self, scanner: Scanner) -> Scan:
+        return _reduce(
+            cluster.Scanning(scanner), self.frame[scanner.columns].partitions[0], self._run
+        )
+
+    def scan(self, scanner: Scanner) -> Scan:
+        return _reduce(cluster.Scanning(scanner), self.frame[scanner.columns], self._run)
+
+    def bind(self, recipe: Recipe, partitions: Any) -> "DaskSource":
+        refuse_arrays({"partitions": partitions})
+        partition_count(partitions)
+        return DaskSource(self.frame, recipe, partitions)
+
+
+@dataclass(frozen=True)
+class DaskSource:
+    frame: Any
+    recipe: Recipe
+    partitions: Any
+    _shuffled: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    repeatable, ordered = True, False
+
+    @property
+    def named(self) -> bool:
+        return isinstance(self.partitions, str)
+
+    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+        work = cluster.Fitting(task, self.recipe)
+        if self.partitions is None:
+            return _reduce(work, self.frame[self.recipe.columns], run)
+        column = self.partitions if self.named else KEY
+        return cluster.or_refuse(_reduce(work, self._regrouped(column, run.seed), run, column))
+
+    def _regrouped(self, column: str, seed: int) -> Any:
+        client = _client()
+        key = 0 if self.named else seed, client and client.id
+        if key not in self._shuffled:
+            frame = self.frame[list(dict.fromkeys(self.recipe.columns + [column] * self.named))]
+            count = partition_count(self.partitions)
+            frame = frame.map_partitions(
+                _numbered,
+                count,
+                seed,
+                meta=_numbered(frame._meta, count, seed),
+                enforce_metadata=False,
+            )
+            frame = frame.shuffle(column)
+            self._shuffled.clear()
+            # Workers can spill what they keep; the local scheduler would hold it all in memory.
+            self._shuffled[key] = frame if client is None else frame.persist()
+        return self._shuffled[key]
+
+    def with_groups(self, groups: Any) -> "DaskSource":
+        refuse_arrays({"groups": groups})
+        if groups not in self.frame.columns:
+            raise no_column(groups, self.frame.columns, "groups")
+        return replace(self, recipe=replace(self.recipe, groups=groups))

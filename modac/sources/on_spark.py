@@ -1,0 +1,232 @@
+"""A Spark DataFrame, fitted on its executors through Arrow."""
+
+import contextlib
+import functools
+import itertools
+import pickle
+import uuid
+import weakref
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+from pyspark import TaskContext
+from pyspark.sql import functions
+
+from modac.core.rows import Partition
+from modac.design.learn import Scan, Scanner
+from modac.design.rowcheck import Recipe
+from modac.design.scope import no_column
+from modac.errors import ModacError
+from modac.sources import cluster
+from modac.sources.base import Run, T, progress_bar
+from modac.sources.cluster import KEY, ORDER
+from modac.sources.frames import arrow_frame, refuse_arrays
+from modac.sources.labels import partition_count
+from modac.sources.spool import Spool, Spooled
+
+_SUMS = "position long, total binary"
+# A task keeps this many cells of a partition in memory; a larger one goes to the executor's disk.
+_HELD_CELLS = 2**25
+
+
+def _column(name: Hashable) -> Any:
+    return functions.col("`" + str(name).replace("`", "``") + "`")
+
+
+def _rereadable(frames: Iterator[pd.DataFrame]) -> Iterable[pd.DataFrame]:
+    """Spark hands out a partition once, and a task may need it twice."""
+    held, cells = [], 0
+    for frame in frames:
+        held.append(frame)
+        cells += frame.size
+        if cells > _HELD_CELLS:
+            stored = Spooled(Spool())
+            for each in itertools.chain(held, frames):
+                stored.append(each)
+            return stored
+    return held
+
+
+def _frames(batches: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[pd.DataFrame]:
+    row = 0
+    for batch in batches:
+        frame = arrow_frame(batch.rename_columns(names))
+        frame.index = pd.RangeIndex(row, row + len(frame))
+        row += len(frame)
+        yield frame
+
+
+def _sent(position: int, compute: Callable[[], Any]) -> pa.RecordBatch:
+    """A sum, or the error in its place: raised here, Spark would retry it and bury the message."""
+    try:
+        total = compute()
+    except ModacError as error:
+        total = error
+    blob = pa.array([pickle.dumps(total, pickle.HIGHEST_PROTOCOL)], pa.binary())
+    return pa.record_batch([pa.array([position], pa.int64()), blob], ["position", "total"])
+
+
+def _received(rows: Iterable[tuple[int, bytes]]) -> Iterator[Any]:
+    for _, blob in sorted(rows):
+        total = pickle.loads(blob)
+        if isinstance(total, ModacError):
+            raise total
+        yield total
+
+
+def _leaf(
+    packed: bytes, names: list[str], column: Hashable, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    context = TaskContext.get()
+    index = context.partitionId() if context else 0
+
+    def pieces() -> Iterator[tuple[Hashable, Iterable[pd.DataFrame]]]:
+        if column is None:
+            yield index, _rereadable(_frames(batches, names))
+            return
+        parts = (pair for frame in _frames(batches, names) for pair in cluster.by_label(frame, column))
+        for label, run in itertools.groupby(parts, key=lambda pair: pair[0]):
+            yield label, _rereadable(part for _, part in run)
+
+    yield _sent(index, lambda: cluster.run_packed(packed, pieces(), False))
+
+
+def _node(table: pa.Table) -> pa.Table:
+    rows = list(zip(table["position"].to_pylist(), table["total"].to_pylist(), strict=True))
+    batch = _sent(rows[0][0] // cluster.FAN_IN, lambda: cluster.add_up(_received(rows)))
+    return pa.Table.from_batches([batch])
+
+
+def _width(frame: Any) -> int:
+    """The number of partitions. Spark Connect does not tell, and gets a tree for a few thousand."""
+    try:
+        return frame.rdd.getNumPartitions()
+    except Exception:
+        return cluster.FAN_IN**3
+
+
+def _reduce(work: Any, frame: Any, width: int, run: Run, column: Hashable = None) -> Any:
+    packed, names = cluster.pack(work), frame.columns
+    # mapInArrow cannot pass on a name with a dot.
+    frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
+    sums = frame.mapInArrow(lambda batches: _leaf(packed, names, column, batches), _SUMS)
+    while width > cluster.FAN_IN:
+        sums = sums.groupBy(
+            functions.floor(functions.col("position") / cluster.FAN_IN)
+        ).applyInArrow(_node, _SUMS)
+        width = -(-width // cluster.FAN_IN)
+    return cluster.add_up(_received((row[0], bytes(row[1])) for row in _collect(sums, run)))
+
+
+def _collect(sums: Any, run: Run) -> list[Any]:
+    """Collect in a thread, so that this one can show progress and cancel the job on Ctrl-C."""
+    context = getattr(sums.sparkSession, "_sc", None)
+    if context is None:
+        return sums.collect()
+    group, tracker = f"modac-{uuid.uuid4().hex}", context.statusTracker()
+
+    def collect() -> list[Any]:
+        context.setJobGroup(group, run.title, interruptOnCancel=True)
+        return sums.collect()
+
+    with ThreadPoolExecutor(1) as pool, progress_bar(run, None) as bar:
+        future, shown = pool.submit(collect), 0
+        try:
+            while not wait([future], 0.5).done:
+                jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
+                stages = (tracker.getStageInfo(i) for job in jobs if job for i in job.stageIds)
+                done = sum(stage.numCompletedTasks for stage in stages if stage)
+                bar.update(done - shown)
+                shown = done
+        except BaseException:
+            context.cancelJobGroup(group)
+            raise
+        return future.result()
+
+
+class SparkFrame:
+    in_memory = same_categories = False
+    origin = None
+
+    def __init__(self, frame: Any) -> None:
+        self.frame, self.columns = frame, list(frame.columns)
+
+    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+        self._run = replace(run, title="scanning")
+
+    def glance(self, scanner: Scanner) -> Scan:
+        top = self.frame.select(*map(_column, scanner.columns)).limit(1000)
+        # These rows have lost their partition, so an error is left for the full scan to locate.
+        with contextlib.suppress(ModacError):
+            return _reduce(cluster.Scanning(scanner), top, 1, self._run) or Scan()
+        return Scan()
+
+    def scan(self, scanner: Scanner) -> Scan:
+        frame = self.frame.select(*map(_column, scanner.columns))
+        return _reduce(cluster.Scanning(scanner), frame, _width(frame), self._run) or Scan()
+
+    def bind(self, recipe: Recipe, partitions: Any) -> "SparkSource":
+        refuse_arrays({"partitions": partitions})
+        partition_count(partitions)
+        return SparkSource(self.frame, recipe, partitions)
+
+
+@dataclass(frozen=True, eq=False)
+class SparkSource:
+    frame: Any
+    recipe: Recipe
+    partitions: Any
+    _shuffled: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
+
+    repeatable, ordered = True, False
+
+    @property
+    def named(self) -> bool:
+        return isinstance(self.partitions, str)
+
+    @functools.cached_property
+    def _selected(self) -> tuple[Any, int]:
+        columns = dict.fromkeys(self.recipe.columns + [self.partitions] * self.named)
+        frame = self.frame.select(*map(_column, columns))
+        return frame, _width(frame)
+
+    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+        work, (frame, width) = cluster.Fitting(task, self.recipe), self._selected
+        if self.partitions is None:
+            return cluster.or_refuse(_reduce(work, frame, width, run))
+        return cluster.or_refuse(_reduce(work, self._regrouped(run.seed), max(width, 1), run, KEY))
+
+    def _regrouped(self, seed: int) -> Any:
+        """Each partition's rows together and in their first order, cached for the next rounds."""
+        seed = 0 if self.named else seed
+        if seed not in self._shuffled:
+            frame, width = self._selected
+            frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
+            if not self.named:
+                key = functions.pmod(
+                    functions.xxhash64(ORDER, functions.lit(seed)),
+                    functions.lit(int(self.partitions)),
+                )
+            elif dict(frame.dtypes)[self.partitions] in ("float", "double"):
+                key = functions.nanvl(_column(self.partitions), functions.lit(None))
+            else:
+                key = _column(self.partitions)
+            frame = frame.withColumn(KEY, key).repartition(max(width, 1), KEY)
+            self._shuffled[seed] = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER).persist()
+            weakref.finalize(self, _release, self._shuffled[seed]).atexit = False
+        return self._shuffled[seed]
+
+    def with_groups(self, groups: Any) -> "SparkSource":
+        refuse_arrays({"groups": groups})
+        if groups not in self.frame.columns:
+            raise no_column(groups, self.frame.columns, "groups")
+        return replace(self, recipe=replace(self.recipe, groups=groups))
+
+
+def _release(frame: Any) -> None:
+    with contextlib.suppress(Exception):  # the session may have stopped
+        frame.unpersist()
