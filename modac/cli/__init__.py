@@ -37,6 +37,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
     try:
         with warnings.catch_warnings():
+            warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             return modac.main(arguments, "modac", standalone_mode=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:

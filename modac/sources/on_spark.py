@@ -88,7 +88,9 @@ def _leaf(
         if column is None:
             yield index, _rereadable(_frames(batches, names))
             return
-        parts = (pair for frame in _frames(batches, names) for pair in cluster.by_label(frame, column))
+        parts = (
+            pair for frame in _frames(batches, names) for pair in cluster.by_label(frame, column)
+        )
         for label, run in itertools.groupby(parts, key=lambda pair: pair[0]):
             yield label, _rereadable(part for _, part in run)
 

@@ -21,6 +21,7 @@ from modac.sources.files.header import ROWS_SEARCHED, find_header, positions, ti
 from modac.sources.files.request import Request
 
 _BLOCK = 2**22
+_UNDECODED = re.compile("[\udc80-\udcff]")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -110,10 +111,12 @@ class Delimited:
             start = file.read(2**20)
         self._encoding = _declared_encoding(start) or request.encoding
         sample = next(self._blocks(), b"")
-        if b"\0" in sample:
+        if len(re.findall(rb"[\0-\x08]", sample[:4096])) > 0.1 * len(sample[:4096]):
             raise DataError(
                 "it is not a text file. Give it the ending of its format, such as .parquet."
             )
+        text = sample[: 2**18].decode("utf-8", "surrogateescape")
+        self._mostly_utf8 = len(re.findall(r"[^\0-\x7f]", text)) > 3 * len(_UNDECODED.findall(text))
         lines = (
             self.decode(sample, cut=True)
             .removeprefix("\ufeff")
@@ -134,10 +137,13 @@ class Delimited:
             map(trial, delimiters), key=lambda t: t[:2]
         )
         self.columns = [tidy(cell) for cell in rows[self._line]]
-        widths = {len(row) for row in rows[self._line + 1 :] if any(cell.strip() for cell in row)}
+        below = (line[:130_000] for line in lines[self._line + 1 :])
+        body = list(csv.reader(below, delimiter=self.delimiter, skipinitialspace=True))
+        body = [row for row in body[:-1] or body if any(cell.strip() for cell in row)]
+        widths = {len(row) for row in body}
         if widths == {width + 1}:
             # Either every row ends with a delimiter, or R has left out the row names' heading.
-            trailing = not any(row[-1].strip() for row in rows[self._line + 1 :] if row)
+            trailing = not any(row[-1].strip() for row in body)
             self.columns.insert(width if trailing else 0, "")
         elif widths == {width - 1} and not self.columns[-1]:
             self.columns.pop()
@@ -147,6 +153,10 @@ class Delimited:
         try:
             return codecs.getincrementaldecoder("utf-8")().decode(data, not cut)
         except UnicodeDecodeError:
+            if self._mostly_utf8:
+                # UTF-8 with a few letters pasted in; reading it all as a code page would split levels.
+                text = data.decode("utf-8", "surrogateescape")
+                return _UNDECODED.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
             self.guessed = self.guessed or guess_code_page(data)
             return data.decode(self.guessed, "replace")
 
@@ -183,6 +193,7 @@ class Delimited:
         first = next(blocks).split(b"\n", self._line + 1)[-1]
         held = b""
         for block in itertools.chain([first], blocks):
+            block = block.replace(b"\0", b"")  # the padding of fixed-width exports
             if b' "' in block:
                 block = spaced.sub(rb'\1"', block)
             held += block
