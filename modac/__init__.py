@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from modac import errors
+    from modac import errors, sites
     from modac.combiner import combine
     from modac.density import ConfidenceDensity
     from modac.model import DistributedGLM
@@ -19,6 +19,7 @@ __all__ = [
     "combine",
     "errors",
     "simulate",
+    "sites",
 ]
 
 _HOMES = {

@@ -13,7 +13,7 @@ from modac.core.shares import Pool, Share
 from modac.density import ConfidenceDensity
 from modac.design.recipe import Design
 from modac.errors import DataError, OptionError, listing
-from modac.estimate import after_one_round, conclude, first_solution
+from modac.estimate import Estimate, conclude, first_solution, one_round
 from modac.options import flag
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.spec import Spec
@@ -44,22 +44,38 @@ def combine(
     """
     if isinstance(densities, ConfidenceDensity):
         densities = [densities]
-    checked = _checked(densities.values() if isinstance(densities, dict) else densities)
+    checked = checked_densities(densities.values() if isinstance(densities, dict) else densities)
     if contrast is not None:
         checked = (density.marginal(contrast) for density in checked)
-    first = next(checked, None)
+    return wrap(combined(checked, flag("use_t", use_t)))
+
+
+def combined(densities: Iterator[ConfidenceDensity], use_t: bool = False) -> Estimate:
+    first = next(densities, None)
     if first is None:
         raise OptionError("combine needs at least one density.")
-    pool = functools.reduce(
-        operator.add, (Pool.of(d._share) for d in checked), Pool.of(first._share)
-    )
-    spec, options = first._spec, replace(first._options, use_t=flag("use_t", use_t))
+    # A study has few sites, and its plots and tests must work from the files alone.
+    pool, releases = Pool.of(first._share, keep=first._release is not None), [first._release]
+    for density in densities:
+        pool += Pool.of(density._share)
+        releases.append(density._release)
+    spec, options = first._spec, replace(first._options, use_t=use_t or first._options.use_t)
     solution = first_solution(pool)
-    progress = replace(after_one_round(spec, options, pool, solution), rounds=first._round)
-    return wrap(conclude(spec.forgetting_absent(), options, pool, solution, progress))
+    if first._release is not None and first._round > 1:
+        progress = first._release.stage.progress(spec, options, pool, solution, releases)
+    else:
+        pool, solution, progress = one_round(spec, options, pool, solution)
+    if pool.sandwich is not None and pool.sandwich.clusters:
+        moved = (
+            s.sandwich.moved(s.quadratic.scaled(1 / s.divisor), solution.coef)
+            for s in pool.shares or ()
+            if s.sandwich
+        )
+        pool = replace(pool, sandwich=functools.reduce(operator.add, moved))
+    return conclude(spec.forgetting_absent(), options, pool, solution, progress)
 
 
-def _checked(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
+def checked_densities(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
     """Each density in the first one's order of coefficients, if it may be multiplied with it."""
     first, seen = None, set()
     for density in densities:
@@ -90,6 +106,10 @@ def _checked(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
 
 
 def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
+    if a._round != b._round:
+        return f"they come from rounds {a._round} and {b._round}"
+    if (a._release and a._release.plan) != (b._release and b._release.plan):
+        return "they answer different plans"
     one, other = a._spec, b._spec
     if one is not other:
         if odd := sorted(set(one.names) ^ set(other.names)):
@@ -104,10 +124,10 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
             return f"one models the event {one.event!r}, and the other {other.event!r}"
         if {"offset", "exposure"} & (set(one.roles) ^ set(other.roles)):
             return "only one has an offset or exposure"
-    for name in ("method", "scale", "cov_type"):
+    for name in ("method", "scale", "cov_type", "curvature"):
         if getattr(a._options, name) != getattr(b._options, name):
             return f"they were made with different values of {name}"
-    return None if a._round == b._round else "they come from different rounds"
+    return None
 
 
 def _family(spec: Spec) -> Any:
@@ -115,7 +135,7 @@ def _family(spec: Spec) -> Any:
 
 
 def _design_difference(a: Design, b: Design) -> str | None:
-    """Equal names can hide other baselines, centres or knots."""
+    """Equal names can hide other basereleasess, centres or knots."""
     if a.formula.response != b.formula.response:
         return "their responses differ"
     for code in a.factors.keys() & b.factors.keys():
@@ -140,4 +160,5 @@ def _reordered(density: ConfidenceDensity, target: Spec) -> Share:
         share,
         quadratic=share.quadratic.select(order),
         cells=share.cells and share.cells.select(order),
+        sketch=share.sketch and share.sketch.select(order),
     )

@@ -21,6 +21,7 @@ from modac.errors import OptionError, listing
 from modac.options import Options, check_level
 from modac.spec import Spec
 from modac.storage import files
+from modac.study import Release
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,6 +59,7 @@ class ConfidenceDensity:
     _share: Share
     _scale: float
     _round: int = 1
+    _release: Release | None = None
 
     @cached_property
     def _solution(self) -> Solution:
@@ -165,8 +167,15 @@ class ConfidenceDensity:
         contrasts = read_contrasts(contrast, self._spec).independent()
         if contrasts.values.any():
             raise OptionError("A marginal density is of H beta alone. Leave out the constants.")
-        if self._share.sandwich is not None:
-            raise OptionError("A density with a robust covariance has no marginals.")
+        if self._round > 1:
+            raise OptionError(
+                "A later round's pilot is shared in all its terms. Use varying= in the plan."
+            )
+        if self._share.sandwich is not None or self._share.sketch is not None:
+            raise OptionError(
+                "A marginal would lose the density's curvature sketch or robust covariance. Make the "
+                "densities without, or let other terms differ with varying=."
+            )
         share, labels = self._share, contrasts.labels
         quadratic, rank = marginal(share.quadratic, self._solution, contrasts.matrix)
         quadratic = quadratic.at(contrasts.matrix @ share.quadratic.point)
@@ -209,7 +218,7 @@ class ConfidenceDensity:
 
     def _document(self) -> Any:
         return storage.record("density").of(
-            self._spec, self._options, self._share, self._scale, self._round
+            self._spec, self._options, self._share, self._scale, self._round, self._release
         )
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -11,6 +11,8 @@ __all__ = [
     "AliasWarning",
     "ConvergenceWarning",
     "DataError",
+    "DisclosureError",
+    "DisclosureWarning",
     "FormatError",
     "FormulaError",
     "ModacError",
@@ -42,6 +44,10 @@ class FormatError(ModacError):
     """A stored object is damaged, or in a format that this release does not know."""
 
 
+class DisclosureError(ModacError):
+    """A site's output would reveal too much about too few people."""
+
+
 class UnavailableError(ModacError, AttributeError):
     """A quantity cannot be had from these results.
 
@@ -63,6 +69,10 @@ class SeparationWarning(ModacWarning, sm_exceptions.PerfectSeparationWarning):
 
 class ConvergenceWarning(ModacWarning, sm_exceptions.ConvergenceWarning):
     """The estimates may be far from the pooled maximum likelihood estimate."""
+
+
+class DisclosureWarning(ModacWarning):
+    """A site's output lets small counts be worked out."""
 
 
 class PrecisionWarning(ModacWarning):

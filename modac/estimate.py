@@ -8,6 +8,8 @@ from modac.core.rows import Array
 from modac.core.sandwich import Clusters
 from modac.core.shares import Pool
 from modac.core.solution import Solution, solve
+from modac.curvature.correction import Corrector
+from modac.curvature.sketch import Sketcher
 from modac.errors import (
     AliasWarning,
     ConvergenceWarning,
@@ -28,6 +30,8 @@ class Progress:
 
     `step` is the length of the last one in standard errors. `separated` and `moving` name the
     coefficients that are infinite, and those that had not settled when the rounds gave up.
+    `corrected` says that the curvature correction was made; `doubtful` names the coefficients for
+    which it may not be enough.
     """
 
     rounds: int = 1
@@ -36,6 +40,8 @@ class Progress:
     separated: tuple[str, ...] = ()
     moving: tuple[str, ...] = ()
     batches: int = 1
+    corrected: bool = False
+    doubtful: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -121,8 +127,44 @@ def after_one_round(spec: Spec, options: Options, pool: Pool, solution: Solution
     if spec.loss.on_boundary(pool.tally.response / pool.tally.weight):
         found |= spec.unit != 0
     separated = tuple(spec.pick(found[spec.shared] & ~solution.aliased))
-    exact = options.method != "vote" and is_exact(spec, options, pool, solution, 1e-2)
+    # A sandwich that came with the densities rests on the pilots' residuals.
+    exact = options.method != "vote" and pool.sandwich is None
+    exact = exact and is_exact(spec, options, pool, solution, 1e-2)
     return Progress(converged=exact, separated=separated)
+
+
+def sketcher(spec: Spec, options: Options) -> Sketcher | None:
+    wanted = options.curvature and not spec.loss.quadratic
+    return Sketcher(spec.indicator_sets, options.min_group) if wanted else None
+
+
+def corrector(spec: Spec, paper: Solution) -> Corrector:
+    return Corrector(spec.indicator_sets, spec.loss.binomial, spec.setting.local, paper)
+
+
+def one_round(
+    spec: Spec, options: Options, pool: Pool, paper: Solution
+) -> tuple[Pool, Solution, Progress]:
+    """The estimate of a single round: the paper's, or its correction if there is a sketch."""
+    progress = after_one_round(spec, options, pool, paper)
+    if pool.sketch is None:
+        return pool, paper, progress
+    found = corrector(spec, paper).solve(pool.sketch)
+    if found is None:
+        return pool, paper, progress
+    if spec.local:
+        # A partition with a single outcome has no finite intercept, whatever the sketch says.
+        own = (
+            replace(fit, identified=fit.identified & (not r.status.endswith("events")))
+            for r, fit in zip(pool.reports, found.own, strict=True)
+        )
+        pool = pool.with_reports(
+            tuple(replace(r, local=fit) for r, fit in zip(pool.reports, own, strict=True))
+        )
+    # Partitions too small for two groups can be neither corrected well nor checked.
+    tiny = sum(report.nobs for report in pool.reports if report.nobs < 2 * options.min_group)
+    doubtful = tuple(spec.pick(~paper.aliased if tiny > 0.1 * pool.tally.rows else found.doubtful))
+    return pool, found.solution, replace(progress, corrected=True, doubtful=doubtful)
 
 
 def conclude(
@@ -140,7 +182,9 @@ def conclude(
         clustered = isinstance(pool.sandwich.meat, Clusters)
         pool = replace(pool, sandwich=None if clustered else pool.sandwich.for_x())
     # What is left out here comes close to raw rows, or is of no further use.
-    shares = pool.shares and tuple(replace(share, sandwich=None) for share in pool.shares)
+    shares = pool.shares and tuple(
+        replace(share, sandwich=None, sketch=None) for share in pool.shares
+    )
     pool = replace(pool, ranges=None, shares=shares)
     estimate = Estimate(spec, options, pool, solution, progress, scale, factor, clusters)
     for category, message in cautions(estimate):
@@ -216,6 +260,13 @@ def cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
         found.append((ConvergenceWarning, text))
     if progress.rounds == 1:
         found += _one_round_cautions(estimate)
+    if solution.worst_doubt > 1e-2:
+        text = (
+            f"{listing(spec.pick(~solution.aliased & (solution.doubt > 1e-2)))}: so nearly aliased "
+            "that the fit may have under four correct digits. Centre the variables, or, where the "
+            "rows can be read again, take more rounds."
+        )
+        found.append((PrecisionWarning, text))
     if not np.isfinite(estimate.factor).all():
         text = "No degrees of freedom are left for the dispersion, so standard errors are NaN."
         found.append((PrecisionWarning, text))
@@ -234,20 +285,28 @@ def _one_round_cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
             "it is infinite, which biases the result. Use method='modac'."
         )
         found.append((SeparationWarning, text))
-    elif not spec.local and sum(report.nobs for report in flat) > 0.05 * estimate.pool.tally.rows:
+    elif (
+        not (spec.local or estimate.progress.corrected)
+        and sum(report.nobs for report in flat) > 0.05 * estimate.pool.tally.rows
+    ):
         text = (
             f"Partitions {listing(report.label for report in flat)} each have a single outcome, "
             "and one round gives them too little weight. Take more rounds, or split at random."
         )
         found.append((ConvergenceWarning, text))
-    solution = estimate.solution
-    if solution.worst_doubt > 1e-2:
+    if estimate.pool.sketch is not None and not estimate.progress.corrected:
         text = (
-            f"{listing(spec.pick(~solution.aliased & (solution.doubt > 1e-2)))}: so nearly aliased "
-            "that one round may give under four correct digits. Centre the variables, or take more rounds."
+            "The curvature correction found no solution with positive definite information, so this is "
+            "the paper's uncorrected estimate. Take another round."
         )
-        found.append((PrecisionWarning, text))
-    elif estimate.sums_are_exact and not estimate.progress.converged and options.method != "vote":
+        found.append((ConvergenceWarning, text))
+    unresolved = not is_exact(spec, options, estimate.pool, estimate.solution, 1e-2)
+    if (
+        estimate.sums_are_exact
+        and options.method != "vote"
+        and unresolved
+        and estimate.solution.worst_doubt <= 1e-2
+    ):
         text = "The fit is so near perfect that one round cannot resolve its residuals. Take two."
         found.append((PrecisionWarning, text))
     return found

@@ -18,14 +18,29 @@ from modac.estimate import (
     Progress,
     after_one_round,
     conclude,
+    corrector,
     dispersion,
     first_solution,
     is_exact,
+    one_round,
+    sketcher,
 )
 from modac.options import Options
 from modac.sources.base import Run, Source
 from modac.sources.labels import listed
 from modac.spec import Spec
+
+
+def first_step(spec: Spec, options: Options) -> FirstRound:
+    return FirstRound(
+        spec.setting,
+        options.pilot(spec.loss),
+        ridge=options.ridge,
+        own_scale=options.own_scale,
+        survey=options.rounds is not None,
+        ballot=options.method == "vote",
+        sketcher=sketcher(spec, options),
+    )
 
 
 @dataclass(frozen=True)
@@ -50,17 +65,8 @@ class Job:
         )
 
     def first_step(self, keep: bool = False) -> FirstRound:
-        options = self.options
-        return FirstRound(
-            self.spec.setting,
-            options.pilot(self.spec.loss),
-            ridge=options.ridge,
-            own_scale=options.own_scale,
-            survey=options.rounds is not None,
-            ballot=options.method == "vote",
-            robust=None if self.source.repeatable else options.robust,
-            keep=keep,
-        )
+        robust = None if self.source.repeatable else self.options.robust
+        return replace(first_step(self.spec, self.options), robust=robust, keep=keep)
 
     def setting(self, reports: tuple[Report, ...]) -> Setting:
         """The setting of the passes that follow the round which gave `reports`."""
@@ -119,8 +125,11 @@ def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
 
     settled = options.rounds is None and is_exact(spec, options, pool, solution, DOUBTFUL)
     if options.rounds == 1 or settled or not job.source.repeatable:
-        progress = after_one_round(spec, options, pool, solution)
+        pool, solution, progress = one_round(spec, options, pool, solution)
     else:
+        if pool.sketch is not None:
+            found = corrector(spec, solution).solve(pool.sketch)
+            solution = solution if found is None else found.solution
         scale = functools.partial(dispersion, spec, options, local=False)
         objective = Pooled(job.reduce, setting, own.tally.rows, scale, old)
         outcome = newton.refine(

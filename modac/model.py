@@ -6,13 +6,11 @@ from typing import Any
 import patsy
 
 from modac import fitting
-from modac.core.loss import Loss
 from modac.density import ConfidenceDensity
-from modac.design.rowcheck import ROLES
 from modac.errors import OptionError
 from modac.estimate import dispersion, first_solution
 from modac.families import as_family
-from modac.options import check_options, flag, thread_count
+from modac.options import check_options, check_roles, flag, thread_count
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.results.rowless import RowlessModel
 from modac.sources.arrays import open_arrays
@@ -75,7 +73,7 @@ class DistributedGLM(RowlessModel):
         missing: str = "drop",
     ) -> None:
         family = as_family(family)
-        roles = _roles(family, missing, offset, exposure, freq_weights, var_weights)
+        roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
         self._hold(*open_arrays(endog, exog, family, partitions, roles, missing))
 
     def _hold(self, spec: Spec, source: Source) -> None:
@@ -130,7 +128,7 @@ class DistributedGLM(RowlessModel):
         DistributedGLM
         """
         family = as_family(family)
-        roles = _roles(family, missing, offset, exposure, freq_weights, var_weights)
+        roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
         env = eval_env
         if not isinstance(env, Mapping):
             env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
@@ -156,6 +154,8 @@ class DistributedGLM(RowlessModel):
         cov_type: str = "nonrobust",
         cov_kwds: Mapping[str, Any] | None = None,
         use_t: bool = False,
+        curvature: bool = False,
+        min_group: int = 5,
         n_jobs: int = -1,
         seed: int = 0,
         progress: bool | None = None,
@@ -199,6 +199,11 @@ class DistributedGLM(RowlessModel):
             ``"bread"``: ``"observed"`` as in statsmodels, or ``"expected"`` as in R.
         use_t : bool
             Use t and F distributions in place of the normal and chi-squared.
+        curvature : bool
+            Correct the first round by a sketch of each partition's columns, which brings it much
+            closer to the pooled MLE. For logistic and Poisson models; a linear one needs none.
+        min_group : int
+            The fewest rows in a group of that sketch.
         n_jobs : int
             Threads on this machine; -1 is one for each core. It never changes a result.
         seed : int
@@ -230,6 +235,8 @@ class DistributedGLM(RowlessModel):
             cov_type=cov_type,
             cov_kwds=cov_kwds,
             use_t=use_t,
+            curvature=curvature,
+            min_group=min_group,
             seed=seed,
         )
         return wrap(fitting.fit(job), job, self)
@@ -244,6 +251,8 @@ class DistributedGLM(RowlessModel):
         ridge: float = 0.0,
         scale: float | str | None = None,
         varying: str | Iterable[str] | None = None,
+        curvature: bool = False,
+        min_group: int = 5,
         n_jobs: int = -1,
         seed: int = 0,
         progress: bool | None = None,
@@ -254,7 +263,7 @@ class DistributedGLM(RowlessModel):
         ----------
         method : {"modac", "meta"}
             Correct each partition's lasso, or take its MLE.
-        alpha, L1_wt, adaptive, ridge, scale, varying, n_jobs, seed, progress
+        alpha, L1_wt, adaptive, ridge, scale, varying, curvature, min_group, n_jobs, seed, progress
             As for `fit`.
 
         Returns
@@ -275,6 +284,8 @@ class DistributedGLM(RowlessModel):
             adaptive=adaptive,
             ridge=ridge,
             scale=scale,
+            curvature=curvature,
+            min_group=min_group,
             seed=seed,
         )
         pool = job.reduce(job.first_step(keep=True), "densities")
@@ -283,9 +294,9 @@ class DistributedGLM(RowlessModel):
 
     def _job(self, varying: Any, n_jobs: Any, progress: Any, **arguments: Any) -> fitting.Job:
         spec, source = self._spec, self._source
-        options = check_options(repeatable=source.repeatable, **arguments)
+        options = check_options(loss=spec.loss, repeatable=source.repeatable, **arguments)
         if varying is not None:
-            spec = spec.with_varying([varying] if isinstance(varying, str) else varying)
+            spec = spec.with_varying(varying)
         if spec.local and options.method == "vote":
             raise OptionError(
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."
@@ -294,13 +305,3 @@ class DistributedGLM(RowlessModel):
             source = source.with_groups(arguments["cov_kwds"]["groups"])
         progress = None if progress is None else flag("progress", progress)
         return fitting.Job(spec, options, source, Run(thread_count(n_jobs), options.seed, progress))
-
-
-def _roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
-    """Check the arguments that both constructors share, and give the roles that are in use."""
-    if missing not in ("drop", "raise"):
-        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
-    roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}
-    if "exposure" in roles and not Loss(family).log_link:
-        raise OptionError("exposure needs the log link. With another link, use offset.")
-    return roles

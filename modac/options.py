@@ -10,6 +10,8 @@ import numpy as np
 
 from modac.core.loss import Loss
 from modac.core.sandwich import Robust
+from modac.curvature.sketch import MIN_GROUP
+from modac.design.rowcheck import ROLES
 from modac.errors import OptionError, listing
 from modac.lasso import Penalty
 
@@ -32,6 +34,8 @@ class Options:
     cov_type: str = "nonrobust"
     use_correction: bool = True
     bread: str = "observed"
+    curvature: bool = False
+    min_group: int = MIN_GROUP
     use_t: bool = False
     seed: int = 0
 
@@ -63,6 +67,7 @@ class Options:
 
 def check_options(
     *,
+    loss: Loss,
     repeatable: bool,
     method: Any = "modac",
     rounds: Any = "auto",
@@ -74,6 +79,8 @@ def check_options(
     votes: Any = None,
     cov_type: Any = "nonrobust",
     cov_kwds: Any = None,
+    curvature: Any = False,
+    min_group: Any = MIN_GROUP,
     use_t: Any = False,
     seed: Any = 0,
 ) -> Options:
@@ -90,17 +97,31 @@ def check_options(
         if scale is None
         else _word_or_number("scale", scale, ("partition", "X2", "dev")),
         votes=None if votes is None else _number("votes", votes),
+        curvature=flag("curvature", curvature),
+        min_group=_whole("min_group", min_group, "a whole number, 3 or more", 3),
         use_t=flag("use_t", use_t),
         seed=_whole("seed", seed, "a whole number, 0 or more", 0),
         **_covariance(cov_type, cov_kwds),
     )
-    _check_together(options, repeatable)
+    _check_together(options, loss, repeatable)
     return options
 
 
-def _check_together(options: Options, repeatable: bool) -> None:
+def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
     method = options.method
     clashes = [
+        (
+            options.curvature and loss.kind is None,
+            "curvature=True is for logistic and Poisson models with their canonical links. For this one, take more rounds.",
+        ),
+        (
+            options.curvature and (method != "modac" or options.ridge > 0),
+            "curvature=True corrects method='modac', without a ridge.",
+        ),
+        (
+            options.min_group != MIN_GROUP and not options.curvature,
+            "min_group applies only with curvature=True.",
+        ),
         (options.scale == 0, "scale must be positive."),
         (options.votes is not None and method != "vote", "votes applies only to method='vote'."),
         (
@@ -224,3 +245,13 @@ def check_level(alpha: Any) -> float:
     if not (isinstance(alpha, float | np.floating) and 0 < alpha < 1):
         raise OptionError(f"alpha must lie between 0 and 1, such as 0.05 for 95%, not {alpha!r}.")
     return float(alpha)
+
+
+def check_roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
+    """Check the arguments that every way to build a model shares, and give the roles that are in use."""
+    if missing not in ("drop", "raise"):
+        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}
+    if "exposure" in roles and not Loss(family).log_link:
+        raise OptionError("exposure needs the log link. With another link, use offset.")
+    return roles

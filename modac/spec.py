@@ -123,13 +123,13 @@ class Spec:
         factors = {code: replace(factor, absent=()) for code, factor in design.factors.items()}
         return replace(self, design=replace(design, factors=factors))
 
-    def with_varying(self, terms: Iterable[str]) -> "Spec":
+    def with_varying(self, terms: str | Iterable[str]) -> "Spec":
         """Give each partition its own coefficients for these terms."""
         known = {term.replace(" ", ""): span for term, span in self.all_terms.items()}
         if np.count_nonzero(self.unit) == 1 and self.design is None:
             known.setdefault("Intercept", range(j := int(np.argmax(self.unit != 0)), j + 1))
         local: set[int] = set()
-        for term in terms:
+        for term in [terms] if isinstance(terms, str) else terms:
             if str(term).replace(" ", "") not in known:
                 raise OptionError(
                     f"varying names {term!r}, which is not a term of the model. The terms are "

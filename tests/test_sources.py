@@ -88,7 +88,8 @@ def test_a_learned_design_in_one_round(source):
     )
     ours, expected = (model.fit(rounds=1) for model in models)
     assert_alike(ours, expected)
-    assert_same(combine(models[0].confidence_densities()), expected)
+    corrected = models[1].fit(rounds=1, curvature=True)
+    assert_same(combine(models[0].confidence_densities(curvature=True)), corrected)
     assert_allclose(ours.predict(WHOLE), expected.predict(WHOLE), rtol=1e-8)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from modac import __version__
-from modac.cli import fit
+from modac.cli import fit, sites
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -21,7 +21,15 @@ def modac() -> None:
     """
 
 
-for _command in (fit.demo, fit.fit):
+for _command in (
+    fit.demo,
+    fit.fit,
+    sites.scan,
+    sites.plan,
+    sites.site,
+    sites.combine,
+    sites.schema,
+):
     modac.add_command(_command)
 
 

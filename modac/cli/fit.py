@@ -13,14 +13,14 @@ def demo() -> None:
     from statsmodels.datasets import randhie
 
     from modac import DistributedGLM
-    from modac.cli.printing import show
+    from modac.cli.printing import render
 
     formula = "mdvis ~ lncoins + idp + lpi + fmde + physlm + disea + hlthg + hlthf + hlthp"
     model = DistributedGLM.from_formula(
         formula, randhie.load_pandas().data, "poisson", partitions=10
     )
     click.echo(f"Doctor visits in the RAND Health Insurance Experiment\n{formula}\n")
-    show(model.fit(cov_type="HC0"), ["hlthg = 0, hlthf = 0, hlthp = 0"])
+    click.echo(render(model.fit(cov_type="HC0"), ["hlthg = 0, hlthf = 0, hlthp = 0"]))
 
 
 @click.command()
@@ -92,12 +92,13 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     """
     if given["partition_by"] is not None and given["partitions"] is not None:
         raise click.UsageError("Give --partition-by or --partitions, not both.")
+    flags.keep_inputs(given["save"], files)
     options = flags.inference_arguments(given)
     if options["cov_type"] == "cluster" and not given["cluster"]:
         raise click.UsageError("--cov-type cluster needs --cluster COL.")
 
     from modac import DistributedGLM
-    from modac.cli.printing import show
+    from modac.cli.printing import render
     from modac.contrasts import read_contrasts
 
     model = DistributedGLM.from_formula(
@@ -112,4 +113,6 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
         read_contrasts(test, model._spec).independent()
     names = ("method", "rounds", "votes", "L1_wt", "adaptive", "ridge", "n_jobs", "progress")
     results = model.fit(**{name: given[name] for name in names}, **options)
-    show(results, given["tests"], given["style"], given["heterogeneity"], given["save"])
+    if given["save"]:
+        results.save(given["save"])
+    click.echo(render(results, given["tests"], given["style"], given["heterogeneity"]))

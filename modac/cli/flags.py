@@ -1,12 +1,13 @@
 """Flags that several commands share, and their translation into the Python arguments."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import click
 
 
-def _group(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
+def group(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
         for flag in reversed(flags):
             command = flag(command)
@@ -24,7 +25,7 @@ def word_or_number(context: Any, parameter: Any, text: str | None) -> Any:
     return text
 
 
-model = _group(
+model = group(
     click.option(
         "--family",
         default="gaussian",
@@ -56,7 +57,7 @@ model = _group(
     ),
 )
 
-inference = _group(
+inference = group(
     click.option(
         "--alpha",
         default="auto",
@@ -86,13 +87,26 @@ inference = _group(
     click.option(
         "--cluster", "--groups", metavar="COL", help="The clusters of a cluster-robust covariance."
     ),
+    click.option(
+        "--curvature",
+        is_flag=True,
+        help="Correct the first round, which brings it close to the pooled MLE.",
+    ),
+    click.option(
+        "--min-group",
+        type=int,
+        default=5,
+        show_default=True,
+        metavar="N",
+        help="The fewest rows in a group of the curvature sketch.",
+    ),
     click.option("--use-t", is_flag=True, help="Use t and F distributions."),
     click.option(
         "--seed", type=int, default=0, show_default=True, help="Seeds random splits and folds."
     ),
 )
 
-reading = _group(
+reading = group(
     click.option("--encoding", metavar="NAME", help="The encoding of text files, such as cp1250."),
     click.option("--delimiter", metavar="CHAR", help="Their field separator, or the word tab."),
     click.option("--decimal", type=click.Choice([".", ","]), help="Their decimal mark."),
@@ -111,7 +125,7 @@ reading = _group(
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 
-output = _group(
+output = group(
     click.option(
         "--test",
         "tests",
@@ -166,7 +180,10 @@ def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
     if groups and cov_type != "cluster":
         raise click.UsageError(f"--cluster does not go with --cov-type {cov_type}.")
     return {
-        **{name: given[name] for name in ("alpha", "scale", "use_t", "seed")},
+        **{
+            name: given[name]
+            for name in ("alpha", "scale", "curvature", "min_group", "use_t", "seed")
+        },
         "varying": list(given["varying"]) or None,
         "cov_type": cov_type,
         "cov_kwds": groups and {"groups": groups},
@@ -180,3 +197,14 @@ def file_options(given: dict[str, Any]) -> dict[str, Any]:
         "na_values": given["na"],
         "types": dict.fromkeys(given["number"], "number") | dict.fromkeys(given["text"], "text"),
     }
+
+
+def keep_inputs(out: str | None, inputs: Iterable[str]) -> None:
+    if (
+        out
+        and os.path.exists(out)
+        and any(os.path.exists(path) and os.path.samefile(out, path) for path in inputs)
+    ):
+        raise click.UsageError(
+            f"{out} is one of the inputs, and would be overwritten. Choose another name."
+        )

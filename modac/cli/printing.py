@@ -1,9 +1,8 @@
-"""Results on stdout, in each format."""
+"""Results as text, in each format."""
 
 from collections.abc import Sequence
 from typing import Any
 
-import click
 import pandas as pd
 
 from modac import families
@@ -14,17 +13,14 @@ from modac.storage import files
 _TEST_COLUMNS = ["statistic", "distribution", "df", "pvalue"]
 
 
-def show(
+def render(
     results: Any,
     tests: Sequence[str] = (),
     style: str = "text",
     heterogeneity: bool = False,
-    save: str | None = None,
     extra: dict[str, Any] | None = None,
-) -> None:
-    """Print the fit and the tests. `extra` are further fields for JSON."""
-    if save:
-        results.save(save)
+) -> str:
+    """The fit and the tests as text. `extra` are further fields for JSON."""
     tables = {}
     if tests:
         rows = [_test_row(results.wald_test(test)) for test in tests]
@@ -36,13 +32,12 @@ def show(
         )
         tables["heterogeneity"] = pd.concat([overall, test.terms]).rename_axis("Heterogeneity")
     if style == "json":
-        click.echo(files.layout(files.plain(_fields(results, tables) | (extra or {}))))
-    elif style == "csv":
+        return files.layout(files.plain(_fields(results, tables) | (extra or {})))
+    if style == "csv":
         parts = [_coefficients(results), *tables.values()]
-        click.echo("\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts))
-    else:
-        summary = getattr(results.summary(), f"as_{style}")()
-        click.echo("\n\n".join([summary, *(_table(table, style) for table in tables.values())]))
+        return "\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts)
+    summary = getattr(results.summary(), f"as_{style}")()
+    return "\n\n".join([summary, *(_table(table, style) for table in tables.values())])
 
 
 def _test_row(test: Any) -> list[Any]:

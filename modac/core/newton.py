@@ -19,8 +19,10 @@ from modac.core.solution import DOUBTFUL, Solution, solve
 # Lengths of a step, in standard errors of the contrast that it moves most.
 CLOSE, EXACT = 1e-3, 1e-7
 MAX_ROUNDS = 100
+# A standard error that grows by this factor in a round has not settled.
+GROWTH = 1.05
 # From a flat region of the likelihood, Newton's step can be too long by a factor of 1e16.
-_LENGTHS = np.concatenate([[1.0, 0.7, 0.5, 0.35], 0.25 ** np.arange(1, 31), [0.0]])
+LENGTHS = np.concatenate([[1.0, 0.7, 0.5, 0.35], 0.25 ** np.arange(1, 31), [0.0]])
 
 
 class Expanded(Protocol):
@@ -145,7 +147,7 @@ class _Watch:
 
     def see(self, solution: Solution) -> None:
         spread = solution.spread
-        self.growing = (spread > 1.05 * self.spread) & (self.spread > 0)
+        self.growing = (spread > GROWTH * self.spread) & (self.spread > 0)
         self.spread = spread
         self.least = np.minimum(self.least, np.where(solution.aliased, np.inf, spread))
         self.known |= solution.doubt <= DOUBTFUL
@@ -198,9 +200,15 @@ def _advance(objective: Objective[E], current: Round[E], step: float) -> Round[E
     return trial if np.array_equal(best, target) else _evaluate(objective, best, current)
 
 
-def _search(objective: Objective[E], origin: Array, target: Array) -> Array:
-    points = origin + np.outer(_LENGTHS, target - origin)
+def along(origin: Array, target: Array) -> Array:
+    """Points from `target` back to `origin`, ever closer to it."""
+    points = origin + np.outer(LENGTHS, target - origin)
     points[0] = target
+    return points
+
+
+def _search(objective: Objective[E], origin: Array, target: Array) -> Array:
+    points = along(origin, target)
     return points[np.argmin(np.nan_to_num(objective.deviances(points), nan=np.inf))]
 
 

@@ -14,7 +14,7 @@ from modac.core.rows import Array, Rows, slabs
 
 @dataclass(frozen=True)
 class Clusters:
-    """The score of each cluster. A cluster that spans partitions adds up by its id."""
+    """Each cluster's score, and last its weight. A cluster that spans partitions adds up by its id."""
 
     parts: tuple[tuple[Array, Array], ...]
 
@@ -26,12 +26,14 @@ class Clusters:
 
     def merged(self) -> tuple[Array, Array]:
         ids, scores = (np.concatenate(part) for part in zip(*self.parts, strict=True))
-        return _by_cluster(ids, np.ones(len(ids)), scores)
+        return _by_cluster(ids, scores)
 
 
-def _by_cluster(ids: Array, weights: Array, x: Array) -> tuple[Array, Array]:
+def _by_cluster(ids: Array, x: Array) -> tuple[Array, Array]:
     distinct, where = np.unique(ids, return_inverse=True)
-    member = sparse.csr_array((weights, (where, np.arange(len(ids)))), (len(distinct), len(ids)))
+    member = sparse.csr_array(
+        (np.ones(len(ids)), (where, np.arange(len(ids)))), (len(distinct), len(ids))
+    )
     return distinct, member @ x
 
 
@@ -45,10 +47,25 @@ class Sandwich:
     bread: Quadratic
     meat: Quadratic | Clusters
     basis: Array | None = None
+    clusters: int = 0
+    concentration: float = 0.0
 
     def __add__(self, other: "Sandwich") -> "Sandwich":
         a, b = self.for_x(), other.for_x()
-        return Sandwich(a.bread + b.bread, a.meat + b.meat)  # type: ignore[operator]
+        return Sandwich(a.bread + b.bread, a.meat + b.meat, None, a.clusters + b.clusters)  # type: ignore[operator]
+
+    def moved(self, own: Quadratic, coef: Array) -> "Sandwich":
+        """Carry a site's closed clusters from its pilot to `coef`.
+
+        Each cluster's score changes by its share of the change in the site's, whose expansion is
+        `own`. That is exact to first order for a site that is one cluster.
+        """
+        meat = self.meat
+        assert isinstance(meat, Quadratic)
+        own = own.centered(meat.center)
+        change = own.at(coef).score - own.score
+        cross = np.outer(meat.score + self.concentration / 2 * change, change)
+        return replace(self, meat=replace(meat, gram=meat.gram + cross + cross.T))
 
     def for_x(self) -> "Sandwich":
         if self.basis is None or isinstance(self.meat, Clusters):
@@ -58,10 +75,10 @@ class Sandwich:
 
     def factor(self, plain: Array) -> tuple[Array, int]:
         """F with covariance ``F F'``, from the model-based factor; and the number of clusters."""
-        groups = 0
+        groups = self.clusters
         inner = plain if self.basis is None else np.linalg.solve(self.basis, plain)
         if isinstance(self.meat, Clusters):
-            whitened = self.meat.merged()[1] @ inner
+            whitened = self.meat.merged()[1][:, :-1] @ inner
             meat, groups = whitened.T @ whitened, len(whitened)
         else:
             meat = _whitened(self.meat, inner)
@@ -77,10 +94,11 @@ def _whitened(matrix: Quadratic, plain: Array) -> Array:
 
 @dataclass(frozen=True)
 class Robust:
-    """Which sandwich to sum."""
+    """Which sandwich to sum. `closed` clusters end with the partition, so no id need leave it."""
 
     clustered: bool
     observed: bool
+    closed: bool = False
 
     def sums(
         self,
@@ -101,7 +119,7 @@ class Robust:
         bread, fit = (full, None) if local is None else eliminate(full, local)
 
         gram = np.zeros_like(bread.gram)
-        clusters = Clusters(((np.zeros(0, np.uint64), np.zeros((0, len(gram)))),))
+        clusters = Clusters(((np.zeros(0, np.uint64), np.zeros((0, len(gram) + 1))),))
         for rows in slabs(blocks):
             rows = rows.take(rows.weights > 0)
             score = rows.weights * loss.terms(rows.x @ point + rows.offset, rows.y).score / divisor
@@ -109,12 +127,21 @@ class Robust:
             if local is not None and fit is not None:
                 # The part of each shared column that the partition's own terms do not explain.
                 x = x[:, ~local] - x[:, local] @ fit.slope
-            if self.clustered and rows.groups is not None:
-                clusters += Clusters((_by_cluster(rows.groups, score, x),))
+            if self.clustered:
+                ids = np.zeros(len(rows), np.uint64) if rows.groups is None else rows.groups
+                clusters += Clusters(
+                    (_by_cluster(ids, np.column_stack([x * score[:, None], rows.weights])),)
+                )
             else:
                 gram += _cross(x - bread.center, score**2 / rows.counts)
-        meat = clusters if self.clustered else replace(bread, gram=gram)
-        return Sandwich(bread.scaled(1 / divisor), meat)
+        bread = bread.scaled(1 / divisor)
+        if not self.closed or not self.clustered:
+            return Sandwich(bread, clusters if self.clustered else replace(bread, gram=gram))
+        sums = clusters.merged()[1]
+        scores, shares = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
+        scores = scores - np.outer(scores @ bread.unit, bread.center)
+        meat = replace(bread, gram=scores.T @ scores, score=shares @ scores)
+        return Sandwich(bread, meat, None, len(sums), float(shares @ shares))
 
 
 def _cross(x: Array, weights: Array) -> Array:

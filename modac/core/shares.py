@@ -12,6 +12,7 @@ from modac.core.rows import Array
 from modac.core.sandwich import Sandwich
 from modac.core.separation import Cells, Ranges
 from modac.core.sums import Additive, Tally
+from modac.curvature.sketch import Sketch
 from modac.lasso import Curve
 
 # Partitions' own matrices are kept up to this many bytes in all, unless they are asked for.
@@ -51,6 +52,7 @@ class Share:
     divisor: float = 1.0
     cells: Cells | None = None
     sandwich: Sandwich | None = None
+    sketch: Sketch | None = None
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,7 @@ class Pool:
     ranges: Ranges | None = None
     ballot: Ballot | None = None
     sandwich: Sandwich | None = None
+    sketch: Sketch | None = None
 
     @classmethod
     def of(cls, share: Share, **extras: Any) -> "Pool":
@@ -89,6 +92,7 @@ class Pool:
             (share,),
             cells=share.cells,
             sandwich=share.sandwich,
+            sketch=share.sketch and share.sketch.scaled(1 / share.divisor),
             **extras,
         )
 
@@ -109,6 +113,7 @@ class Pool:
             both(self.ranges, other.ranges),
             both(self.ballot, other.ballot),
             both(self.sandwich, other.sandwich),
+            both(self.sketch, other.sketch),
         )
 
     def with_reports(self, reports: tuple[Report, ...]) -> "Pool":

@@ -16,6 +16,7 @@ from modac.core.quadratic import Quadratic
 from modac.core.rows import Array, Partition, Rows, Tap, mapped
 from modac.core.sandwich import Robust
 from modac.core.shares import Ballot, Pool, Report, Share
+from modac.curvature.sketch import Sketcher
 from modac.errors import DataError, listing
 from modac.lasso import Penalty, fit_lasso
 
@@ -87,6 +88,7 @@ class FirstRound:
     survey: bool = False
     ballot: bool = False
     robust: Robust | None = None
+    sketcher: Sketcher | None = None
     keep: bool = False
 
     def __call__(self, partition: Partition) -> Pool:
@@ -101,7 +103,7 @@ class FirstRound:
         full, pearson = sums.expand(blocks, loss, pilot, unit)
         tally = counted.total
         report = replace(
-            report, nobs=tally.rows, dropped=partition.dropped, status=self._status(report, tally)
+            report, nobs=tally.rows, dropped=partition.dropped, status=self.status(report, tally)
         )
         if full.deviance >= INFEASIBLE:
             raise DataError(
@@ -113,16 +115,18 @@ class FirstRound:
         divisor = self._own_scale(report, full, tally) if self.own_scale and tally.size else 1.0
 
         cells, ranges = (blocks.total.cells, blocks.total.ranges) if surveyed else (None, None)
-        sandwich = ballot = None
+        sandwich = sketch = ballot = None
         if self.robust is not None:
             sandwich = self.robust.sums(partition.blocks, loss, full, local, divisor)
+        if self.sketcher is not None:
+            sketch = self.sketcher(partition, loss, full, tally, local is not None)
         if self.ridge:
             full = full.with_ridge(self.ridge * tally.weight)
         quadratic, report = _reduced(full, local, report, None)
         if self.ballot:
             information = quadratic.uncentered().gram / divisor
             ballot = Ballot(1 * (quadratic.point != 0), information * quadratic.point)
-        share = Share(quadratic, tally, pearson, report, divisor, cells, sandwich)
+        share = Share(quadratic, tally, pearson, report, divisor, cells, sandwich, sketch)
         return Pool.of(share, keep=self.keep, ranges=ranges, ballot=ballot)
 
     def _pilot(self, partition: Partition) -> tuple[Array, Report]:
@@ -167,7 +171,7 @@ class FirstRound:
         points = np.vstack([pilot, start + np.outer([0.99, 0.9, 0.5, 0.0], pilot - start)])
         return points[np.argmax(sums.deviances(partition.blocks, loss, points) < INFEASIBLE)]
 
-    def _status(self, pilot: Report, tally: sums.Tally) -> str:
+    def status(self, pilot: Report, tally: sums.Tally) -> str:
         if not tally.size:
             return "empty"
         if self.setting.loss.on_boundary(tally.response / tally.weight):

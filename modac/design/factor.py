@@ -6,11 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from patsy import ContrastMatrix, Treatment
 from patsy.contrasts import code_contrast_matrix
 
 from modac.core.rows import Array
-from modac.design.values import Labels, Value
+from modac.design.values import Labels, Value, labels_of, whole
 from modac.errors import DataError, listing
 
 
@@ -63,7 +64,11 @@ class Factor:
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
-        return {level: index for index, level in enumerate(self.levels or ())}
+        levels = list(enumerate(self.levels or ()))
+        return {
+            **{str(whole(level)): k for k, level in levels},
+            **{level: k for k, level in levels},
+        }
 
     def coding(self, full: bool) -> Coding:
         coding = self.full if full else self.reduced
@@ -80,12 +85,15 @@ class Factor:
         if self.levels is None:
             return self._numbers(value)
         if not isinstance(value, Labels):
-            raise DataError(
-                f"{self.code!r} holds numbers here, but elsewhere the levels "
-                f"{listing(self.levels)}. Give the column one type everywhere."
-            )
+            # Codes that one file happens to hold as numbers.
+            value = labels_of(pd.Series(value[:, 0]))
         refused = self.absent if fitted else ()
-        unknown = [v for v in value.found if v not in self._positions or v in refused]
+        found = [v if v in self._positions else str(whole(v)) for v in value.found]
+        unknown = [
+            whole(v)
+            for v, key in zip(value.found, found, strict=True)
+            if key not in self._positions or v in refused
+        ]
         if unknown:
             known = [level for level in self.levels if level not in refused]
             raise DataError(
@@ -93,13 +101,15 @@ class Factor:
                 f"The model's levels are {listing(known, 20)}. Recode or remove those rows, or "
                 "build the model with that level."
             )
-        return np.array([*(self._positions[level] for level in value.found), -1])[value.codes]
+        return np.array([*(self._positions[level] for level in found), -1])[value.codes]
 
     def _numbers(self, value: Value) -> Array:
+        if isinstance(value, Labels) and value.declared == (False, True):
+            value = np.array([*value.found, np.nan], dtype=float)[value.codes, None]
         if isinstance(value, Labels):
             raise DataError(
-                f"{self.code!r} is numeric elsewhere, but here it holds {listing(value.found, 5)}. "
-                "Correct those values, or give the column one type everywhere."
+                f"{self.code!r} is numeric in the model, but here it holds {listing(value.found, 5)}. "
+                "Correct those values; or, if it is a factor, build the model with its levels."
             )
         if value.shape[1] != self.width:
             raise DataError(

@@ -9,7 +9,7 @@ from patsy.parse_formula import parse_formula
 
 from modac.errors import FormulaError
 
-MAX_COLUMNS = 10_000
+MAX_COLUMNS, MAX_LENGTH = 10_000, 500_000
 Term = tuple[str, ...]
 
 
@@ -31,6 +31,10 @@ def parse(text: str) -> Formula:
     """Parse `text`. None of it is evaluated."""
     if not isinstance(text, str):
         raise FormulaError(f"The formula must be a string like 'y ~ x', not {type(text).__name__}.")
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"The formula is longer than {MAX_LENGTH:,} characters, which is the limit."
+        )
     try:
         described = _FlatEvaluator().eval(parse_formula(text), require_evalexpr=False)
     except PatsyError as error:

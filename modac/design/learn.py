@@ -94,7 +94,7 @@ class Sighting:
             what = "numbers" if self.width == 1 else f"{self.width} columns"
         return f"holds {what} in partition {listing([self.label])}"
 
-    def factor(self, complete: bool, response: bool) -> Factor:
+    def factor(self, formula: Formula, complete: bool) -> Factor:
         """Freeze what was seen; `complete` says that it was all of the data."""
         if self.width is not None:
             return Factor(self.code, self.width)
@@ -105,7 +105,7 @@ class Sighting:
             levels = in_order(float(v) if floats else v for v in self.counts)  # type: ignore[arg-type]
         if len(set(levels)) < len(levels):
             raise DataError(f"{self.code!r} lists a level twice. List each once.")
-        if response:
+        if not any(self.code in term for term in formula.terms):  # a response needs no coding
             return Factor(self.code, levels=levels)
         with blame(self.code):
             full, reduced = (Coding.of(levels, self.contrast, full) for full in (True, False))
@@ -228,7 +228,7 @@ class Scanner:
         """The states, with those that the scan's evidence settles."""
         states = dict(self.states)
         for key, item in scan.evidence.items():
-            if not getattr(item.summary, "exact", True):
+            if scan.bounded and not getattr(item.summary, "exact", True):
                 warn(
                     f"{key} has over {MAX_VALUES:,} distinct values, so its knots are approximate "
                     "quantiles. The fit is exact for those knots. Give knots= to choose them.",
@@ -268,8 +268,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     def settle(scan: Scan, accept: Callable[[Sighting], bool], complete: bool) -> None:
         for code, seen in scan.sightings.items():
             if accept(seen):
-                response = code in formula.response and not any(code in t for t in formula.terms)
-                factors[code] = seen.factor(complete, response)
+                factors[code] = seen.factor(formula, complete)
 
     def is_settled(seen: Sighting) -> bool:
         declared = seen.declared is not None and data.same_categories

@@ -72,17 +72,22 @@ class Design:
         return Layout(tuple(self.info.column_names), terms, tuple(blocks))
 
     def _check_width(self) -> None:
-        def width(code: str) -> int:
+        def width(code: str, spare: int) -> int:
             levels = self.factors[code].levels
-            return self.factors[code].width if levels is None else len(levels) - 1
+            return (
+                self.factors[code].width if levels is None else max(len(levels) - spare, 2 - spare)
+            )
 
-        widths = {term: math.prod(map(width, term)) for term in self.formula.terms}
-        if sum(widths.values()) > MAX_COLUMNS:
-            widest = max(widths, key=widths.__getitem__)
+        # A term needs all its cells once its margins are counted, and adds at least the rest.
+        cells = {term: math.prod(width(code, 0) for code in term) for term in self.formula.terms}
+        least = max(
+            sum(math.prod(width(code, 1) for code in term) for term in cells), *cells.values()
+        )
+        if least > MAX_COLUMNS or sum(cells.values()) > 20 * MAX_COLUMNS:
+            widest = max(cells, key=cells.__getitem__)
             raise DataError(
-                f"The design has at least {sum(widths.values()):,} columns; the limit is "
-                f"{MAX_COLUMNS:,}. The widest term is {':'.join(widest)!r}, with "
-                f"{widths[widest]:,}. Merge levels, or leave out interactions."
+                f"The design has at least {least:,} columns; the limit is {MAX_COLUMNS:,}. The widest "
+                f"term is {':'.join(widest)!r}. Merge levels, or leave out interactions."
             )
 
     @cached_property

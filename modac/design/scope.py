@@ -43,6 +43,9 @@ class Scope:
     def __reduce__(self) -> tuple[Any, ...]:
         return Scope, (self.columns, self.constants, self.frozen, self.restricted)
 
+    def restrict(self) -> "Scope":
+        return Scope(self.columns, restricted=True)
+
     @cached_property
     def column_set(self) -> frozenset[str]:
         return frozenset(self.columns)

@@ -74,7 +74,7 @@ def as_floats(values: Any) -> Array:
 def to_value(result: Any) -> Value:
     """Classify the result of an expression as patsy does."""
     if isinstance(result, _CategoricalBox):
-        labels = _labels(_column(result.data))
+        labels = labels_of(_column(result.data))
         if result.levels is not None:
             labels = replace(labels, declared=natives(result.levels), fixed=True)
         return replace(labels, contrast=result.contrast, wrapped=True)
@@ -85,7 +85,7 @@ def to_value(result: Any) -> Value:
         return column.to_numpy(dtype=float)[:, None]
     if column.dtype.kind in "Mmc":
         raise TypeError(f"its values are {column.dtype}; convert them to numbers, or use C()")
-    return _labels(column)
+    return labels_of(column)
 
 
 def _column(result: Any) -> pd.Series:
@@ -98,7 +98,7 @@ def _column(result: Any) -> pd.Series:
     return plain(result if isinstance(result, pd.Series) else pd.Series(result))
 
 
-def _labels(column: pd.Series) -> Labels:
+def labels_of(column: pd.Series) -> Labels:
     codes, uniques = pd.factorize(column)
     found = natives(uniques)
     if isinstance(column.dtype, pd.CategoricalDtype):

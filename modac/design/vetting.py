@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.scope import R_NAMES, quoted, syntax_tree
+from modac.design.formula import Formula
+from modac.design.scope import R_NAMES, Scope, quoted, syntax_tree
 from modac.errors import FormulaError
 
 MAX_LENGTH, MAX_NESTING, MAX_KNOTS, MAX_DEGREE = 100_000, 30, 200, 10
@@ -30,6 +31,15 @@ _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
+
+
+def vet_formula(formula: Formula, scope: Scope | None = None) -> None:
+    """Check every expression, before any is evaluated."""
+    for code in formula.codes:
+        if scope is None:
+            vet(code)
+        else:
+            vet(code, scope.column_set, scope.constants)
 
 
 def vet(code: str, names: Collection[str] | None = None, constants: Any = None) -> None:

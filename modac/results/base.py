@@ -204,6 +204,15 @@ class ResultsBase(LikelihoodModelResults):
         )
 
     @property
+    def doubtful(self) -> list[str]:
+        """After one round with ``curvature=True``: the coefficients for which another is advisable."""
+        if not self._estimate.progress.corrected:
+            raise UnavailableError(
+                "Only a single round with the curvature correction has this check."
+            )
+        return list(self._estimate.progress.doubtful)
+
+    @property
     def votes(self) -> Array:
         """For ``method="vote"``: how many partitions' lassos chose each column."""
         ballot = self._estimate.pool.ballot

@@ -10,6 +10,7 @@ from modac.core.agreement import Compare, CompareAgain, Standing, cochran_joint,
 from modac.core.rows import Array
 from modac.core.steps import NextRound
 from modac.errors import ModacWarning, UnavailableError, warn
+from modac.estimate import first_solution
 from modac.results.base import ResultsBase
 
 
@@ -80,7 +81,11 @@ class Agreement(ResultsBase):
     def _standings(self, wanted: str) -> tuple[Standing, ...]:
         def compute() -> tuple[Standing, ...]:
             estimate = self._estimate
-            compare = Compare(estimate.solution, estimate.scale, list(self._wide_terms().values()))
+            # Q measures from the densities' own product, which the correction has moved away from.
+            pooled = (
+                first_solution(estimate.pool) if estimate.progress.corrected else estimate.solution
+            )
+            compare = Compare(pooled, estimate.scale, list(self._wide_terms().values()))
             if estimate.pool.shares is not None:
                 return tuple(map(compare, estimate.pool.shares))
             job = self._rows(f"With so many large densities that they were not kept, {wanted}")

@@ -143,10 +143,15 @@ def notes(estimate: Estimate) -> list[str]:
             f"Updated in {progress.batches} batches. Earlier rows count through their densities, so "
             "this approximates the pooled MLE."
         )
+    elif progress.corrected:
+        doubt = f"Another round is advisable for {listing(progress.doubtful, 20)}."
+        found.append(
+            f"One round, with the curvature correction. {doubt if progress.doubtful else 'Its check doubts no coefficient.'}"
+        )
     elif progress.rounds == 1 and not progress.converged:
         found.append(
             "One round can be more than a standard error from the pooled MLE. To check or refine "
-            "it, take more rounds: fit(rounds='auto')."
+            "it, take more rounds: fit(rounds='auto'), or between sites, combine --next."
         )
     elif not (progress.converged or progress.separated or progress.moving):
         found.append(

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+KINDS = ("scan", "plan", "density", "results")
+
 
 def record(kind: str) -> Any:
     """The class that defines a kind of document. It loads on first use, to keep imports quick."""
     from modac.storage import documents
 
-    return {"density": documents.DensityDocument, "results": documents.ResultsDocument}[kind]
+    return getattr(documents, f"{kind.capitalize()}Document")

@@ -26,13 +26,23 @@ from modac.storage.fields import (
     require,
 )
 from modac.storage.models import ModelRecord, OptionsRecord
+from modac.storage.studies import ReleaseRecord, SightingRecord, StageRecord, TransformRecord
 from modac.storage.sums import PoolRecord, ShareRecord
+from modac.study import Release, Stage
 
 
 class Document(Record):
     format: Text
     version: Literal[1] = 1
     """The version of the format."""
+
+    @classmethod
+    def schema_for_files(cls) -> dict[str, Any]:
+        schema = cls.model_json_schema()
+        about = "SHA-256 of all other fields as compact JSON with sorted keys. It shows damage, not forgery."
+        schema["properties"]["checksum"] = {"type": "string", "description": about}
+        schema["required"] = list(schema["properties"])
+        return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
     def for_file(self) -> dict[str, Any]:
         model = getattr(self, "model", None)
@@ -52,30 +62,51 @@ class DensityDocument(Document):
     options: OptionsRecord
     scale: NumberOrNull
     """The dispersion common to all partitions, as far as it was known."""
+    release: ReleaseRecord | None
+    """Null unless a site wrote the file under a plan."""
     share: ShareRecord
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         self.share.check_sizes(self.model.width, len(self.model.columns), (self.share.report,))
+        if self.release:
+            self.release.stage.check_sizes(self.model.width)
+        require(
+            self.round == (self.release.stage.round if self.release else 1),
+            "its round is not its plan's",
+        )
         return self
 
     @classmethod
-    def of(cls, spec: Spec, options: Options, share: Share, scale: float, round: int) -> Self:
-        fields = {"options": options, "share": share, "scale": scale, "round": round}
+    def of(
+        cls,
+        spec: Spec,
+        options: Options,
+        share: Share,
+        scale: float,
+        round: int,
+        release: Release | None,
+    ) -> Self:
+        fields = {
+            "options": options,
+            "share": share,
+            "scale": scale,
+            "round": round,
+            "release": release,
+        }
         return cls.read({"model": ModelRecord.of(spec), **fields})
 
-    def parts(self, trusted: bool) -> tuple[Spec, Options, Share, float, int]:
-        share = self.share
-        try:
-            for matrix in (
-                []
-                if trusted
-                else [share.quadratic] + ([share.sandwich.meat] if share.sandwich else [])
-            ):
-                matrix.check_definite()
-        except ValueError as error:
-            raise FormatError(f"{error}. Ask for it again.") from None
-        return self.model.spec(trusted), self.options.build(), share.build(), self.scale, self.round
+    def parts(self, trusted: bool) -> tuple[Spec, Options, Share, float, int, Release | None]:
+        if not trusted:
+            self.share.check_definite()
+        return (
+            self.model.spec(trusted),
+            self.options.build(),
+            self.share.build(),
+            self.scale,
+            self.round,
+            built(self.release),
+        )
 
 
 class SolutionRecord(Record):
@@ -113,6 +144,10 @@ class ProgressRecord(Record):
     """The coefficients that had not settled."""
     batches: Count
     """One more than the number of updates."""
+    corrected: Flag
+    """Whether the curvature correction was made."""
+    doubtful: tuple[Text, ...]
+    """The coefficients for which its check advises another round."""
 
     def build(self) -> Progress:
         return Progress(**self.values())
@@ -184,6 +219,58 @@ class ResultsDocument(Document):
     def parts(self, trusted: bool) -> tuple[Estimate, Statistics | None, Statistics | None]:
         fields = {name: built(getattr(self, name)) for name in _ESTIMATE}
         return Estimate(self.model.spec(trusted), **fields), built(self.fitted), built(self.null)
+
+
+class PlanDocument(Document):
+    """What every site is to compute in one round."""
+
+    format: Literal["modac.plan"] = "modac.plan"
+    """The kind of file."""
+    model: ModelRecord
+    options: OptionsRecord
+    stage: StageRecord
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(
+            self.model.design is not None and not self.model.design.objects,
+            "a plan needs a formula without functions of its own",
+        )
+        require(
+            None not in self.model.roles.values(),
+            "a plan must name the columns of its offset and weights",
+        )
+        require(
+            self.options.method in ("modac", "meta"), "a plan's method must be 'modac' or 'meta'"
+        )
+        self.stage.check_sizes(self.model.width)
+        return self
+
+    @classmethod
+    def of(cls, spec: Spec, options: Options, stage: Stage) -> Self:
+        return cls.read({"model": ModelRecord.of(spec), "options": options, "stage": stage})
+
+    def parts(self) -> tuple[Spec, Options, Stage]:
+        return self.model.spec(trusted=False), self.options.build(), self.stage.build()
+
+
+class ScanDocument(Document):
+    """What one site tells the coordinator, so that all sites can build the same columns."""
+
+    format: Literal["modac.scan"] = "modac.scan"
+    """The kind of file."""
+    site: Text
+    """The site's name."""
+    formula: Text
+    """The formula that was scanned for."""
+    min_count: Count
+    """The fewest rows that the site allowed in a level or a binary value."""
+    max_ratio: Size | None
+    """The most coefficients for each row that it allowed; null for no limit."""
+    factors: tuple[SightingRecord, ...]
+    """The kind of each expression, and the levels of the categorical ones."""
+    transforms: tuple[TransformRecord, ...]
+    """What the stateful transforms need."""
 
 
 _ESTIMATE = ("options", "pool", "solution", "progress", "scale", "factor", "clusters")

@@ -108,7 +108,9 @@ def current(document: Any, kind: str) -> dict[str, Any]:
         )
         raise FormatError(f"expected a {kind} file, but this is {what}.")
     version = document.get("version")
-    if isinstance(version, int) and version > VERSION:
+    if type(version) is not int:
+        raise FormatError("it does not say which version of the format it is in.")
+    if version > VERSION:
         raise FormatError(
             f"it is in a newer format (version {version}; this modac reads up to {VERSION}). Upgrade modac."
         )

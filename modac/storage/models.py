@@ -177,7 +177,7 @@ def _lists(value: Any) -> Any:
 class DesignRecord(Record):
     """How rows become columns."""
 
-    formula: Text
+    formula: Annotated[Text, Field(max_length=formulas.MAX_LENGTH)]
     """The formula."""
     columns: tuple[Text, ...]
     """The data's columns that it reads."""
@@ -303,6 +303,10 @@ class OptionsRecord(Record):
     """Whether a clustered covariance gets the small-sample factor."""
     bread: Literal["observed", "expected"]
     """The Hessian of a robust covariance."""
+    curvature: Flag
+    """Whether the first round is corrected by a sketch."""
+    min_group: Annotated[Count, Field(ge=3)]
+    """The fewest rows in a group of the sketch. A site's own minimum count applies too."""
     use_t: Flag
     """Whether tests use the t and F distributions."""
     seed: Count

@@ -1,6 +1,6 @@
 """The records of what partitions have summed over their rows."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -11,6 +11,8 @@ from modac.core.sandwich import Sandwich
 from modac.core.separation import Cells
 from modac.core.shares import Ballot, Pool, Report, Share
 from modac.core.sums import Tally
+from modac.curvature.sketch import Groups, Sketch
+from modac.errors import FormatError
 from modac.lasso import Curve
 from modac.storage.fields import (
     Count,
@@ -60,16 +62,6 @@ class QuadraticRecord(Record):
             "its centring is inconsistent",
         )
         return self
-
-    def check_definite(self) -> None:
-        """Allow for no more than rounding error, in any units."""
-        size = np.sqrt(np.abs(np.diag(self.gram)) + 1e10 * self.floor)
-        size[size == 0] = 1e-140
-        with np.errstate(all="ignore"):
-            scaled = self.gram / size / size[:, None]
-            symmetric = np.isfinite(scaled).all() and np.abs(scaled - scaled.T).max() <= 1e-9
-        definite = symmetric and np.linalg.eigvalsh(scaled)[0] >= -1e-8
-        require(definite, "its matrix is not symmetric positive semi-definite")
 
     def build(self) -> Quadratic:
         return Quadratic(**self.values())
@@ -183,10 +175,72 @@ class SandwichRecord(Record):
     bread: QuadraticRecord
     """Its gram is the Hessian."""
     meat: QuadraticRecord
-    """Its gram is the cross-products of the rows' scores."""
+    """Its gram is the cross-products of the scores of the rows, or of the clusters."""
+    clusters: Count
+    """The number of clusters, or 0."""
+    concentration: Size
+    """The sum of the clusters' squared shares of the weight."""
 
     def build(self) -> Sandwich:
         return Sandwich(**self.values())
+
+
+class GroupsRecord(Record):
+    """One partition's rows in small groups. The matrices' last column is the offset."""
+
+    anchor: Vector
+    """The estimate at which the sketch is tied to the exact sums."""
+    rows: Counts
+    """The number of rows in each group."""
+    weight: Vector
+    """Each group's weight."""
+    mean: Matrix
+    """Each group's mean of each column."""
+    sd: Matrix
+    """Each group's standard deviation of each column."""
+    correlation: Matrix
+    """The columns' correlation within groups."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count, wide = len(self.rows), len(self.anchor) + 1
+        shapes = {self.mean.shape, self.sd.shape} == {(count, wide)} or not (
+            count or self.mean.size or self.sd.size
+        )
+        require(
+            shapes and len(self.weight) == count and self.correlation.shape == (wide, wide),
+            "its sizes do not agree",
+        )
+        require(
+            (self.weight > 0).all() and (self.sd >= 0).all(), "a weight or a deviation is negative"
+        )
+        return self
+
+    def build(self) -> Groups:
+        shape = len(self.rows), len(self.anchor) + 1
+        return Groups(**self.values(mean=self.mean.reshape(shape), sd=self.sd.reshape(shape)))
+
+
+class SketchRecord(Record):
+    """What the curvature correction needs."""
+
+    expansions: Annotated[tuple[QuadraticRecord, ...], Field(min_length=1)]
+    """The exact sums at the anchors."""
+    groups: Annotated[tuple[GroupsRecord, ...], Field(min_length=1)]
+    """The groups, by partition."""
+    apart: Flag
+    """Whether there is one expansion for each partition, as varying terms need."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(
+            len(self.expansions) == (len(self.groups) if self.apart else 1),
+            "its sizes do not agree",
+        )
+        return self
+
+    def build(self) -> Sketch:
+        return Sketch(**self.values())
 
 
 class _Sums(Record):
@@ -196,13 +250,19 @@ class _Sums(Record):
     """Pearson's statistic at the pilot."""
     cells: CellsRecord | None
     sandwich: SandwichRecord | None
+    sketch: SketchRecord | None
 
     def check_sizes(self, shared: int, columns: int, reports: tuple[ReportRecord, ...]) -> None:
         matrices = [
             self.quadratic,
             *((self.sandwich.bread, self.sandwich.meat) if self.sandwich else ()),
         ]
-        counts = (self.cells.weight, self.cells.response) if self.cells else ()
+        counts: tuple[Any, ...] = (self.cells.weight, self.cells.response) if self.cells else ()
+        if self.sketch:
+            counts += (
+                *(e.point for e in self.sketch.expansions),
+                *(g.anchor for g in self.sketch.groups),
+            )
         slopes = {report.local.slope.shape if report.local else (0, shared) for report in reports}
         require(
             all(len(matrix.point) == shared for matrix in matrices)
@@ -218,6 +278,23 @@ class ShareRecord(_Sums):
     report: ReportRecord
     divisor: Annotated[Size, Field(gt=0)]
     """The partition's own dispersion where each has one; otherwise 1."""
+
+    def check_definite(self) -> None:
+        """Allow for no more than rounding error, in any units."""
+        sums = [self.quadratic, *(self.sketch.expansions if self.sketch else ())]
+        pairs = [(q.gram, q.floor) for q in sums + ([self.sandwich.meat] if self.sandwich else [])]
+        for matrix, floor in pairs + [
+            (g.correlation, 0.0) for g in (self.sketch.groups if self.sketch else ())
+        ]:
+            with np.errstate(all="ignore"):
+                size = np.sqrt(np.abs(np.diag(matrix)) + 1e10 * floor)
+                size[size == 0] = 1e-140
+                scaled = matrix / size / size[:, None]
+                symmetric = np.isfinite(scaled).all() and np.abs(scaled - scaled.T).max() <= 1e-9
+            if not (symmetric and np.linalg.eigvalsh(scaled)[0] >= -1e-8):
+                raise FormatError(
+                    "its matrix is not symmetric positive semi-definite. Ask for it again."
+                )
 
     def build(self) -> Share:
         return Share(**self.values())

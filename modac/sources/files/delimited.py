@@ -156,7 +156,9 @@ class Delimited:
             if self._mostly_utf8:
                 # UTF-8 with a few letters pasted in; reading it all as a code page would split levels.
                 text = data.decode("utf-8", "surrogateescape")
-                return _UNDECODED.sub(lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text)
+                return _UNDECODED.sub(
+                    lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
+                )
             self.guessed = self.guessed or guess_code_page(data)
             return data.decode(self.guessed, "replace")
 

@@ -42,10 +42,10 @@ class _Frames:
 class Files(Chunked):
     """Each file is a partition, or each folder of a Hive layout; a lone file is cut into some."""
 
-    def __init__(self, paths: Sequence[Any], request: Request, split: bool = True) -> None:
-        self._arguments = paths, request, split
+    def __init__(self, paths: Sequence[Any], request: Request) -> None:
+        self._arguments = paths, request
         files = find(paths)
-        self._request, self._split = request, split
+        self._request = request
         self._readers = [reader_for(file, request) for file in files]
         names = (name for r in self._readers for name in (*r.columns, *r.file.hive) if name)
         self.columns = list(dict.fromkeys(names))
@@ -118,7 +118,7 @@ class Files(Chunked):
             folder = posixpath.dirname(file.name)
             runs = groups.setdefault(folder if "=" in folder else file.name, [])
             runs += [(size, (frames, constants)) for size, frames in reader.stretches()]
-        if len(self._readers) == 1 and self._split:
+        if len(self._readers) == 1:
             groups = self._parts(*groups.popitem())
         return [
             Piece(label, _Frames([run for _, run in runs], levels))

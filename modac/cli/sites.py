@@ -1,0 +1,210 @@
+"""The commands of a multi-site study."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import click
+
+from modac import storage
+from modac.cli import flags
+
+_OUT = click.option(
+    "-o", "--output", "out", required=True, metavar="FILE", help="The JSON file to write."
+)
+_SITE = flags.group(
+    click.option(
+        "--name", "--site", metavar="NAME", help="This site's name; by default its file's."
+    ),
+    click.option(
+        "--min-count",
+        type=int,
+        default=3,
+        show_default=True,
+        metavar="N",
+        help="The fewest rows allowed in a level, a binary value or a group.",
+    ),
+    click.option(
+        "--max-ratio",
+        type=float,
+        default=0.33,
+        show_default=True,
+        metavar="R",
+        help="The most coefficients allowed for each row.",
+    ),
+)
+
+
+def _site_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "file_options": flags.file_options(given),
+        **{name: given[name] for name in ("name", "min_count", "max_ratio")},
+    }
+
+
+@click.command()
+@click.argument("formula")
+@click.argument("file")
+@_OUT
+@_SITE
+@click.option(
+    "--allow-extremes",
+    is_flag=True,
+    help="Send a column's smallest and largest value, where a spline needs them.",
+)
+@flags.reading
+def scan(formula: str, file: str, out: str, allow_extremes: bool, **given: Any) -> None:
+    """At a site: write the levels that FORMULA meets in FILE.
+
+    The scan also holds the means and knots that the formula's transforms need. It is not needed
+    if the plan declares all levels.
+    """
+    flags.keep_inputs(out, [file])
+    from modac import sites
+
+    found = sites.scan(formula, file, allow_extremes=allow_extremes, **_site_arguments(given))
+    click.echo(repr(found))
+    found.save(out)
+    click.echo(f"Wrote {out}.")
+
+
+def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
+    """Read 'col=a,b,c'. Levels are numbers or booleans if all are, as in a data file."""
+    levels: dict[str, list[Any]] = {}
+    for text in texts:
+        name, equals, rest = (part.strip() for part in text.partition("="))
+        if not (equals and rest) or name in levels:
+            raise click.UsageError(
+                f"--levels takes 'column=a,b,c', once for each column, not {text!r}."
+            )
+        words = [word.strip() for word in next(csv.reader([rest], skipinitialspace=True))]
+        literals = [word.lower() for word in words]
+        typed = all(re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?", w) for w in words) or set(
+            literals
+        ) <= {"true", "false"}
+        levels[name] = [json.loads(word) for word in literals] if typed else words
+    return levels
+
+
+@click.command()
+@click.argument("formula")
+@click.argument("scans", nargs=-1, metavar="[SCAN]...")
+@_OUT
+@click.option(
+    "--levels",
+    multiple=True,
+    metavar="'COL=A,B,C'",
+    help="A column's levels, the baseline first. Repeatable.",
+)
+@flags.model
+@click.option(
+    "--method",
+    type=click.Choice(["modac", "meta"]),
+    default="modac",
+    show_default=True,
+    help="Correct each site's lasso, or take its MLE.",
+)
+@flags.inference
+def plan(
+    formula: str,
+    scans: tuple[str, ...],
+    out: str,
+    levels: tuple[str, ...],
+    method: str,
+    **given: Any,
+) -> None:
+    """At the coordinator: write the plan that all sites will follow.
+
+    Without scans, a column whose levels are not declared is taken to be numeric. With
+    --cov-type cluster and no --cluster, each site is one cluster.
+
+    \b
+    Example:
+      modac plan 'died ~ age + sex' --family binomial --levels 'sex=f,m' -o plan.json
+    """
+    flags.keep_inputs(out, scans)
+    from modac import sites
+
+    arguments = flags.model_arguments(given) | flags.inference_arguments(given)
+    made = sites.plan(formula, scans, levels=_declared(levels), method=method, **arguments)
+    made.save(out)
+    click.echo(f"{made!r}\nWrote {out}.")
+
+
+@click.command()
+@click.argument("plan")
+@click.argument("file")
+@_OUT
+@_SITE
+@click.option(
+    "--strict",
+    is_flag=True,
+    help="Refuse, and not only warn, if two binary columns reveal a small cell.",
+)
+@flags.reading
+def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
+    """At a site: answer PLAN with a summary of the rows in FILE.
+
+    The disclosure checks come first, and if one fails nothing is written.
+    """
+    flags.keep_inputs(out, [plan, file])
+    from modac import sites
+    from modac.sites.answering import describe
+
+    summary = sites.site(plan, file, strict=strict, **_site_arguments(given))
+    click.echo(describe(summary))
+    summary.save(out)
+    click.echo(f"Wrote {out}.")
+
+
+@click.command()
+@click.argument("summaries", nargs=-1, required=True, metavar="SUMMARY...")
+@click.option(
+    "--next",
+    "following",
+    metavar="FILE",
+    help="Write the plan for another round, and say whether one is worth it.",
+)
+@click.option(
+    "--forest",
+    nargs=2,
+    metavar="COEF FILE",
+    help="Draw a coefficient's forest plot into an image file.",
+)
+@flags.output
+def combine(
+    summaries: tuple[str, ...], following: str | None, forest: tuple[str, str] | None, **given: Any
+) -> None:
+    """At the coordinator: combine one round's summaries into results."""
+    for out in (following, given["save"], forest and forest[1]):
+        flags.keep_inputs(out, summaries)
+    from modac.cli.printing import render
+    from modac.results import wrap
+    from modac.sites.gathering import Round
+
+    gathered = Round(summaries)
+    results, (worth, advice) = wrap(gathered.estimate), gathered.advice()
+    text = render(
+        results, given["tests"], given["style"], given["heterogeneity"], {"another_round": worth}
+    )
+    if given["save"]:
+        results.save(given["save"])
+    if forest:
+        try:
+            results.plot_forest(forest[0]).savefig(forest[1], dpi=150)
+        except ImportError as error:
+            raise click.UsageError(str(error)) from None
+    if following:
+        gathered.following().save(following)
+    click.echo(text)
+    if following:
+        click.echo(f"{advice} Wrote {following}.", err=True)
+
+
+@click.command()
+@click.argument("kind", type=click.Choice(storage.KINDS))
+def schema(kind: str) -> None:
+    """Print the JSON Schema of a kind of file. A summary is a density."""
+    click.echo(json.dumps(storage.record(kind).schema_for_files(), indent=2))

@@ -1,0 +1,12 @@
+"""Multi-site studies: one model, while rows never leave a site.
+
+The coordinator makes a `plan`, from the sites' `scan` results where levels are not declared. Each
+`site` answers it with a summary. `combine` gives the results, and `next_plan` another round.
+"""
+
+from modac.sites.answering import site
+from modac.sites.gathering import combine, next_plan
+from modac.sites.planning import Plan, plan
+from modac.sites.scanning import Scan, scan
+
+__all__ = ["Plan", "Scan", "combine", "next_plan", "plan", "scan", "site"]

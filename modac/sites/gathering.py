@@ -1,0 +1,248 @@
+"""At the coordinator: from the sites' summaries to results, and to the next round's plan."""
+
+import collections
+import os
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+from modac.combiner import checked_densities, combined
+from modac.density import ConfidenceDensity
+from modac.errors import FormatError, ModacWarning, OptionError, listing, warn
+from modac.estimate import Estimate
+from modac.results import DistributedGLMResultsWrapper, wrap
+from modac.sites.planning import Plan
+from modac.study import Member, Release, Stage
+
+Summaries = Iterable[ConfidenceDensity | str | os.PathLike[str]]
+# Newton's method leaves about the square of its last step, so after one this small it is done.
+_NEGLIGIBLE = 0.02
+
+
+@dataclass(frozen=True)
+class _Received:
+    origin: str
+    density: ConfidenceDensity
+    release: Release
+
+    @property
+    def name(self) -> str:
+        return str(self.density.label)
+
+
+def combine(summaries: Summaries) -> DistributedGLMResultsWrapper:
+    """At the coordinator: combine one round's summaries. Their order makes no difference.
+
+    Parameters
+    ----------
+    summaries : list of ConfidenceDensity or of paths
+
+    Returns
+    -------
+    DistributedGLMResults
+
+    Raises
+    ------
+    FormatError
+        Naming a file that is damaged, repeated, or from another plan or round.
+
+    Warns
+    -----
+    ModacWarning
+        Naming the sites that took part before and are now missing.
+    """
+    return wrap(Round(summaries).estimate)
+
+
+def next_plan(summaries: Summaries) -> Plan:
+    """At the coordinator: make the plan for another round. Repeated, this reaches the pooled MLE.
+
+    Parameters
+    ----------
+    summaries : list of ConfidenceDensity or of paths
+        Those of the round before.
+
+    Returns
+    -------
+    Plan
+    """
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModacWarning)  # `combine` gives them
+        return Round(summaries).following()
+
+
+class Round:
+    """One round's summaries, checked against each other and combined."""
+
+    def __init__(self, summaries: Summaries) -> None:
+        given = (
+            [summaries]
+            if isinstance(summaries, str | os.PathLike | ConfidenceDensity)
+            else summaries
+        )
+        received = list(map(_receive, given))
+        if not received:
+            raise OptionError("combine needs at least one summary.")
+        _check_one_plan(received)
+        _check_no_repeats(received)
+        self._received = sorted(
+            _with_distinct_names(received), key=lambda r: (r.name, r.release.fingerprint)
+        )
+        self._stage = received[0].release.stage
+        _warn_of_changes(self._stage, self._received)
+        self.estimate: Estimate = combined(checked_densities(r.density for r in self._received))
+
+    def following(self) -> Plan:
+        first, estimate, stage = self._received[0].density, self.estimate, self._stage
+        spec = first._spec
+        if first._options.method == "meta":
+            raise OptionError(
+                "method='meta' takes one round. For more, make a plan with method='modac'."
+            )
+        retreat = stage.retreat([r.release for r in self._received])
+        null = (spec.unit * estimate.pool.tally.intercept(spec.loss))[spec.shared]
+        if retreat is not None:
+            point, origin = retreat, stage.origin
+        else:
+            point, origin = estimate.solution.coef, null if stage.point is None else stage.point
+        members = [
+            Member(r.name, r.release.fingerprint, r.density._share.report.scale)
+            for r in self._received
+        ]
+        members += _absent(stage, self._received)
+        following = Stage(
+            stage.round + 1, stage.groups, tuple(members), point, origin, estimate.solution.spread
+        )
+        return Plan(spec, first._options, following)
+
+    def advice(self) -> tuple[bool, str]:
+        """Whether another round is worth it, and why."""
+        progress = self.estimate.progress
+        if progress.converged:
+            return (
+                False,
+                "Another round is not needed: the estimates are within 0.001 standard errors of the pooled MLE.",
+            )
+        if progress.separated:
+            return (
+                False,
+                "Another round will not help: some estimates are infinite. Change the model.",
+            )
+        if progress.corrected and not progress.doubtful:
+            return (
+                False,
+                "Another round is optional: the curvature check doubts no coefficient, though only another round can confirm that.",
+            )
+        if progress.doubtful:
+            return True, f"Another round is worth it for {listing(progress.doubtful)}."
+        if progress.rounds == 1:
+            what = (
+                "robust standard errors rest on the sites' own fits"
+                if self.estimate.spec.loss.quadratic
+                else "estimates can be a standard error or more from the pooled MLE"
+            )
+            return True, f"Another round is worth it: after one, the {what}."
+        moved = f"this one moved the estimates by up to {progress.step:.2g} standard errors"
+        if (
+            progress.step < _NEGLIGIBLE
+            and not progress.moving
+            and self.estimate.spec.loss.kind is not None
+        ):
+            return False, f"Another round would only confirm the result: {moved}."
+        return True, f"Another round is worth it: {moved}."
+
+
+def _receive(given: ConfidenceDensity | str | os.PathLike[str]) -> _Received:
+    density = given if isinstance(given, ConfidenceDensity) else ConfidenceDensity.load(given)
+    origin = (
+        f"the summary of {density.label!r}"
+        if isinstance(given, ConfidenceDensity)
+        else os.fspath(given)
+    )
+    if density._release is None:
+        raise FormatError(
+            f"{origin}: it was not made under a plan. Use modac.combine in Python for such densities."
+        )
+    if (
+        Plan(density._spec, density._options, density._release.stage)._checksum
+        != density._release.plan
+    ):
+        raise FormatError(
+            f"{origin}: its model is not that of the plan that it names. Ask for it again."
+        )
+    return _Received(origin, density, density._release)
+
+
+def _check_one_plan(received: list[_Received]) -> None:
+    """The file to blame is the one that differs from most; on a tie, from the latest round."""
+    counts = collections.Counter(r.release.plan for r in received)
+    usual = max(
+        received, key=lambda r: (counts[r.release.plan], r.release.stage.round, r.release.plan)
+    )
+    for other in received:
+        if other.release.plan != usual.release.plan:
+            mine, theirs = other.release.stage.round, usual.release.stage.round
+            what = (
+                "another plan than" if mine == theirs else f"round {mine}, not round {theirs} like"
+            )
+            raise FormatError(
+                f"{other.origin}: it answers {what} {usual.origin}. Send that site the current plan."
+            )
+
+
+def _check_no_repeats(received: list[_Received]) -> None:
+    seen: dict[object, _Received] = {}
+    for one in received:
+        for key in (one.release.fingerprint, (one.name, one.release.place)):
+            if key in seen:
+                why = (
+                    "the same data as"
+                    if key == one.release.fingerprint
+                    else f"the same site, {one.name!r}, as"
+                )
+                raise FormatError(
+                    f"{one.origin}: it comes from {why} {seen[key].origin}, which would count that site twice. "
+                    "Remove one; or, if these are two sites, give each its own --name."
+                )
+            seen[key] = one
+
+
+def _with_distinct_names(received: list[_Received]) -> list[_Received]:
+    """Tell apart sites whose files happened to have one name."""
+    counts = collections.Counter(r.name for r in received)
+    if shared := [name for name, count in counts.items() if count > 1]:
+        warn(
+            f"Several summaries come from files called {listing(shared)}, and count as different sites. Use --name.",
+            ModacWarning,
+        )
+
+    def renamed(one: _Received) -> _Received:
+        share = one.density._share
+        report = replace(share.report, label=f"{one.name} ({one.release.fingerprint[:4]})")
+        return replace(one, density=replace(one.density, _share=replace(share, report=report)))
+
+    return [renamed(r) if counts[r.name] > 1 else r for r in received]
+
+
+def _absent(stage: Stage, received: list[_Received]) -> list[Member]:
+    names = {name for r in received for name in (r.name, r.name.rpartition(" (")[0])}
+    prints = {r.release.fingerprint for r in received}
+    return [m for m in stage.members if m.fingerprint not in prints and m.name not in names]
+
+
+def _warn_of_changes(stage: Stage, received: list[_Received]) -> None:
+    if absent := [member.name for member in _absent(stage, received)]:
+        warn(
+            f"These sites took part before and are now missing: {listing(absent, 100)}. The results are for the others alone.",
+            ModacWarning,
+        )
+    before = {member.name: member.fingerprint for member in stage.members if member.fingerprint}
+    if changed := [
+        r.name
+        for r in received
+        if before.get(r.name, r.release.fingerprint) != r.release.fingerprint
+    ]:
+        warn(
+            f"The data of {listing(changed, 100)} have changed since the round before. The results are for the new data.",
+            ModacWarning,
+        )

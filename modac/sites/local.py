@@ -1,0 +1,58 @@
+"""A site's own data, as one partition."""
+
+import hashlib
+import os
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from modac.design.scope import no_column
+from modac.errors import OptionError
+from modac.sources.base import Run
+from modac.sources.chunked import Chunked
+from modac.sources.files.finding import is_path
+from modac.sources.files.request import Request
+from modac.sources.frames import as_frame, is_table
+from modac.sources.opening import naming, open_pieces
+
+
+def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
+    """The given name; or the file's, with a hash of its path that tells equal names apart."""
+    if name is not None:
+        return str(name), None
+    if not is_path(data):
+        raise OptionError("Give the site a name, as in name='north'.")
+    path = Path(os.path.abspath(data))
+    return path.name.partition(".")[0] or path.name, hashlib.sha256(os.fsencode(path)).hexdigest()[
+        :8
+    ]
+
+
+@dataclass(frozen=True)
+class _All:
+    pieces: Sequence[Any]
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        return (frame for piece in self.pieces for frame in piece.frames)
+
+
+class LocalData:
+    def __init__(self, data: Any, request: Request) -> None:
+        self._data, self.pieces = data, open_pieces(data, request)
+        self.whole = is_table(data)
+        if not (self.whole or (isinstance(self.pieces, Chunked) and self.pieces.repeatable)):
+            raise OptionError("A site's data must be one table, or a path.")
+
+    def frames(self, columns: Sequence[Hashable]) -> Any:
+        """All rows, in frames that can be read many times."""
+        for name in columns:
+            if name not in self.pieces.columns:
+                with naming(self.pieces):
+                    raise no_column(name, self.pieces.columns)
+        if not isinstance(self.pieces, Chunked):
+            return [as_frame(self._data, columns)]
+        self.pieces.prepare(columns, Run())
+        return _All(list(self.pieces.pieces(columns, Run())))

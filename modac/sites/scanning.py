@@ -1,0 +1,219 @@
+"""A site's scan: its levels, and what the formula's transforms need."""
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from modac import storage
+from modac.core.rows import Array
+from modac.design import formula as formulas
+from modac.design import learn
+from modac.design.rowcheck import numbers
+from modac.design.scope import resolve
+from modac.design.transforms import Distribution, Evidence
+from modac.design.values import in_order, plain
+from modac.design.vetting import vet_formula
+from modac.errors import DisclosureError, FormulaError, listing
+from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
+from modac.sites.local import LocalData, site_name
+from modac.sources.opening import naming, request_for
+from modac.storage import files
+
+_BANDS, _BAND_ROWS = 20, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Scan:
+    """What one site tells the coordinator before a plan is made. Get one from `scan` or `load`.
+
+    Attributes
+    ----------
+    site : str
+    formula : str
+    levels : dict
+        The levels that each categorical expression has at the site.
+    """
+
+    _document: Any
+
+    @property
+    def site(self) -> str:
+        return self._document.site
+
+    @property
+    def formula(self) -> str:
+        return self._document.formula
+
+    @property
+    def levels(self) -> dict[str, list[Any]]:
+        return {f.code: list(f.levels) for f in self._document.factors if f.width is None}
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the scan to `path`, as JSON."""
+        files.write(path, self._document.for_file())
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Scan":
+        """Read the scan at `path`."""
+        with files.reading(path, "scan") as document:
+            return cls(storage.record("scan").read(document))
+
+    def __repr__(self) -> str:
+        lines = [f"Scan of site {self.site!r} for {self.formula}"]
+        lines += [
+            f"  levels of {code}, without counts: {listing(found, 20)}"
+            for code, found in self.levels.items()
+        ]
+        for item in self._document.transforms:
+            summary = item.build()
+            what = "the count, mean and sum of squares"
+            if isinstance(summary, Distribution):
+                what = f"the means and sizes of {np.count_nonzero(summary.counts)} bands of sorted values"
+                what += ", and the smallest and largest value" * (not summary.counts.all())
+            lines.append(f"  for {item.call}: {what}")
+        return "\n".join(lines)
+
+
+def scan(
+    formula: str,
+    data: Any,
+    *,
+    name: str | None = None,
+    min_count: int = MIN_COUNT,
+    max_ratio: float = MAX_RATIO,
+    allow_extremes: bool = False,
+    file_options: Mapping[str, Any] | None = None,
+) -> Scan:
+    """At a site: find the levels and transform states that a plan needs.
+
+    Parameters
+    ----------
+    formula : str
+        The study's formula. It is held to the allow-list.
+    data : DataFrame or path
+        The site's rows.
+    name : str, optional
+        The site's name; by default its file's.
+    min_count, max_ratio
+        The disclosure limits; see `site`.
+    allow_extremes : bool
+        Send a column's smallest and largest value, for a spline whose bounds the formula omits.
+    file_options : dict, optional
+        As for `DistributedGLM.from_formula`.
+
+    Returns
+    -------
+    Scan
+
+    Raises
+    ------
+    DisclosureError
+        If a check fails.
+    """
+    parsed, checks = formulas.parse(formula), Checks(min_count, max_ratio)
+    vet_formula(parsed)
+    label, _ = site_name(data, name)
+    local = LocalData(data, request_for(parsed.codes, None, {}, file_options))
+    with naming(local.pieces):
+        scope = resolve(parsed.codes, local.pieces.columns, {}).restrict()
+    frames, scanner = local.frames(scope.columns), learn.Scanner(parsed.codes, scope, {})
+    if nested := [key for key, call in scanner.unlearned.items() if call.needs]:
+        raise FormulaError(
+            f"{listing(nested)} nests transforms, which would take two scans. Write the inner one out."
+        )
+    found = sum((scanner(label, frame) for frame in frames), learn.Scan())
+    _check(found, parsed, frames, scope.columns, checks)
+
+    factors = [
+        {
+            "code": code,
+            "width": seen.width,
+            "levels": in_order(seen.counts),
+            "declared": seen.declared,
+            "fixed": seen.fixed,
+        }
+        for code, seen in found.sightings.items()
+    ]
+    transforms = [
+        {"call": key, "summary": _releasable(key, item, checks, allow_extremes)}
+        for key, item in found.evidence.items()
+        if item.summary is not None
+    ]
+    fields = {"site": label, "formula": formula, "factors": factors, "transforms": transforms}
+    return Scan(storage.record("scan").read(fields | checks.recorded))
+
+
+def _check(
+    found: learn.Scan,
+    formula: formulas.Formula,
+    frames: Any,
+    columns: tuple[str, ...],
+    checks: Checks,
+) -> None:
+    def blocks() -> Iterator[Array]:
+        for frame in frames:
+            values = (plain(frame[name]) for name in columns)
+            yield np.column_stack(
+                [
+                    numbers(v, v.name) if v.dtype.kind in "fi" else np.full(len(v), np.nan)
+                    for v in values
+                ]
+            )
+
+    def width(code: str) -> int:
+        seen = found.sightings.get(code)
+        return 1 if seen is None else seen.width or len(seen.declared or seen.counts) - 1
+
+    binaries = Binaries(blocks, len(columns))
+    rare = [
+        text
+        for code, seen in found.sightings.items()
+        for text in checks.rare_levels(code, seen.counts)
+    ]
+    rare += [f"a value of the column {columns[j]!r}" for j in np.flatnonzero(binaries.rare(checks))]
+    for seen in found.sightings.values():
+        with learn.within(seen.label):
+            seen.factor(formula, complete=True)  # refuses identifiers and stray words
+    # Other sites may add levels, so the plan's model has at least this many coefficients.
+    checks.enforce(sum(math.prod(map(width, term)) for term in formula.terms), binaries.rows, rare)
+
+
+def _releasable(key: str, item: Evidence, checks: Checks, allow_extremes: bool) -> Any:
+    summary: Any = item.summary
+    least = max(checks.min_count, 1)
+    count = int(summary.counts.sum()) if isinstance(summary, Distribution) else summary.count
+    if count < least:
+        raise DisclosureError(
+            f"Nothing was released. {key} would rest on fewer than {least} rows. Lower --min-count, or ask for the term to be dropped."
+        )
+    if not isinstance(summary, Distribution):
+        return summary
+    open_ended = item.options["lower_bound"] is None or item.options["upper_bound"] is None
+    if (open_ended or len(summary.values) == 1) and not allow_extremes:
+        raise DisclosureError(
+            f"Nothing was released. {key} would send the column's smallest and largest value. Ask for "
+            "lower_bound= and upper_bound= in the formula, or pass --allow-extremes."
+        )
+    values, counts = _bands(summary, max(least, _BAND_ROWS))
+    if open_ended:
+        values, counts = np.r_[summary.values[0], values, summary.values[-1]], np.r_[0, counts, 0]
+    return {"values": values, "counts": counts}
+
+
+def _bands(seen: Distribution, least: int) -> tuple[Array, Array]:
+    """Means of runs of sorted values, of which the first and last are never one value alone."""
+    running = np.cumsum(seen.counts)
+    size, starts = max(least, running[-1] / _BANDS), [0]
+    while True:
+        before = running[starts[-1] - 1] if starts[-1] else 0
+        following = max(int(np.searchsorted(running, before + size)) + 1, 2)
+        if following >= len(running) - 1 or running[-1] - running[following - 1] < least:
+            break
+        starts.append(following)
+    counts = np.add.reduceat(seen.counts, starts)
+    means = np.add.reduceat(seen.values * seen.counts, starts) / counts
+    return np.maximum.accumulate(np.clip(means, seen.values[0], seen.values[-1])), counts

@@ -1,0 +1,170 @@
+"""The records of a multi-site study."""
+
+from typing import Annotated, Any, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from modac.core.newton import LENGTHS
+from modac.design.formula import MAX_COLUMNS
+from modac.design.learn import MAX_LEVELS
+from modac.design.transforms import Distribution, Moments
+from modac.storage.fields import (
+    Count,
+    Counts,
+    Flag,
+    Label,
+    NumberOrNull,
+    Record,
+    Size,
+    Text,
+    Vector,
+    require,
+)
+from modac.study import Member, Release, Stage
+
+Levels = Annotated[tuple[Label, ...], Field(max_length=MAX_LEVELS)]
+
+
+class MemberRecord(Record):
+    """A site that has taken part."""
+
+    name: Text
+    """Its name."""
+    fingerprint: Text | None
+    """A hash by which its data are known again; null if it has only sent a scan."""
+    scale: NumberOrNull
+    """Its own dispersion, where each site has one."""
+
+    def build(self) -> Member:
+        return Member(**self.values())
+
+
+class StageRecord(Record):
+    """The round of the study."""
+
+    round: Annotated[Count, Field(ge=1)]
+    """Its number."""
+    groups: Text | None
+    """The column of the clusters within each site; with a clustered covariance, null for whole sites."""
+    members: tuple[MemberRecord, ...]
+    """The sites that have taken part so far."""
+    point: Vector | None
+    """The combined estimate, at which sites are to expand; null in the first round."""
+    origin: Vector | None
+    """The last good estimate before it."""
+    spread: Vector | None
+    """The standard errors of the round before, at unit dispersion."""
+
+    def check_sizes(self, p: int) -> None:
+        sizes = {
+            None if vector is None else len(vector)
+            for vector in (self.point, self.origin, self.spread)
+        }
+        require(
+            sizes == {p if self.round > 1 else None},
+            "its estimates do not suit its round and its model",
+        )
+
+    def build(self) -> Stage:
+        return Stage(**self.values())
+
+
+class ReleaseRecord(Record):
+    """Which plan a site answered, and under which checks."""
+
+    plan: Text
+    """The plan's checksum."""
+    stage: StageRecord
+    fingerprint: Text
+    """A hash of the numbers of rows and of the sums of the response and the columns."""
+    place: Text | None
+    """A hash of the data's path, if the site's name was taken from it."""
+    min_count: Count
+    """The fewest rows that the site allowed in a level, a binary value or a group."""
+    max_ratio: Size | None
+    """The most coefficients for each row that it allowed; null for no limit."""
+    strict: Flag
+    """Whether it refused small cells of two binary columns."""
+    deviances: Vector
+    """The site's deviance at points from the plan's point back to its origin."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(
+            len(self.deviances) == len(LENGTHS) * (self.stage.round > 1),
+            "its deviances do not suit its round",
+        )
+        return self
+
+    def build(self) -> Release:
+        return Release(**self.values())
+
+
+class SightingRecord(Record):
+    """One expression at one site."""
+
+    code: Text
+    """The expression."""
+    width: Annotated[Count, Field(ge=1, le=MAX_COLUMNS)] | None
+    """Its number of columns if it is numeric; null if it is categorical."""
+    levels: Levels
+    """The levels that occur, sorted, without their counts."""
+    declared: Levels | None
+    """The levels in the order that the data or the formula declare."""
+    fixed: Flag
+    """Whether no site can add a level."""
+
+
+class MomentsRecord(Record):
+    """What center and standardize need."""
+
+    count: Count
+    """The number of rows."""
+    mean: Vector
+    """Their mean."""
+    squares: Vector
+    """Their sum of squares about it."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(
+            len(self.mean) == len(self.squares) and (self.squares >= 0).all(),
+            "its sums are inconsistent",
+        )
+        return self
+
+    def build(self) -> Moments:
+        return Moments(**self.values())
+
+
+class BandsRecord(Record):
+    """What a spline's knots need: the sorted values, cut into at most 20 bands."""
+
+    values: Vector
+    """Each band's mean; and the smallest and largest value, if the site chose to send them."""
+    counts: Counts
+    """The rows in each band; 0 for those two."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        ordered = len(self.values) == len(self.counts) and (np.diff(self.values) >= 0).all()
+        require(
+            ordered and (self.counts >= 0).all() and self.counts.sum() > 0,
+            "its bands are inconsistent",
+        )
+        return self
+
+    def build(self) -> Distribution:
+        return Distribution(self.values, self.counts, exact=False)
+
+
+class TransformRecord(Record):
+    """One stateful transform at one site."""
+
+    call: Text
+    """The call, as in the formula."""
+    summary: MomentsRecord | BandsRecord
+
+    def build(self) -> Any:
+        return self.summary.build()
