@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from modac import bulk
 from modac.core import newton
 from modac.core.rows import Array, Partition
 from modac.core.shares import Pool, Report
@@ -28,6 +29,7 @@ from modac.estimate import (
 from modac.options import Options
 from modac.sources.base import Run, Source
 from modac.sources.labels import listed
+from modac.sources.memory import MemorySource
 from modac.spec import Spec
 
 
@@ -63,6 +65,14 @@ class Job:
             shares=total.shares
             and tuple(sorted(total.shares, key=lambda s: place[s.report.label])),
         )
+
+    def reduce_rows(self, task: Callable[[Partition], Any], title: str) -> Any:
+        """The same for a task that only multiplies `x` by vectors, by the quickest way."""
+        if isinstance(self.source, MemorySource) and not (
+            self.spec.local or self.options.own_scale
+        ):
+            return self.source.reduce_runs(task, replace(self.run, title=title))
+        return self.reduce(task, title)
 
     def first_step(self, keep: bool = False) -> FirstRound:
         robust = None if self.source.repeatable else self.options.robust
@@ -117,7 +127,13 @@ def check_unchanged(rows: int, before: int) -> None:
 def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
     """Fit the job's rows, together with those that `earlier` has summed up."""
     spec, options = job.spec, job.options
-    own = job.reduce(job.first_step(), "round 1")
+    reduce, own = job.reduce, None
+    if earlier is None and bulk.applies(spec, options, job.source):
+        rows = bulk.Bulk(spec, job.source, job.run)
+        if (found := rows.shortcut(options)) is not None:
+            return _finish(job, spec.setting, *found, None, None)
+        reduce, own = rows.reduce, rows.null_round()
+    own = own or job.reduce(job.first_step(), "round 1")
     old = earlier.pool if earlier else None
     pool = own if old is None else old + own
     solution = first_solution(pool)
@@ -131,7 +147,7 @@ def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
             found = corrector(spec, solution).solve(pool.sketch)
             solution = solution if found is None else found.solution
         scale = functools.partial(dispersion, spec, options, local=False)
-        objective = Pooled(job.reduce, setting, own.tally.rows, scale, old)
+        objective = Pooled(reduce, setting, own.tally.rows, scale, old)
         outcome = newton.refine(
             objective,
             solution.coef,
@@ -156,30 +172,26 @@ def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
         )
         solution, basis, last = outcome.solution, outcome.last.basis, outcome.last.expansion
         pool = _with_reports(last if basis is None else _in_basis(last, np.linalg.inv(basis)), pool)
-
-    if options.robust is not None and job.source.repeatable:
-        return _robust(job, setting, pool, solution, basis, progress, earlier)
-    return conclude(spec, options, pool, solution, _continued(progress, earlier))
+    return _finish(job, setting, pool, solution, progress, basis, earlier)
 
 
-def _robust(
+def _finish(
     job: Job,
     setting: Setting,
     pool: Pool,
     solution: Solution,
-    basis: Array | None,
     progress: Progress,
+    basis: Array | None,
     earlier: Estimate | None,
 ) -> Estimate:
-    """Sum the sandwich in one more pass, at the estimate itself."""
-    point = solution.coef if basis is None else np.linalg.solve(basis, solution.coef)
-    step = NextRound(setting, point, None, basis, job.options.robust)
-    sandwich = job.reduce(step, "covariance").sandwich
-    if basis is not None:
-        sandwich = replace(sandwich, basis=basis)
-    if earlier is not None and earlier.pool.sandwich is not None:
-        sandwich = earlier.pool.sandwich + sandwich
-    pool = replace(pool, sandwich=sandwich)
+    """Conclude, after one more pass at the estimate itself if a sandwich is wanted."""
+    if job.options.robust is not None and job.source.repeatable:
+        point = solution.coef if basis is None else np.linalg.solve(basis, solution.coef)
+        step = NextRound(setting, point, None, basis, job.options.robust)
+        sandwich = replace(job.reduce(step, "covariance").sandwich, basis=basis)
+        if earlier is not None and earlier.pool.sandwich is not None:
+            sandwich = earlier.pool.sandwich + sandwich
+        pool = replace(pool, sandwich=sandwich)
     return conclude(job.spec, job.options, pool, solution, _continued(progress, earlier))
 
 

@@ -10,12 +10,15 @@ _LOCK = threading.Lock()
 _FAST_MATH = {"reassoc", "contract"}
 
 
-def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+def kernel(
+    signature: str, *helpers: Callable[..., Any]
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function at its first call, for one signature, without the GIL.
 
     In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and
-    ``Vec`` and ``Mat`` are written to. One fixed signature keeps read-only inputs, which pandas
-    hands out, from causing a second compilation.
+    ``Vec`` and ``Mat`` are written to; ``index`` is a matrix of int32. One fixed signature keeps read-only inputs, which pandas
+    hands out, from causing a second compilation. `helpers` are the plain functions that it calls;
+    they must be in its file, whose changes are all that the cache notices.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -26,7 +29,7 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
             if not compiled:
                 with _LOCK:
                     if not compiled:
-                        compiled.append(_compile(function, signature))
+                        compiled.append(_compile(function, signature, helpers))
             return compiled[0](*args)
 
         return call
@@ -34,15 +37,21 @@ def kernel(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]
     return decorate
 
 
-def _compile(function: Callable[..., Any], signature: str) -> Callable[..., Any]:
+def _compile(
+    function: Callable[..., Any], signature: str, helpers: tuple[Callable[..., Any], ...]
+) -> Callable[..., Any]:
     import numba
-    from numba import types
+    from numba import extending, types
+
+    for helper in helpers:
+        extending.register_jitable(fastmath=_FAST_MATH, error_model="numpy")(helper)
 
     known = {
         "int": types.int64,
         "float": types.float64,
         "vec": types.Array(types.float64, 1, "C", readonly=True),
         "mat": types.Array(types.float64, 2, "C", readonly=True),
+        "index": types.Array(types.int32, 2, "C", readonly=True),
         "Vec": types.Array(types.float64, 1, "C"),
         "Mat": types.Array(types.float64, 2, "C"),
     }

@@ -16,12 +16,11 @@ _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 _LOG_SERIES = np.array([2 / (2 * k + 1) for k in range(15, -1, -1)])
 
 
-@kernel("int mat vec vec Mat Mat Mat")
-def canonical_terms(
+def _terms(
     kind: int, eta: Array, y: Array, saturated: Array, dev: Array, score: Array, curve: Array
 ) -> None:
     """Fill unit deviances, score residuals and working weights; `eta` has one fit a row."""
-    n = eta.shape[1]
+    n = len(y)
     for f in range(eta.shape[0]):
         t, d, s, c = eta[f], dev[f], score[f], curve[f]
         if kind == GAUSSIAN:
@@ -54,12 +53,79 @@ def canonical_terms(
             c[i] = rare * (1.0 - rare) if rare > MIN_CURVATURE else MIN_CURVATURE
 
 
-@kernel("mat vec vec Mat")
-def center_and_weigh(x: Array, center: Array, root: Array, out: Array) -> None:
-    """Fill `out` with ``(x - center) * root[:, None]``."""
+canonical_terms = kernel("int mat vec vec Mat Mat Mat")(_terms)
+
+
+@kernel("mat vec vec vec vec vec Mat Vec Vec")
+def weigh_rows(
+    x: Array,
+    center: Array,
+    weights: Array,
+    dev: Array,
+    resid: Array,
+    curve: Array,
+    out: Array,
+    score: Array,
+    totals: Array,
+) -> None:
+    """Fill `out` with the centred rows times the roots of their working weights.
+
+    `score` gains the centred columns' score, and `totals` the deviance, Pearson's statistic and
+    the working weights.
+    """
+    deviance = pearson = weight = 0.0
     for i in range(x.shape[0]):
+        root, pull = math.sqrt(weights[i] * curve[i]), weights[i] * resid[i]
+        deviance += weights[i] * dev[i]
+        pearson += pull * resid[i] / curve[i]
+        weight += root * root
+        row, target = x[i], out[i]
         for j in range(x.shape[1]):
-            out[i, j] = (x[i, j] - center[j]) * root[i]
+            value = row[j] - center[j]
+            target[j] = value * root
+            score[j] += value * pull
+    totals[0] += deviance
+    totals[1] += pearson
+    totals[2] += weight
+
+
+@kernel("int mat vec vec vec vec vec vec Vec Vec", _terms)
+def probe(
+    kind: int,
+    x: Array,
+    y: Array,
+    weights: Array,
+    offset: Array,
+    saturated: Array,
+    point: Array,
+    step: Array,
+    score: Array,
+    totals: Array,
+) -> None:
+    """Add the rows' score at `point` to `score`, reading them from memory once.
+
+    `totals` is raised to the largest ``|x'step|``, ``-eta`` and ``eta``, and last gains the deviance.
+    """
+    height, p = 64, x.shape[1]
+    eta, dev = np.zeros((1, height)), np.empty((1, height))
+    resid, curve = np.empty((1, height)), np.empty((1, height))
+    swing, low, high, deviance = totals[0], totals[1], totals[2], totals[3]
+    for top in range(0, x.shape[0], height):
+        size = min(height, x.shape[0] - top)
+        for i in range(size):
+            row, value, change = x[top + i], offset[top + i], 0.0
+            for j in range(p):
+                value += row[j] * point[j]
+                change += row[j] * step[j]
+            eta[0, i] = value
+            swing, low, high = max(swing, abs(change)), max(low, -value), max(high, value)
+        _terms(kind, eta, y[top : top + size], saturated[top : top + size], dev, resid, curve)
+        for i in range(size):
+            row, pull = x[top + i], weights[top + i] * resid[0, i]
+            deviance += weights[top + i] * dev[0, i]
+            for j in range(p):
+                score[j] += pull * row[j]
+    totals[0], totals[1], totals[2], totals[3] = swing, low, high, deviance
 
 
 @kernel("mat vec vec Mat Vec")

@@ -52,7 +52,7 @@ class Loss:
     def saturated(self, y: Array) -> Array:
         """The part of the deviance that depends on `y` alone, for callers that reuse it."""
         if self.kind == kernels.POISSON:
-            return xlogy(y, y) - y
+            return y * (np.log(np.maximum(y, 1e-300)) - 1)
         if self.kind == kernels.LOGISTIC and ((y > 0) & (y < 1)).any():
             return xlogy(y, y) + xlogy(1 - y, 1 - y)
         return np.zeros_like(y)
@@ -123,6 +123,8 @@ class Loss:
 
     def offset_term(self, rows: Rows) -> float:
         """The sum over rows through which `intercept` allows for the offset."""
+        if not rows.offset.any():
+            return float(rows.weights.sum()) * self.log_link
         offset = np.exp(np.clip(rows.offset, -300, 300)) if self.log_link else rows.offset
         return float(rows.weights @ offset)
 

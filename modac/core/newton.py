@@ -14,6 +14,7 @@ from modac.core import sums
 from modac.core.loss import INFEASIBLE, Loss
 from modac.core.quadratic import RESOLUTION, Quadratic
 from modac.core.rows import Array, Rows, mapped
+from modac.core.scattered import dense
 from modac.core.solution import DOUBTFUL, Solution, solve
 
 # Lengths of a step, in standard errors of the contrast that it moves most.
@@ -219,8 +220,8 @@ def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:
     changed = (basis != np.eye(len(basis))).any(axis=0)
 
     def rebase(rows: Rows) -> Rows:
-        x = rows.x.copy()
-        x[:, changed] = rows.x @ basis[:, changed]
+        x = dense(rows.x).copy()
+        x[:, changed] = x @ basis[:, changed]
         return replace(rows, x=x)
 
     return mapped(rebase, blocks)

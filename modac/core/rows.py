@@ -17,7 +17,7 @@ class Rows:
     `y` a proportion where there are trials. The likelihood needs the three apart.
     """
 
-    x: Array
+    x: Any  # a C-ordered array; `Scattered` only in tasks that ask for it
     y: Array
     weights: Array
     offset: Array
@@ -102,9 +102,13 @@ class Tap:
             yield rows
 
 
+def slab_rows(p: int) -> int:
+    return max(2**17 // max(p, 16), 1024)
+
+
 def slabs(blocks: Iterable[Rows]) -> Iterator[Rows]:
     """Cut blocks into slices that stay in the processor's cache while they are worked on."""
     for rows in blocks:
-        size = max(2**17 // max(rows.x.shape[1], 16), 1024)
+        size = slab_rows(rows.x.shape[1])
         for start in range(0, len(rows), size):
             yield rows.take(slice(start, start + size))

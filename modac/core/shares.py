@@ -99,7 +99,7 @@ class Pool:
     def __add__(self, other: "Pool") -> "Pool":
         keep = self.keep or other.keep
         shares = both(self.shares, other.shares)
-        if shares and not keep and len(shares) * self.quadratic.gram.nbytes > KEPT_BYTES:
+        if shares and not keep and not is_small(len(shares), self.quadratic):
             shares = None
         return Pool(
             self.quadratic + other.quadratic,
@@ -126,6 +126,10 @@ class Pool:
     @property
     def nuisance(self) -> int:
         return sum(report.nuisance for report in self.reports)
+
+
+def is_small(count: int, like: Quadratic) -> bool:
+    return count * like.gram.nbytes <= KEPT_BYTES
 
 
 def both(first: Any, second: Any) -> Any:

@@ -103,7 +103,7 @@ class FirstRound:
         full, pearson = sums.expand(blocks, loss, pilot, unit)
         tally = counted.total
         report = replace(
-            report, nobs=tally.rows, dropped=partition.dropped, status=self.status(report, tally)
+            report, nobs=tally.rows, dropped=partition.dropped, status=self._status(report, tally)
         )
         if full.deviance >= INFEASIBLE:
             raise DataError(
@@ -171,11 +171,9 @@ class FirstRound:
         points = np.vstack([pilot, start + np.outer([0.99, 0.9, 0.5, 0.0], pilot - start)])
         return points[np.argmax(sums.deviances(partition.blocks, loss, points) < INFEASIBLE)]
 
-    def status(self, pilot: Report, tally: sums.Tally) -> str:
-        if not tally.size:
-            return "empty"
-        if self.setting.loss.on_boundary(tally.response / tally.weight):
-            return "only events" if tally.response > 0 else "no events"
+    def _status(self, pilot: Report, tally: sums.Tally) -> str:
+        if (status := outcome_status(self.setting.loss, tally.weight, tally.response)) != "ok":
+            return status
         sampled = pilot.nobs < tally.rows and isinstance(self.pilot, Penalty)
         return "sampled" if sampled and pilot.status == "ok" else pilot.status
 
@@ -187,6 +185,14 @@ class FirstRound:
                 "to estimate a dispersion from. Merge it with another, or use scale=None."
             )
         return report.scale
+
+
+def outcome_status(loss: Loss, weight: float, response: float) -> str:
+    if not weight:
+        return "empty"
+    if loss.on_boundary(response / weight):
+        return "only events" if response > 0 else "no events"
+    return "ok"
 
 
 def _feasible(rows: Rows, loss: Loss, start: Array) -> Array:

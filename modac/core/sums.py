@@ -9,7 +9,8 @@ import numpy as np
 from modac.core import kernels
 from modac.core.loss import Loss
 from modac.core.quadratic import RESOLUTION, Quadratic
-from modac.core.rows import Array, Rows, slabs
+from modac.core.rows import Array, Rows, slab_rows, slabs
+from modac.core.scattered import Scattered
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ def tally(blocks: Iterable[Rows], loss: Loss) -> Tally:
     total = Tally()
     for rows in blocks:
         counts, log_weights = rows.counts, 0.0
-        if loss.quadratic:
+        if loss.quadratic and (rows.weights != counts).any():
             used = counts > 0
             log_weights = float(counts[used] @ np.log(rows.weights[used] / counts[used]))
         total += Tally(
@@ -62,7 +63,8 @@ def column_means(rows: Rows, unit: Array) -> Array:
     weight = rows.weights.sum()
     if weight <= 0 or not unit.any():
         return np.zeros(len(unit))
-    return (unit == 0) * (rows.weights @ rows.x) / weight
+    totals = rows.x.sums(rows.weights) if isinstance(rows.x, Scattered) else rows.weights @ rows.x
+    return (unit == 0) * totals / weight
 
 
 def expand(
@@ -70,31 +72,44 @@ def expand(
 ) -> tuple[Quadratic, float]:
     """Expand the deviance at `point` (the paper's eq. 3 and 4); also give Pearson's statistic."""
     p = len(point)
-    gram, score = np.zeros((p, p)), np.zeros(p)
-    deviance = pearson = weight = 0.0
+    gram, score, totals = np.zeros((p, p)), np.zeros(p), np.zeros(3)
     for block in blocks:
-        if center is None and block.weights.any():
+        if not block.weights.any():
+            continue
+        if center is None:
             center = column_means(block, unit)
-        for rows in slabs([block] if center is not None else []):
-            terms = loss.terms(rows.x @ point + rows.offset, rows.y)
-            working = rows.weights * terms.curvature
-            root = np.sqrt(working)
-            weighed = np.empty(rows.x.shape)
-            kernels.center_and_weigh(rows.x, center, root, weighed)
+        if isinstance(block.x, Scattered):
+            center = center * block.x.full
+            terms = loss.terms(block.x @ point + block.offset, block.y)
+            cross = block.x.cross(
+                center, block.weights * terms.curvature, block.weights * terms.score
+            )
+            gram, score = gram + cross[0], score + cross[1]
+            totals += np.array([terms.deviance, terms.pearson, terms.curvature]) @ block.weights
+            continue
+        saturated, height = loss.saturated(block.y), slab_rows(p)
+        buffer = np.empty((min(height, len(block)), p))
+        for top in range(0, len(block), height):
+            span = slice(top, top + height)
+            x = block.x[span]
+            terms, weighed = (
+                loss.terms(x @ point + block.offset[span], block.y[span], saturated[span]),
+                buffer[: len(x)],
+            )
+            kernels.weigh_rows(x, center, block.weights[span], *terms, weighed, score, totals)
             gram += weighed.T @ weighed
-            score += (root * terms.score / terms.curvature) @ weighed
-            deviance += rows.weights @ terms.deviance
-            pearson += rows.weights @ terms.pearson
-            weight += working.sum()
-    if center is None:
-        center = np.zeros(p)
+    center = np.zeros(p) if center is None else center
+    deviance, pearson, weight = totals.tolist()
     floor = RESOLUTION * (np.diag(gram) + weight * center**2)
-    return Quadratic(gram, score, float(deviance), point, unit, center, floor), float(pearson)
+    return Quadratic(gram, score, deviance, point, unit, center, floor), pearson
 
 
 def deviances(blocks: Iterable[Rows], loss: Loss, points: Array) -> Array:
     """The deviance at each row of `points`."""
     total = np.zeros(len(points))
     for rows in slabs(blocks):
-        total += loss.terms(points @ rows.x.T + rows.offset, rows.y).deviance @ rows.weights
+        total += (
+            loss.terms(np.add((rows.x @ points.T).T, rows.offset, order="C"), rows.y).deviance
+            @ rows.weights
+        )
     return total

@@ -1,5 +1,6 @@
 """Parse a formula into terms, with patsy's grammar but without its recursion."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,6 +36,11 @@ def parse(text: str) -> Formula:
         raise FormulaError(
             f"The formula is longer than {MAX_LENGTH:,} characters, which is the limit."
         )
+    if re.fullmatch(r"\s*[A-Za-z_]\w*\s*~\s*[A-Za-z_]\w*(\s*\+\s*[A-Za-z_]\w*)*+\s*", text):
+        # A plain sum, which patsy's tokenizer is slow to read.
+        response, *names = re.findall(r"\w+", text)
+        _check_size(len(names))
+        return Formula(text, (response,), ((), *((name,) for name in dict.fromkeys(names))))
     try:
         described = _FlatEvaluator().eval(parse_formula(text), require_evalexpr=False)
     except PatsyError as error:

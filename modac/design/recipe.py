@@ -63,13 +63,23 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
+        terms = self.formula.terms
+        plain = all(
+            len(t) == 1 and self.factors[t[0]] == Factor(t[0]) for t in terms[not terms[0] :]
+        )
+        if plain and len(terms) <= MAX_COLUMNS:
+            # patsy would take longer over a sum of numeric columns than the fit does.
+            names = tuple(term[0] if term else "Intercept" for term in terms)
+            spans = {name: range(j, j + 1) for j, name in enumerate(names)}
+            if len(spans) == len(names):
+                return Layout(names, spans, tuple(tuple((code, None) for code in t) for t in terms))
         blocks = [
             tuple((f.name(), f.coding(subterm.contrast_matrices.get(f))) for f in subterm.factors)
             for subterms in self.info.term_codings.values()
             for subterm in subterms
         ]
-        terms = {name: range(s.start, s.stop) for name, s in self.info.term_name_slices.items()}
-        return Layout(tuple(self.info.column_names), terms, tuple(blocks))
+        spans = {name: range(s.start, s.stop) for name, s in self.info.term_name_slices.items()}
+        return Layout(tuple(self.info.column_names), spans, tuple(blocks))
 
     def _check_width(self) -> None:
         def width(code: str, spare: int) -> int:
@@ -97,7 +107,7 @@ class Design:
         for block in self.layout.blocks:
             parts = [None if coding is None else _constant_of(coding) for _, coding in block]
             if all(part is not None for part in parts):
-                weights = _products([part[:, None] for part in parts if part is not None], 1)
+                weights = products([part[:, None] for part in parts if part is not None], 1)
                 unit[start : start + len(weights)] = weights[:, 0]
                 break
             start += self.block_width(block)
@@ -119,29 +129,8 @@ class Design:
             for e in expressions
         }
 
-    def matrix(self, encoded: Mapping[str, Array], n: int) -> Array:
-        """The design matrix of encoded rows, none of which is missing."""
-        p = len(self.layout.names)
-        x = np.empty((n, p))
-        # Columns are filled as the rows of a strip that fits the cache, then turned over.
-        height = max(2**18 // p, 1024)
-        strip = np.empty((p, min(height, n)))
-        for top in range(0, n, height):
-            rows, start = slice(top, top + height), 0
-            size = min(height, n - top)
-            for block in self.layout.blocks:
-                parts = [
-                    (encoded[code][rows] if coding is None else coding.dense[encoded[code][rows]]).T
-                    for code, coding in block
-                ]
-                columns = parts[0] if len(parts) == 1 else _products(parts, size)
-                strip[start : start + len(columns), :size] = columns
-                start += len(columns)
-            x[rows] = strip[:, :size].T
-        return x
 
-
-def _products(parts: Sequence[Array], n: int) -> Array:
+def products(parts: Sequence[Array], n: int) -> Array:
     """All products of one row from each part; as in patsy, the first part's varies fastest."""
     product = np.ones((1, n))
     with np.errstate(all="ignore"):

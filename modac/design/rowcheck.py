@@ -1,7 +1,7 @@
 """From columns to `Rows`: one mask for missing values, and the checks that no fit survives."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from modac.core.loss import Loss
 from modac.core.rows import Array, Rows
+from modac.design.matrix import dense_matrix
 from modac.design.recipe import Design, require_columns
 from modac.design.values import as_floats, natives, whole
 from modac.errors import DataError, listing
@@ -158,7 +159,11 @@ class Recipe:
         return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *groups]))
 
     def build(
-        self, frame: pd.DataFrame, locate: Locate | None = None, among: Array | None = None
+        self,
+        frame: pd.DataFrame,
+        locate: Locate | None = None,
+        among: Array | None = None,
+        matrix: Callable[..., Any] = dense_matrix,
     ) -> tuple[Rows, Array]:
         """The piece's complete rows, of those in the mask `among`, and the mask that chose them."""
         if not len(frame):
@@ -175,10 +180,18 @@ class Recipe:
             predictors=[(code, encoded[code]) for code in design.predictors],
         )
         locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
-        keep = complete_rows(columns, self.loss, self.missing, locate)
-        if among is not None:
-            keep &= among
-        if not keep.all():
-            encoded = {code: encoded[code][keep] for code in design.predictors}
+        # Numeric columns are as a rule complete, which building the matrix shows for free.
+        factors = [(code, values) for code, values in columns.predictors if values.ndim == 1]
+        x, finite = matrix(design, encoded, len(frame))
+        keep = complete_rows(
+            replace(columns, predictors=factors) if finite else columns,
+            self.loss,
+            self.missing,
+            locate,
+        )
+        keep = keep if among is None else keep & among
+        x = x if keep.all() else x[keep]
+        if not finite and not np.isfinite(getattr(x, "values", x)).all():
+            raise DataError("An interaction's product overflows. Rescale its variables.")
         groups = None if self.groups is None else cluster_ids(frame[self.groups], keep, locate)
-        return make_rows(design.matrix(encoded, int(keep.sum())), columns, keep, groups), keep
+        return make_rows(x, columns, keep, groups), keep

@@ -105,9 +105,9 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
     present = set(available)
     for code in codes:
         if code in present and code.isidentifier():
-            tree = ast.Expression(ast.Name(code, ast.Load()))
-        else:
-            tree = syntax_tree(code)
+            columns[code] = None
+            continue
+        tree = syntax_tree(code)
         read = [name for node in ast.walk(tree) if (name := quoted(node)) is not None]
         borrowed = []
         for node, called in free_names(tree):
@@ -163,6 +163,8 @@ def mentioned(codes: Iterable[str]) -> tuple[set[str], set[str]]:
     wrapped: set[str] = set()
     for code in codes:
         names.add(code)
+        if code.isidentifier():
+            continue
         try:
             tree = syntax_tree(code)
         except FormulaError:

@@ -8,7 +8,7 @@ from scipy import stats
 
 from modac.core.agreement import Compare, CompareAgain, Standing, cochran_joint, cochran_single
 from modac.core.rows import Array
-from modac.core.steps import NextRound
+from modac.core.steps import FirstRound, NextRound
 from modac.errors import ModacWarning, UnavailableError, warn
 from modac.estimate import first_solution
 from modac.results.base import ResultsBase
@@ -78,6 +78,12 @@ class Agreement(ResultsBase):
         spans = {term: span[kept[span]] for term, span in self._spec.terms.items()}
         return {term: span for term, span in spans.items() if len(span) > 1}
 
+    def _last_round(self) -> FirstRound | NextRound:
+        job, estimate = self._rows("The last round"), self._estimate
+        if job.options.rounds == 1:
+            return job.first_step()
+        return NextRound(job.setting(estimate.pool.reports), estimate.pool.quadratic.point)
+
     def _standings(self, wanted: str) -> tuple[Standing, ...]:
         def compute() -> tuple[Standing, ...]:
             estimate = self._estimate
@@ -89,9 +95,7 @@ class Agreement(ResultsBase):
             if estimate.pool.shares is not None:
                 return tuple(map(compare, estimate.pool.shares))
             job = self._rows(f"With so many large densities that they were not kept, {wanted}")
-            later = NextRound(job.setting(estimate.pool.reports), estimate.pool.quadratic.point)
-            step = job.first_step() if self.rounds == 1 else later
-            found = dict(job.reduce(CompareAgain(step, compare), "comparing"))
+            found = dict(job.reduce(CompareAgain(self._last_round(), compare), "comparing"))
             return tuple(found[report.label] for report in estimate.pool.reports)
 
         self._require_inference()

@@ -61,7 +61,7 @@ class Measures(ResultsBase):
             step = Measure(
                 job.setting(estimate.pool.reports), estimate.solution.coef, estimate.scale
             )
-            found = job.reduce(step, "measuring")
+            found = job.reduce_rows(step, "measuring")
             check_unchanged(found.rows, self.nobs)
             return self._gaussian(found.deviance) if self._spec.loss.quadratic else found
 
@@ -85,7 +85,7 @@ class Measures(ResultsBase):
             job = self._rows(wanted)
 
             def reduce(task: Callable[[Partition], Any], title: str) -> Any:
-                return job.reduce(_OnNull(task), "null model")
+                return job.reduce_rows(_OnNull(task), "null model")
 
             setting, point = Setting(spec.loss, np.ones(1)), np.array([start])
             # The start is the answer without an offset, and for these two losses with one.

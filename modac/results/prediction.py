@@ -9,6 +9,8 @@ import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
 from modac.core.rows import Array
+from modac.core.scattered import dense
+from modac.design.matrix import dense_matrix
 from modac.design.recipe import require_columns
 from modac.design.rowcheck import numbers
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
@@ -27,6 +29,7 @@ class _NewRows:
     offset: Array
     index: pd.Index | None
     labels: pd.Series | None = None
+    fitted: bool = False
 
 
 class _Linear(PredictionResultsBase):
@@ -140,13 +143,17 @@ class Predictions(ResultsBase):
 
     def _linear(self, rows: _NewRows) -> Array:
         spec, solution = self._spec, self._estimate.solution
-        shared = rows.x[:, spec.shared] if spec.local else rows.x
+        x = dense(rows.x) if spec.local else rows.x
+        shared = x[:, spec.shared] if spec.local else x
         eta = shared @ solution.coef + rows.offset
         if spec.local:
-            own = rows.x[:, ~spec.shared]
+            own = x[:, ~spec.shared]
             eta += np.where(own == 0, 0.0, own * self._own_coefficients(rows)).sum(axis=1)
         # A partition's own terms can absorb an aliased column, so the check does not apply there.
-        elif (open_ := ~solution.estimable(np.nan_to_num(shared)) & ~np.isnan(eta)).any():
+        elif (
+            not rows.fitted
+            and (open_ := ~solution.estimable(np.nan_to_num(shared)) & ~np.isnan(eta)).any()
+        ):
             warn(
                 f"{open_.sum():,} predictions are NaN: they depend on {listing(spec.pick(solution.aliased))}, "
                 "which the fit could not estimate.",
@@ -201,7 +208,7 @@ class Predictions(ResultsBase):
                 "pass transform=False."
             )
         encoded = design.encode(frame, design.predictors, fitted=True)
-        x = design.matrix(encoded, len(frame))
+        x = dense_matrix(design, encoded, len(frame))[0]
         for values in encoded.values():
             x[values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)] = np.nan
         return x
@@ -237,7 +244,7 @@ class Predictions(ResultsBase):
         split, labels = source.split, None
         if split.codes is not None and self._spec.local:
             labels = pd.Series(split.labels).iloc[split.codes[source.keep]]
-        return _NewRows(source.rows.x, source.rows.offset, source.index[source.keep], labels)
+        return _NewRows(source.rows.x, source.rows.offset, source.index[source.keep], labels, True)
 
 
 def _as_table(exog: Any, columns: tuple[str, ...], formula: bool) -> pd.DataFrame | None:

@@ -1,12 +1,14 @@
 """The results class, put together from its parts; and how results are updated and stored."""
 
 import os
+from dataclasses import replace
 from typing import IO, Any
 
 from statsmodels.base import wrapper
 from statsmodels.iolib.smpickle import load_pickle
 
 from modac import storage, updating
+from modac.core.shares import is_small
 from modac.estimate import Estimate
 from modac.fitting import Job
 from modac.results.heterogeneity import Agreement
@@ -93,9 +95,23 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
             )
         )
 
+    def _settle(self) -> None:
+        """Compute what needs the rows, while they can still be read."""
+        self._settle_measures()
+        pool = self._estimate.pool
+        if (
+            self._job is not None
+            and pool.shares is None
+            and is_small(len(pool.reports), pool.quadratic)
+        ):
+            shares = self._job.reduce(self._last_round(), "densities").shares
+            self._estimate = replace(
+                self._estimate, pool=replace(pool, shares=shares).with_reports(pool.reports)
+            )
+
     def remove_data(self) -> None:
         """Compute the measures of fit, then let go of the rows."""
-        self._settle_measures()
+        self._settle()
         self._job, self.model = None, RowlessModel(self._spec)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
@@ -135,7 +151,7 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
             return _restored(document, trusted=False)
 
     def _document(self) -> Any:
-        self._settle_measures()
+        self._settle()
         return storage.record("results").of(
             self._estimate, self._known.get("fitted"), self._known.get("null")
         )

@@ -11,7 +11,7 @@ import numpy as np
 from modac.core import newton, separation
 from modac.core.rows import Partition
 from modac.core.shares import Share
-from modac.core.steps import Deviances, NextRound
+from modac.core.steps import Deviances, NextRound, outcome_status
 from modac.density import ConfidenceDensity
 from modac.design.learn import within
 from modac.design.rowcheck import Recipe
@@ -125,7 +125,7 @@ def _share(
     share = (NextRound(setting, stage.point, robust=robust)(partition).shares or ())[0]
     report = replace(
         share.report,
-        status=first.status(share.report, share.tally),
+        status=outcome_status(spec.loss, share.tally.weight, share.tally.response),
         scale=share.divisor if options.own_scale else np.nan,
     )
     cells = None

@@ -45,12 +45,10 @@ def open_arrays(
         check_aligned(indexes[1], index, "endog")
     split = Split.of(partitions, n, known, missing)
 
-    def named(unit: Array) -> tuple[str, ...]:
-        return _names(exog, unit) if like is None else like.columns
-
     with np.errstate(all="ignore"):
         suspects = np.flatnonzero(~np.isfinite(np.ones(n) @ x))
-    names = named(_unit(x))
+    unit = _unit(x) if like is None else like.unit
+    names = _names(exog, unit) if like is None else like.columns
     columns = Columns(
         response,
         {role: (role, numbers(per_row(v, role, n, known), role)) for role, v in roles.items()},
@@ -58,15 +56,14 @@ def open_arrays(
     )
     keep = complete_rows(columns, loss, missing, split.locator(index)) & split.labelled(n)
     rows = make_rows(x if keep.all() else x[keep], columns, keep)
-    unit = _unit(rows.x) if like is None else like.unit
+    if like is None and not keep.all():
+        names = _names(exog, unit := _unit(rows.x))
     if like is not None and unit.any() and not np.allclose(rows.x @ unit, 1):
         raise DataError(
             f"The constant column {listing(like.pick(unit != 0))} is not constant here."
         )
     title = " + ".join(name for name, _ in response)
-    spec = Spec(
-        named(unit), title, family, unit, None, event, dict.fromkeys(roles), missing=missing
-    )
+    spec = Spec(names, title, family, unit, None, event, dict.fromkeys(roles), missing=missing)
     return spec, MemorySource(rows, keep, split, index)
 
 

@@ -1,5 +1,6 @@
 """Data frames in memory, one or several."""
 
+import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import fields, replace
 from typing import Any, Protocol
@@ -8,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from modac.core.rows import Rows
+from modac.core.scattered import Scattered
 from modac.design.learn import Scan, Scannable, Scanner, within
+from modac.design.matrix import dense_matrix, is_mostly_zero, scattered_matrix
 from modac.design.recipe import require_columns
 from modac.design.rowcheck import Recipe
 from modac.errors import DataError, OptionError, listing
@@ -151,13 +154,20 @@ class HeldFrames:
         labelled, locate = split.labelled(len(index)), split.locator(index)
         starts = np.cumsum([0, *sizes])
 
+        def spread(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+            return list(in_threads(work, items, self._run) if len(items) > 1 else map(work, items))
+
+        matrix = functools.partial(dense_matrix, spread=spread)
+        if is_mostly_zero(recipe.design, len(index)):
+            matrix = functools.partial(scattered_matrix, spread=spread)
+
         def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
             among = labelled[starts[position] : starts[position + 1]]
             with within(label):
                 if label is not None:
-                    return recipe.build(frame, None, among)
+                    return recipe.build(frame, None, among, matrix)
                 return _blaming(
-                    split, frame, lambda part: recipe.build(part, locate, among), recipe
+                    split, frame, lambda part: recipe.build(part, locate, among, matrix), recipe
                 )
 
         built = [build(position, *item) for position, item in enumerate(self._frames.items())]
@@ -185,6 +195,13 @@ def join_rows(blocks: Sequence[Rows]) -> Rows:
     if len(blocks) == 1:
         return blocks[0]
     names = [part.name for part in fields(Rows) if getattr(blocks[0], part.name) is not None]
-    return Rows(
-        **{name: np.concatenate([getattr(rows, name) for rows in blocks]) for name in names}
+    return Rows(**{name: _stacked([getattr(rows, name) for rows in blocks]) for name in names})
+
+
+def _stacked(parts: list[Any]) -> Any:
+    if not isinstance(parts[0], Scattered):
+        return np.concatenate(parts)
+    columns, values = (
+        np.concatenate([getattr(x, name) for x in parts]) for name in ("columns", "values")
     )
+    return Scattered(columns, values, parts[0].full)

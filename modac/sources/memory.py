@@ -1,20 +1,20 @@
 """Rows in memory: one design matrix, and a rule that splits it."""
 
-from collections.abc import Callable, Hashable, Sequence
+import functools
+import itertools
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Array, HeldPartition, Partition, Rows
+from modac.core.rows import Array, HeldPartition, Mapped, Partition, Rows, slabs
+from modac.core.scattered import Scattered, dense
 from modac.design.rowcheck import Locate, cluster_ids
 from modac.errors import DataError, OptionError, listing
 from modac.sources.base import Run, T, in_threads, total_of
 from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
-
-# A partition's label, its positions among the kept rows, and the number of rows that it lost.
-Member = tuple[Hashable, Array | slice, int]
 
 
 @dataclass(frozen=True)
@@ -59,22 +59,61 @@ class Split:
 
         return locate
 
-    def members(self, keep: Array, p: int, seed: int) -> list[Member]:
+    def deal(self, keep: Array, p: int, seed: int) -> "Dealt":
         codes, labels = self.codes, self.labels
-        if codes is None:
-            labels = range(self.count or sensible_count(int(keep.sum()), p))
+        if codes is not None:
+            kept, lost = (codes, codes[:0]) if keep.all() else (codes[keep], codes[~keep])
+        else:
+            n = int(keep.sum())
+            labels = range(self.count or sensible_count(n, p))
             # Kept rows are dealt out by themselves, so that dropping rows beforehand changes nothing.
-            codes = np.empty(len(keep), dtype=int)
-            for mask in (keep, ~keep):
-                codes[mask] = np.random.default_rng(seed).permutation(mask.sum()) % len(labels)
-        dropped = np.bincount(codes[~keep], minlength=len(labels)).tolist()
-        kept = codes[keep].astype(np.min_scalar_type(len(labels)))
-        ends = np.cumsum(np.bincount(kept, minlength=len(labels))).tolist()
-        spans = [slice(start, end) for start, end in zip([0, *ends], ends, strict=False)]
-        if (kept[1:] >= kept[:-1]).all():
-            return list(zip(labels, spans, dropped, strict=True))
-        order = np.argsort(kept, kind="stable")
-        return list(zip(labels, (order[span] for span in spans), dropped, strict=True))
+            kept = np.resize(np.arange(len(labels), dtype=np.min_scalar_type(len(labels))), n)
+            np.random.default_rng(seed).shuffle(kept)
+            lost = np.arange(len(keep) - n) % len(labels)
+        kept = kept.astype(np.min_scalar_type(len(labels)), copy=False)
+        return Dealt(labels, kept, np.bincount(lost, minlength=len(labels)).tolist())
+
+
+@dataclass(frozen=True)
+class Dealt:
+    """Each kept row's position in `labels`, and the number of rows that each partition lost."""
+
+    labels: Sequence[Hashable]
+    codes: Array
+    dropped: list[int]
+
+    def totals(self, values: Array | None = None) -> list[Any]:
+        return np.bincount(self.codes, values, len(self.labels)).tolist()
+
+    @functools.cached_property
+    def positions(self) -> list[Array | slice]:
+        spans = list(
+            itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(self.totals())]))
+        )
+        if (self.codes[1:] >= self.codes[:-1]).all():
+            return list(spans)
+        order = np.argsort(self.codes, kind="stable")
+        return [order[span] for span in spans]
+
+
+@dataclass(frozen=True)
+class _Unpacked:
+    """A partition of scattered rows, which become dense a slab at a time."""
+
+    label: Hashable
+    rows: Rows
+    dropped: int
+
+    @property
+    def blocks(self) -> Iterable[Rows]:
+        return Mapped(_dense, list(slabs([self.rows])) or [self.rows])
+
+    def sample(self) -> Rows:
+        return _dense(self.rows)
+
+
+def _dense(rows: Rows) -> Rows:
+    return replace(rows, x=dense(rows.x))
 
 
 @dataclass(frozen=True)
@@ -86,7 +125,7 @@ class MemorySource:
     split: Split
     index: pd.Index
     frame: "Callable[[Hashable], pd.Series] | None" = None
-    _members: dict[int, list[Member]] = field(default_factory=dict, repr=False)
+    _dealt: dict[int, Dealt] = field(default_factory=dict, repr=False)
 
     repeatable = ordered = True
 
@@ -94,18 +133,37 @@ class MemorySource:
     def named(self) -> bool:
         return self.split.named
 
+    def dealt(self, seed: int) -> Dealt:
+        found = self._dealt.get(seed)
+        if found is None:
+            found = self.split.deal(self.keep, self.rows.x.shape[1], seed)
+            self._dealt.clear()
+            self._dealt[seed] = found
+        return found
+
     def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
-        members = self._members.get(run.seed)
-        if members is None:
-            members = self.split.members(self.keep, self.rows.x.shape[1], run.seed)
-            self._members.clear()
-            self._members[run.seed] = members
+        dealt = self.dealt(run.seed)
+        kind = _Unpacked if isinstance(self.rows.x, Scattered) else HeldPartition
 
-        def work(member: Member) -> T:
+        def work(member: tuple[Hashable, Array | slice, int]) -> T:
             label, index, dropped = member
-            return task(HeldPartition(label, self.rows.take(index), dropped))
+            return task(kind(label, self.rows.take(index), dropped))
 
-        return total_of(in_threads(work, members, run, len(members)))
+        members = zip(dealt.labels, dealt.positions, dealt.dropped, strict=True)
+        return total_of(in_threads(work, members, run, len(dealt.labels)))
+
+    def reduce_runs(self, task: Callable[[Partition], T], run: Run) -> T:
+        """The sum over runs of consecutive rows, for a task that does not care about partitions.
+
+        No row is copied, and `x` may be `Scattered`. The runs depend on the data's size alone.
+        """
+        n, p = self.rows.x.shape
+        count = max(min(n // max(4 * p, 4096), 8), -(-n // max(2**17, 40 * p)), 1)
+        ends = np.linspace(0, n, count + 1).astype(int).tolist()
+        runs = [
+            HeldPartition(None, self.rows.take(slice(*span))) for span in itertools.pairwise(ends)
+        ]
+        return total_of(in_threads(task, runs, run, count))
 
     def with_groups(self, groups: Any) -> "MemorySource":
         if isinstance(groups, str):
