@@ -1,0 +1,141 @@
+"""Data that do not fit, and the engines' own GLMs: ``python -m benchmarks.scale``.
+
+It writes about 5 GB of Parquet to a temporary folder. Nothing else should run meanwhile.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks.reporting import publish, timed
+from modac import DistributedGLM, simulate
+
+P, FILE_ROWS, PAGE = 50, 250_000, "large-data.md"
+NAMES = [f"x{j + 1}" for j in range(P)]
+FORMULA = "y ~ " + " + ".join(NAMES)
+_FIT = """
+import sys, time
+from modac import DistributedGLM
+start = time.perf_counter()
+results = DistributedGLM.from_formula(sys.argv[1], sys.argv[2:], "binomial").fit()
+assert results.converged
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(time.perf_counter() - start, int(peak.split()[1]) * 1024, results.rounds)
+"""
+
+
+def write(folder, rows):
+    """Files with one model: the signals are moved to the front of each."""
+    paths = [str(Path(folder) / f"{index:03}.parquet") for index in range(rows // FILE_ROWS)]
+    for seed, path in enumerate(paths):
+        if not os.path.exists(path):
+            data, truth = simulate(FILE_ROWS, P, seed=seed)
+            data = data[["y", *truth.sort_values(ascending=False, kind="stable").index]].set_axis(["y", *NAMES], axis=1)
+            data.astype("float32").to_parquet(path, use_dictionary=False)
+    return paths
+
+
+def memory(folder):
+    found = {}
+    for rows in (FILE_ROWS, 2_000_000, 20_000_000):  # the first compiles
+        output = subprocess.check_output([sys.executable, "-c", _FIT, FORMULA, *write(folder, rows)])
+        found[rows] = [float(word) for word in output.split()]
+    small, large = found[2_000_000], found[20_000_000]
+    table = [[f"{rows:,}", f"{t:.1f}", f"{m / 1e6:.0f}", int(r)] for rows, (t, m, r) in list(found.items())[1:]]
+    table.append(["ratio", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.2f}", ""])
+    publish(PAGE, "memory", ["rows", "seconds", "peak memory of the process, MB", "rounds"], table)
+
+
+def on_dask(paths):
+    import dask.dataframe as dd
+    from dask_glm.algorithms import admm, lbfgs, newton
+    from distributed import Client
+
+    with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
+        frame = dd.read_parquet(paths).astype(float).repartition(npartitions=len(paths)).persist()
+        x = frame.assign(y=1.0)[["y", *NAMES]].to_dask_array(lengths=True).persist()
+        y = frame.y.to_dask_array(lengths=True).persist()
+        x.sum().compute()
+        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 2)
+        solvers = {
+            "newton": lambda: newton(x, y, tol=1e-5),
+            "lbfgs": lambda: lbfgs(x, y, tol=1e-8),
+            "admm (its default)": lambda: admm(x, y, lamduh=0, max_iter=10),
+        }
+        return ours, [row("Dask", time, f"dask-glm, {name}", *timed(run, 1 + (name == "newton")), ours) for name, run in solvers.items()]
+
+
+def on_spark(paths):
+    os.environ.update(SPARK_LOCAL_IP="127.0.0.1", PYSPARK_PYTHON=sys.executable)
+    from pyspark.ml.feature import VectorAssembler
+    from pyspark.ml.regression import GeneralizedLinearRegression
+    from pyspark.sql import SparkSession
+
+    settings = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false", "spark.driver.memory": "6g", "spark.ui.showConsoleProgress": "false"}
+    with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as spark:
+        spark.sparkContext.setLogLevel("ERROR")
+        frame = spark.read.parquet(*paths).cache()
+        vectors = VectorAssembler(inputCols=NAMES, outputCol="features").transform(frame).select("features", "y").cache()
+        vectors.count()
+
+        def theirs():
+            model = GeneralizedLinearRegression(family="binomial", labelCol="y").fit(vectors)
+            assert len(model.summary.coefficientStandardErrors) == P + 1
+            return np.r_[model.intercept, model.coefficients]
+
+        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 2)
+        return ours, [row("Spark", time, "GeneralizedLinearRegression", *timed(theirs, 2), ours)]
+
+
+def row(engine, time, peer, peer_time, params, ours):
+    distance = np.max(np.abs(np.asarray(params) - ours.params) / ours.bse)
+    return [engine, f"{time:.1f}", peer, f"{peer_time:.1f}", f"{peer_time / time:.1f}", f"{distance:.1g}"]
+
+
+def engines(folder):
+    paths = write(folder, 2_000_000)
+    local = DistributedGLM.from_formula(FORMULA, paths, "binomial").fit()
+    table = []
+    for engine in (on_dask, on_spark):
+        ours, rows = engine(paths)
+        assert np.max(np.abs(ours.params - local.params) / local.bse) < 1e-3
+        table += rows
+    header = ["engine", "modac, seconds", "peer", "peer, seconds", "peer / modac", "peer's distance, in SEs"]
+    publish(PAGE, "engines", header, table)
+
+
+def agreement():
+    """The test suite holds every source to 1e-8; this shows how close they come."""
+    import dask.dataframe as dd
+    import pandas as pd
+
+    data = simulate(30_000, 10, seed=1)[0].assign(site=np.arange(30_000) % 7)
+    formula = "y ~ " + " + ".join(NAMES[:10])
+
+    def params(source):
+        return DistributedGLM.from_formula(formula, source, "binomial", partitions="site").fit(rounds=1).params
+
+    with tempfile.TemporaryDirectory() as folder:
+        sources = {"function": lambda: iter([data[:9000], data[9000:]]), "Dask": dd.from_pandas(data, npartitions=4)}
+        for ending, save in (("parquet", pd.DataFrame.to_parquet), ("csv", pd.DataFrame.to_csv), ("dta", pd.DataFrame.to_stata)):
+            sources[ending] = f"{folder}/data.{ending}"
+            save(data, sources[ending])
+        gaps = [f"{np.abs(params(source) - params(data)).max():.0e}" for source in sources.values()]
+    publish(PAGE, "agreement", list(sources), [gaps])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", default=["agreement", "engines", "memory"])
+    parser.add_argument("--folder", help="keep the Parquet files here")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore")
+    with tempfile.TemporaryDirectory() as scratch:
+        for part in arguments.only:
+            agreement() if part == "agreement" else {"engines": engines, "memory": memory}[part](arguments.folder or scratch)

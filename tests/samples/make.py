@@ -1,0 +1,57 @@
+"""Write samples of the current formats: ``python -m tests.samples.make FOLDER``.
+
+Run it once for each new format version. The samples of a released version never change.
+"""
+
+import json
+import pickle
+import sys
+from pathlib import Path
+
+from modac import DistributedGLM, sites
+from tests import datasets
+
+FORMULA = "poisson ~ center(x) + C(g, Sum) + h + bs(z, df=4, lower_bound=1, upper_bound=3)"
+
+
+def fingerprints(results):
+    """What must be the same after loading."""
+    found = {
+        "params": results.params,
+        "bse": results.bse,
+        "predicted": results.predict(datasets.mixed(4, seed=9)),
+        "terms": results.wald_test_terms().table.statistic,
+        "heterogeneity": [results.heterogeneity().statistic],
+        "nobs": results.partitions.nobs,
+        "measures": [getattr(results, name, 0.0) for name in ("llf", "null_deviance")],
+    }
+    return {name: [float(value) for value in values] for name, values in found.items()}
+
+
+def main(folder):
+    data = datasets.mixed(600, sites=2)
+    pieces = {f"site{k}": rows for k, rows in data.groupby("site")}
+    scans = [sites.scan(FORMULA, rows, name=name) for name, rows in pieces.items()]
+    scans[0].save(folder / "scan.json")
+    options = {"varying": "Intercept", "curvature": True, "min_group": 100, "cov_type": "HC1"}
+    plan, expected = sites.plan(FORMULA, scans, "poisson", exposure="time", **options), {}
+    for number in (1, 2):
+        plan.save(folder / f"plan{number}.json")
+        summaries = [sites.site(plan, rows, name=name) for name, rows in pieces.items()]
+        for summary in summaries:
+            summary.save(folder / f"summary{number}-{summary.label}.json")
+        results, plan = sites.combine(summaries), sites.next_plan(summaries)
+        expected[f"round{number}"] = {"params": list(results.params), "bse": list(results.bse)}
+
+    model = DistributedGLM.from_formula(FORMULA, data, "poisson", partitions="site", exposure="time")
+    results, density = model.fit(rounds=1), model.confidence_densities()[0]
+    for name in ("results.json", "results.pickle"):
+        results.save(folder / name)
+    density.save(folder / "density.json")
+    (folder / "density.pickle").write_bytes(pickle.dumps(density))
+    expected |= {"results": fingerprints(results), "density": list(density.mean)}
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

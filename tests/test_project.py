@@ -1,0 +1,132 @@
+"""The README, the docs' examples, the notebooks, the package's layout, and installing it."""
+
+import ast
+import contextlib
+import doctest
+import inspect
+import io
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import docutils.core
+import nbclient
+import nbformat
+import pytest
+
+import modac
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.md"))]
+FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.name)
+def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = page.read_text("utf-8").replace("```", "")
+    test = doctest.DocTestParser().get_doctest(text, {}, page.name, str(page), 0)
+    assert doctest.DocTestRunner(optionflags=FLAGS).run(test).failed == 0
+
+
+def test_docstring_examples():
+    for module in (modac.DistributedGLM, modac.simulate):
+        outcome = doctest.testmod(inspect.getmodule(module), optionflags=FLAGS)
+        assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+def test_the_readme_renders_and_links_lead_somewhere():
+    with contextlib.redirect_stderr(io.StringIO()) as problems:
+        docutils.core.publish_doctree(PAGES[0].read_text("utf-8"))
+    assert problems.getvalue() == ""
+    for page in PAGES:
+        for target in re.findall(r"(?:\]\(|<)([\w./-]+\.(?:md|ipynb|json))", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), (page.name, target)
+    assert all(f"docs/{page.name}" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.name)
+def test_notebooks_have_outputs_and_run(path):
+    notebook = nbformat.read(path, 4)
+    assert any(cell.get("outputs") for cell in notebook.cells)
+    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(path.parent)}})
+    client.execute()
+
+
+# Each layer may import those before it.
+LAYERS = [
+    {"errors"},
+    {"core", "lasso", "curvature", "families", "simulation"},
+    {"design"},
+    {"spec", "options", "contrasts"},
+    {"estimate", "study", "sources"},
+    {"storage", "bulk", "fitting", "updating"},
+    {"density", "results"},
+    {"combiner", "model"},
+    {"sites"},
+    {"cli", "__main__", "__init__"},
+]
+
+
+def test_imports_run_one_way():
+    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+    for path in (ROOT / "modac").rglob("*.py"):
+        own = path.relative_to(ROOT / "modac").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+                for top, inner, *_ in ((prefix + alias.name + ".").split(".") for alias in node.names):
+                    assert top != "modac" or level.get(inner, len(LAYERS) - 1) <= level[own], (path, inner)
+                    assert level[own] > 1 or own == "simulation" or top not in ("pandas", "pyarrow", "patsy"), path
+
+
+def test_public_names_are_documented():
+    reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    for owner in (modac.DistributedGLM, modac.ConfidenceDensity, modac.DistributedGLMResults):
+        for name, member in inspect.getmembers(owner):
+            function = getattr(member, "fget", member)
+            if not name.startswith("_") and str(getattr(function, "__module__", "")).startswith("modac"):
+                assert re.search(rf"`{name}\b", reference), name
+                assert function.__doc__ or re.search(rf"\b{name}\b", owner.__doc__), name
+
+
+def run(*command, **options):
+    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.skipif(os.name != "posix" or not shutil.which("git"), reason="needs git and POSIX")
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_the_demo_runs_where_it_is_installed_read_only(way, tmp_path):
+    source, target = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "modac", source / "modac", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "README.rst", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    if way == "wheel":
+        run(sys.executable, "-m", "build", "--no-isolation", source)
+        (what,) = (source / "dist").glob("*.whl")
+    else:
+        identity = ("-c", "user.name=modac", "-c", "user.email=modac@example.org")
+        for step in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
+            run("git", *step, cwd=source)
+        what = f"git+{source.as_uri()}"
+    options = ["--no-deps", "--no-build-isolation", "--no-index", "--no-compile", "--target", target]
+    run(sys.executable, "-m", "pip", "install", *options, what)
+    assert (target / "modac" / "py.typed").exists()
+
+    # Permissions do not bind root, so a file takes the place of each folder that a cache needs.
+    for package in (target / "modac").rglob("__init__.py"):
+        (package.parent / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.mkdir() if way == "wheel" else home.touch()
+    env = {"PATH": os.environ["PATH"], "HOME": str(home), "PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}"}
+    # -S keeps the checkout's own installation out of reach.
+    output = run(sys.executable, "-S", target / "bin" / "modac", "demo", cwd=tmp_path, env=env)
+    assert "(converged)" in output
+    assert "Wald test" in output
+    assert way == "git" or list(home.rglob("*.nbi")), "the kernels were not cached for the user"
