@@ -14,7 +14,9 @@ for index in (0, *range(count)):  # the first fit is a warm-up
     x = np.asfortranarray((x - x.mean(axis=0)) / x.std(axis=0))
     glm = getattr(adelie.glm, family)(y)
     start = time.perf_counter()
-    cv = adelie.cv_grpnet(x, glm, n_folds=10, seed=0, n_threads=1, progress_bar=False, min_ratio=1e-2)
+    cv = adelie.cv_grpnet(
+        x, glm, n_folds=10, seed=0, n_threads=1, progress_bar=False, min_ratio=1e-2
+    )
     cv.fit(x, glm, progress_bar=False)
     times.append(time.perf_counter() - start)
     fitted.append(cv.lmdas[cv.best_idx])

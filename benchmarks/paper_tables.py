@@ -12,7 +12,17 @@ NAMES = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 N = None
 # Table 1, in the order of COLUMNS. Its Poisson MSE rows contradict its own standard errors, so
 # they are replaced by the two figures that the supplement gives.
-COLUMNS = [("CMLE", 1), ("META", 25), ("META", 100), ("MV", 1), ("MV", 25), ("MV", 100), ("MODAC", 1), ("MODAC", 25), ("MODAC", 100)]
+COLUMNS = [
+    ("CMLE", 1),
+    ("META", 25),
+    ("META", 100),
+    ("MV", 1),
+    ("MV", 25),
+    ("MV", 100),
+    ("MODAC", 1),
+    ("MODAC", 25),
+    ("MODAC", 100),
+]
 TABLE_1 = {
     "gaussian": {
         "sensitivity": [1] * 9,
@@ -77,14 +87,18 @@ KEYS = ["family", "rho", "method", "K"]
 def report(records):
     groups = records.drop(columns="replication").groupby(KEYS)
     means, errors, counts = groups.mean(), groups.sem(), groups.size()
-    means.join(errors, rsuffix="_error").assign(replications=counts).to_csv(RESULTS, float_format="%.5g")
+    means.join(errors, rsuffix="_error").assign(replications=counts).to_csv(
+        RESULTS, float_format="%.5g"
+    )
 
     def cell(key, measure, paper=None):
         if key not in means.index or np.isnan(means.loc[key, measure]):
             return ""
         mean, error = means.loc[key, measure], errors.loc[key, measure]
         digits = 0 if mean > 20 else 3
-        return f"{mean:.{digits}f} ± {error:.{digits}f}" + ("" if paper is None else f" ({paper:.2f})")
+        return f"{mean:.{digits}f} ± {error:.{digits}f}" + (
+            "" if paper is None else f" ({paper:.2f})"
+        )
 
     for family, paper in TABLE_1.items():
         rows = [
@@ -92,29 +106,69 @@ def report(records):
             + [cell((family, 0.8, method, count), m, [*paper[m], N, N][index]) for m in paper]
             for index, (method, count) in enumerate([*COLUMNS, ("default", 25), ("default", 100)])
         ]
-        header = ["sensitivity", "specificity", *(f"{m}, {s}" for m in ("100 MSE", "abs. bias", "coverage") for s in ("signals", "zeros")), "SE, signals"]
+        header = [
+            "sensitivity",
+            "specificity",
+            *(
+                f"{m}, {s}"
+                for m in ("100 MSE", "abs. bias", "coverage")
+                for s in ("signals", "zeros")
+            ),
+            "SE, signals",
+        ]
         publish("paper.md", f"table 1 {family}", ["method", "runs", *header], rows)
 
     for measure, figures in (("coverage_signal", SIGNALS), ("coverage_zero", ZEROS)):
         rows = []
         for method, start in (("MODAC", 0), ("META", 4)):
             for (family, count), paper in figures.items():
-                cells = [cell((family, rho, method, count), measure, paper[start + i]) for i, rho in enumerate(RHOS)]
+                cells = [
+                    cell((family, rho, method, count), measure, paper[start + i])
+                    for i, rho in enumerate(RHOS)
+                ]
                 rows.append([method, NAMES[family], count, *cells])
-        rows += [["CMLE", NAMES[f], 1, *(cell((f, rho, "CMLE", 1), measure) for rho in RHOS)] for f in NAMES]
-        publish("paper.md", measure, ["method", "family", "K", *(f"rho = {rho:g}" for rho in RHOS)], rows)
+        rows += [
+            ["CMLE", NAMES[f], 1, *(cell((f, rho, "CMLE", 1), measure) for rho in RHOS)]
+            for f in NAMES
+        ]
+        publish(
+            "paper.md",
+            measure,
+            ["method", "family", "K", *(f"rho = {rho:g}" for rho in RHOS)],
+            rows,
+        )
 
     default, pooled = (records[records.method == method] for method in ("default", "CMLE"))
     paired = default.merge(pooled, on=["family", "rho", "replication"], suffixes=("", "_pooled"))
-    gaps = paired.assign(**{m: paired[m] - paired[f"{m}_pooled"] for m in ("coverage_signal", "coverage_zero")}).groupby(KEYS)
+    gaps = paired.assign(
+        **{m: paired[m] - paired[f"{m}_pooled"] for m in ("coverage_signal", "coverage_zero")}
+    ).groupby(KEYS)
     worst = gaps[["coverage_signal", "coverage_zero"]].mean().abs().max()
     row = [gaps.ngroups, len(paired), *(f"{gap:.4f}" for gap in worst)]
-    publish("paper.md", "default", ["cells", "fits", "largest gap in coverage, signals", "zeros"], [row])
+    publish(
+        "paper.md", "default", ["cells", "fits", "largest gap in coverage, signals", "zeros"], [row]
+    )
 
     fits = [("CMLE", 1), ("default", 50), ("MODAC", 10), ("MODAC", 50), ("META", 50)]
     rows = [
-        [NAMES[family], f"{rho:g}", f"{method}, K={count}", *(cell((family, rho, method, count), m) for m in ("size_zero", "size_signal", "power"))]
-        for family, rho in (("gaussian", 0.8), ("binomial", 0.8), ("binomial", 0.0), ("poisson", 0.8), ("poisson", 0.0))
+        [
+            NAMES[family],
+            f"{rho:g}",
+            f"{method}, K={count}",
+            *(cell((family, rho, method, count), m) for m in ("size_zero", "size_signal", "power")),
+        ]
+        for family, rho in (
+            ("gaussian", 0.8),
+            ("binomial", 0.8),
+            ("binomial", 0.0),
+            ("poisson", 0.8),
+            ("poisson", 0.0),
+        )
         for method, count in fits
     ]
-    publish("paper.md", "wald", ["family", "rho", "method", "size, 10 zeros", "size, the 10 signals", "power"], rows)
+    publish(
+        "paper.md",
+        "wald",
+        ["family", "rho", "method", "size, 10 zeros", "size, the 10 signals", "power"],
+        rows,
+    )

@@ -36,7 +36,9 @@ def write(folder, rows):
     for seed, path in enumerate(paths):
         if not os.path.exists(path):
             data, truth = simulate(FILE_ROWS, P, seed=seed)
-            data = data[["y", *truth.sort_values(ascending=False, kind="stable").index]].set_axis(["y", *NAMES], axis=1)
+            data = data[["y", *truth.sort_values(ascending=False, kind="stable").index]].set_axis(
+                ["y", *NAMES], axis=1
+            )
             data.astype("float32").to_parquet(path, use_dictionary=False)
     return paths
 
@@ -44,10 +46,15 @@ def write(folder, rows):
 def memory(folder):
     found = {}
     for rows in (FILE_ROWS, 2_000_000, 20_000_000):  # the first compiles
-        output = subprocess.check_output([sys.executable, "-c", _FIT, FORMULA, *write(folder, rows)])
+        output = subprocess.check_output(
+            [sys.executable, "-c", _FIT, FORMULA, *write(folder, rows)]
+        )
         found[rows] = [float(word) for word in output.split()]
     small, large = found[2_000_000], found[20_000_000]
-    table = [[f"{rows:,}", f"{t:.1f}", f"{m / 1e6:.0f}", int(r)] for rows, (t, m, r) in list(found.items())[1:]]
+    table = [
+        [f"{rows:,}", f"{t:.1f}", f"{m / 1e6:.0f}", int(r)]
+        for rows, (t, m, r) in list(found.items())[1:]
+    ]
     table.append(["ratio", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.2f}", ""])
     publish(PAGE, "memory", ["rows", "seconds", "peak memory of the process, MB", "rounds"], table)
 
@@ -68,7 +75,10 @@ def on_dask(paths):
             "lbfgs": lambda: lbfgs(x, y, tol=1e-8),
             "admm (its default)": lambda: admm(x, y, lamduh=0, max_iter=10),
         }
-        return ours, [row("Dask", time, f"dask-glm, {name}", *timed(run, 1 + (name == "newton")), ours) for name, run in solvers.items()]
+        return ours, [
+            row("Dask", time, f"dask-glm, {name}", *timed(run, 1 + (name == "newton")), ours)
+            for name, run in solvers.items()
+        ]
 
 
 def on_spark(paths):
@@ -77,11 +87,21 @@ def on_spark(paths):
     from pyspark.ml.regression import GeneralizedLinearRegression
     from pyspark.sql import SparkSession
 
-    settings = {"spark.driver.host": "127.0.0.1", "spark.ui.enabled": "false", "spark.driver.memory": "6g", "spark.ui.showConsoleProgress": "false"}
+    settings = {
+        "spark.driver.host": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.driver.memory": "6g",
+        "spark.ui.showConsoleProgress": "false",
+    }
     with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as spark:
         spark.sparkContext.setLogLevel("ERROR")
         frame = spark.read.parquet(*paths).cache()
-        vectors = VectorAssembler(inputCols=NAMES, outputCol="features").transform(frame).select("features", "y").cache()
+        vectors = (
+            VectorAssembler(inputCols=NAMES, outputCol="features")
+            .transform(frame)
+            .select("features", "y")
+            .cache()
+        )
         vectors.count()
 
         def theirs():
@@ -95,7 +115,14 @@ def on_spark(paths):
 
 def row(engine, time, peer, peer_time, params, ours):
     distance = np.max(np.abs(np.asarray(params) - ours.params) / ours.bse)
-    return [engine, f"{time:.1f}", peer, f"{peer_time:.1f}", f"{peer_time / time:.1f}", f"{distance:.1g}"]
+    return [
+        engine,
+        f"{time:.1f}",
+        peer,
+        f"{peer_time:.1f}",
+        f"{peer_time / time:.1f}",
+        f"{distance:.1g}",
+    ]
 
 
 def engines(folder):
@@ -106,7 +133,14 @@ def engines(folder):
         ours, rows = engine(paths)
         assert np.max(np.abs(ours.params - local.params) / local.bse) < 1e-3
         table += rows
-    header = ["engine", "modac, seconds", "peer", "peer, seconds", "peer / modac", "peer's distance, in SEs"]
+    header = [
+        "engine",
+        "modac, seconds",
+        "peer",
+        "peer, seconds",
+        "peer / modac",
+        "peer's distance, in SEs",
+    ]
     publish(PAGE, "engines", header, table)
 
 
@@ -119,11 +153,22 @@ def agreement():
     formula = "y ~ " + " + ".join(NAMES[:10])
 
     def params(source):
-        return DistributedGLM.from_formula(formula, source, "binomial", partitions="site").fit(rounds=1).params
+        return (
+            DistributedGLM.from_formula(formula, source, "binomial", partitions="site")
+            .fit(rounds=1)
+            .params
+        )
 
     with tempfile.TemporaryDirectory() as folder:
-        sources = {"function": lambda: iter([data[:9000], data[9000:]]), "Dask": dd.from_pandas(data, npartitions=4)}
-        for ending, save in (("parquet", pd.DataFrame.to_parquet), ("csv", pd.DataFrame.to_csv), ("dta", pd.DataFrame.to_stata)):
+        sources = {
+            "function": lambda: iter([data[:9000], data[9000:]]),
+            "Dask": dd.from_pandas(data, npartitions=4),
+        }
+        for ending, save in (
+            ("parquet", pd.DataFrame.to_parquet),
+            ("csv", pd.DataFrame.to_csv),
+            ("dta", pd.DataFrame.to_stata),
+        ):
             sources[ending] = f"{folder}/data.{ending}"
             save(data, sources[ending])
         gaps = [f"{np.abs(params(source) - params(data)).max():.0e}" for source in sources.values()]
@@ -138,4 +183,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         for part in arguments.only:
-            agreement() if part == "agreement" else {"engines": engines, "memory": memory}[part](arguments.folder or scratch)
+            agreement() if part == "agreement" else {"engines": engines, "memory": memory}[part](
+                arguments.folder or scratch
+            )

@@ -19,7 +19,11 @@ import pandas as pd
 import statsmodels.api as sm
 from glum import GeneralizedLinearRegressor
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
-from statsmodels.base.distributed_estimation import DistributedModel, _est_unregularized_naive, _join_naive
+from statsmodels.base.distributed_estimation import (
+    DistributedModel,
+    _est_unregularized_naive,
+    _join_naive,
+)
 from threadpoolctl import threadpool_limits
 
 from benchmarks.reporting import publish, timed
@@ -43,14 +47,20 @@ def fit(y, x, family, count, **options):
 
 
 def glum(y, x, family, **options):
-    model = GeneralizedLinearRegressor(family=family, alpha=0, gradient_tol=1e-6, **options).fit(x, y)
+    model = GeneralizedLinearRegressor(family=family, alpha=0, gradient_tol=1e-6, **options).fit(
+        x, y
+    )
     errors = model.std_errors(x, y, robust=False, expected_information=True, dispersion=1.0)
     return np.r_[model.intercept_, model.coef_], errors
 
 
 def scikit_learn(y, x, family):
     options = {"solver": "newton-cholesky", "tol": 1e-6}
-    model = LogisticRegression(C=np.inf, **options) if family == "binomial" else PoissonRegressor(alpha=0, **options)
+    model = (
+        LogisticRegression(C=np.inf, **options)
+        if family == "binomial"
+        else PoissonRegressor(alpha=0, **options)
+    )
     model.fit(x, y)
     return np.r_[model.intercept_, model.coef_.ravel()], None
 
@@ -62,19 +72,32 @@ def statsmodels(y, x, family):
 
 def distributed_model(y, x, family, count):
     """Its quickest form, the mean of the partitions' MLEs; the debiased one takes hours here."""
-    model = DistributedModel(count, sm.GLM, {"family": FAMILIES[family]()}, _est_unregularized_naive, join_method=_join_naive)
-    return model.fit(zip(np.array_split(y, count), np.array_split(x, count), strict=True), fit_kwds={"maxiter": 10}).params, None
+    model = DistributedModel(
+        count,
+        sm.GLM,
+        {"family": FAMILIES[family]()},
+        _est_unregularized_naive,
+        join_method=_join_naive,
+    )
+    return model.fit(
+        zip(np.array_split(y, count), np.array_split(x, count), strict=True),
+        fit_kwds={"maxiter": 10},
+    ).params, None
 
 
 def check(name, theirs, ours):
     distance = np.max(np.abs(theirs[0] - ours[0]) / ours[1])
     assert distance < 0.01, f"{name} is {distance} standard errors away"
-    assert theirs[1] is None or np.allclose(theirs[1], ours[1], rtol=0.01), f"{name} has other errors"
+    assert theirs[1] is None or np.allclose(theirs[1], ours[1], rtol=0.01), (
+        f"{name} has other errors"
+    )
 
 
 def table(name, columns):
     """Publish a dict of columns, each a dict of rows."""
-    frame = pd.DataFrame(columns).reindex(list(dict.fromkeys(k for c in columns.values() for k in c)))
+    frame = pd.DataFrame(columns).reindex(
+        list(dict.fromkeys(k for c in columns.values() for k in c))
+    )
     publish(PAGE, name, ["", *frame.columns], list(frame.fillna("").itertuples()))
 
 
@@ -82,7 +105,9 @@ def peers():
     seconds, ratios = {}, {}
     for (load, (n, p, count)), family in ((w, f) for w in WORKLOADS.items() for f in FAMILIES):
         y, x = arrays(n, p, family)
-        seconds[f"{load}, {family}"], ratios[f"{load}, {family}"] = _against_peers(y, x, family, count)
+        seconds[f"{load}, {family}"], ratios[f"{load}, {family}"] = _against_peers(
+            y, x, family, count
+        )
     table("peers", seconds)
     table("ratios", ratios)
 
@@ -96,13 +121,17 @@ def _against_peers(y, x, family, count):
         warm_up(y[:5000], slopes[:5000, :5], family)
     t = {"X'X": timed(lambda: x.T @ x, 5)[0]}
     t["modac"], ours = timed(lambda: fit(y, x, family, count), 5)
-    t["modac from a formula"] = timed(lambda: DistributedGLM.from_formula(formula, frame, family, partitions=count).fit().bse, 5)[0]
+    t["modac from a formula"] = timed(
+        lambda: DistributedGLM.from_formula(formula, frame, family, partitions=count).fit().bse, 5
+    )[0]
     with threadpool_limits(1):
         t["modac on one core"] = timed(lambda: fit(y, x, family, count, n_jobs=1), 4)[0]
     repeats = 3 if len(y) < 10**5 else 1
     fit(y[:3000], x[:3000], family, 2, rounds=1, curvature=True)
     t["modac, `rounds=1`"] = timed(lambda: fit(y, x, family, count, rounds=1), repeats)[0]
-    t["modac, `rounds=1`, `curvature=True`"] = timed(lambda: fit(y, x, family, count, rounds=1, curvature=True), repeats)[0]
+    t["modac, `rounds=1`, `curvature=True`"] = timed(
+        lambda: fit(y, x, family, count, rounds=1, curvature=True), repeats
+    )[0]
     others = {
         "glum": (lambda: glum(y, slopes, family), min(repeats, 2)),
         "scikit-learn (no SEs)": (lambda: scikit_learn(y, slopes, family), min(repeats, 2)),
@@ -111,9 +140,13 @@ def _against_peers(y, x, family, count):
     for name, (peer, times) in others.items():
         t[name], theirs = timed(peer, times)
         check(name, theirs, ours)
-    t["statsmodels DistributedModel (no SEs)"], theirs = timed(lambda: distributed_model(y, x, family, count))
+    t["statsmodels DistributedModel (no SEs)"], theirs = timed(
+        lambda: distributed_model(y, x, family, count)
+    )
     shown = {name: f"{time:.2f}" for name, time in t.items()}
-    shown["DistributedModel's distance from the MLE, in SEs"] = f"{np.max(np.abs(theirs[0] - ours[0]) / ours[1]):.2g}"
+    shown["DistributedModel's distance from the MLE, in SEs"] = (
+        f"{np.max(np.abs(theirs[0] - ours[0]) / ours[1]):.2g}"
+    )
     once, fastest = t["modac, `rounds=1`"], min(time for name, time in t.items() if name[0] in "gs")
     ratios = {
         "glum / modac": t["glum"] / t["modac"],
@@ -127,7 +160,9 @@ def _against_peers(y, x, family, count):
         "`curvature=True` / plain `rounds=1`": t["modac, `rounds=1`, `curvature=True`"] / once,
     }
     print(shown, flush=True)
-    return shown, {name: f"{ratio:.1f}" if ratio > 3 else f"{ratio:.2f}" for name, ratio in ratios.items()}
+    return shown, {
+        name: f"{ratio:.1f}" if ratio > 3 else f"{ratio:.2f}" for name, ratio in ratios.items()
+    }
 
 
 def lasso(adelie_python):
@@ -137,8 +172,13 @@ def lasso(adelie_python):
         model = DistributedGLM(y, x, family, partitions=np.arange(len(y)) // 500)
         time, densities = timed(lambda model=model: model.confidence_densities(n_jobs=1), 5)
         ours, alpha = time / count, np.exp(np.mean([np.log(d.alpha) for d in densities]))
-        column = columns[family] = {"modac, density included": f"{1e3 * ours:.0f} ms; alpha {alpha:.3f}"}
-        commands = {"adelie": [adelie_python, HERE / "lasso_peers.py"], "cv.glmnet": [shutil.which("Rscript"), HERE / "lasso_peers.R"]}
+        column = columns[family] = {
+            "modac, density included": f"{1e3 * ours:.0f} ms; alpha {alpha:.3f}"
+        }
+        commands = {
+            "adelie": [adelie_python, HERE / "lasso_peers.py"],
+            "cv.glmnet": [shutil.which("Rscript"), HERE / "lasso_peers.R"],
+        }
         with tempfile.TemporaryDirectory() as folder:
             for index, rows in enumerate(np.split(np.column_stack([y, x[:, 1:]]), count)):
                 np.savetxt(f"{folder}/{index}.csv", rows, delimiter=",")
@@ -147,7 +187,9 @@ def lasso(adelie_python):
                     column[name] = "not installed"
                     continue
                 single = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-                output = subprocess.check_output([*command, folder, family, str(count)], text=True, env=single)
+                output = subprocess.check_output(
+                    [*command, folder, family, str(count)], text=True, env=single
+                )
                 time, theirs = map(float, output.split()[-2:])
                 assert 0.6 < theirs / alpha < 1.6, f"{name} chose {theirs}, and modac {alpha}"
                 column[name] = f"{1e3 * time:.0f} ms, {time / ours:.0f} times; alpha {theirs:.3f}"
@@ -189,25 +231,60 @@ def scaling():
     rows = []
     for load, (n, p, count) in WORKLOADS.items():
         y, x = arrays(n, p, "gaussian")
-        ratio = timed(lambda y=y, x=x, count=count: fit(y, x, "gaussian", count), 5)[0] / timed(lambda x=x: x.T @ x, 5)[0]
+        ratio = (
+            timed(lambda y=y, x=x, count=count: fit(y, x, "gaussian", count), 5)[0]
+            / timed(lambda x=x: x.T @ x, 5)[0]
+        )
         rows.append([f"Linear model on {load} / X'X", f"{ratio:.2f}"])
     y, x = arrays(1_000_000, 100, "binomial")
     with threadpool_limits(1), ThreadPoolExecutor(2) as pool:
-        one, two = (timed(lambda m=m: list(m(lambda h: h.T @ h, np.split(x, 2))), 4)[0] for m in (map, pool.map))
-    rows.append(["The machine's own gain from a second core: two halves of X'X on B", f"{one / two:.2f}"])
-    rows.append(["Peak memory beyond the input on B / the input", f"{peak(lambda: fit(y, x, 'binomial', 20)) / x.nbytes:.2f}"])
+        one, two = (
+            timed(lambda m=m: list(m(lambda h: h.T @ h, np.split(x, 2))), 4)[0]
+            for m in (map, pool.map)
+        )
+    rows.append(
+        ["The machine's own gain from a second core: two halves of X'X on B", f"{one / two:.2f}"]
+    )
+    rows.append(
+        [
+            "Peak memory beyond the input on B / the input",
+            f"{peak(lambda: fit(y, x, 'binomial', 20)) / x.nbytes:.2f}",
+        ]
+    )
 
     def series(title, sizes, run):
-        rows.append([f"Seconds for {title} = " + ", ".join(f"{size:,}" for size in sizes), ", ".join(f"{timed(lambda s=s: run(s), 2)[0]:.2f}" for s in sizes)])
+        rows.append(
+            [
+                f"Seconds for {title} = " + ", ".join(f"{size:,}" for size in sizes),
+                ", ".join(f"{timed(lambda s=s: run(s), 2)[0]:.2f}" for s in sizes),
+            ]
+        )
 
-    series("the default fit, p = 100, N", (250_000, 500_000, 1_000_000), lambda n: fit(y[:n], x[:n], "binomial", 20))
+    series(
+        "the default fit, p = 100, N",
+        (250_000, 500_000, 1_000_000),
+        lambda n: fit(y[:n], x[:n], "binomial", 20),
+    )
     series("the default fit on B, K", (20, 500, 5000), lambda k: fit(y, x, "binomial", k))
     narrow = np.ascontiguousarray(x[:, :21])
-    series("`rounds=1`, 200 rows a partition, p = 20, K", (50, 500, 5000), lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, rounds=1))
-    series('`varying="Intercept"`, the same, K', (50, 500, 2000), lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, varying="const"))
+    series(
+        "`rounds=1`, 200 rows a partition, p = 20, K",
+        (50, 500, 5000),
+        lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, rounds=1),
+    )
+    series(
+        '`varying="Intercept"`, the same, K',
+        (50, 500, 2000),
+        lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, varying="const"),
+    )
     y, x = arrays(50_000, 2000, "binomial")
     time = timed(lambda: fit(y, x, "binomial", 20))[0]
-    rows.append(["N = 50,000, p = 2,000: seconds, and / X'X", f"{time:.1f}, {time / timed(lambda: x.T @ x)[0]:.1f}"])
+    rows.append(
+        [
+            "N = 50,000, p = 2,000: seconds, and / X'X",
+            f"{time:.1f}, {time / timed(lambda: x.T @ x)[0]:.1f}",
+        ]
+    )
     publish(PAGE, "scaling", ["", "measured"], rows)
 
 
@@ -225,9 +302,14 @@ print(loaded - start, time.perf_counter() - loaded)
 def start_up():
     with tempfile.TemporaryDirectory() as cache:
         env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        runs = [subprocess.check_output([sys.executable, "-c", _FIRST_FIT], env=env).split() for _ in range(4)]
+        runs = [
+            subprocess.check_output([sys.executable, "-c", _FIRST_FIT], env=env).split()
+            for _ in range(4)
+        ]
     cold, warm = np.array(runs[0], float), np.array(runs[1:], float).min(axis=0)
-    usage = timed(lambda: subprocess.check_output([Path(sys.executable).with_name("modac"), "--help"]), 5)[0]
+    usage = timed(
+        lambda: subprocess.check_output([Path(sys.executable).with_name("modac"), "--help"]), 5
+    )[0]
     rows = [
         ["`from modac import DistributedGLM`, after `statsmodels.api`", warm[0]],
         ["A small fit in a new process", warm[1]],
@@ -240,9 +322,17 @@ def start_up():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--adelie", metavar="PYTHON", help="an interpreter that has adelie")
-    parser.add_argument("--only", nargs="+", default=["peers", "lasso", "factors", "scaling", "start"])
+    parser.add_argument(
+        "--only", nargs="+", default=["peers", "lasso", "factors", "scaling", "start"]
+    )
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
-    parts = {"peers": peers, "lasso": lambda: lasso(arguments.adelie), "factors": factors, "scaling": scaling, "start": start_up}
+    parts = {
+        "peers": peers,
+        "lasso": lambda: lasso(arguments.adelie),
+        "factors": factors,
+        "scaling": scaling,
+        "start": start_up,
+    }
     for part in arguments.only:
         parts[part]()

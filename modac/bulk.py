@@ -55,8 +55,8 @@ class Bulk:
         responses = dealt.totals(rows.weights * rows.y) if loss.zero_is_boundary else weights
         columns = dealt.labels, counts, dealt.dropped, weights, responses
         return tuple(
-            Report(*about, outcome_status(loss, w, r))
-            for *about, w, r in zip(*columns, strict=True)
+            Report(label, n, lost, outcome_status(loss, w, r))
+            for label, n, lost, w, r in zip(*columns, strict=True)
         )
 
     @cached_property

@@ -114,6 +114,12 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
     if one is not other:
         if odd := sorted(set(one.names) ^ set(other.names)):
             return f"only one has the coefficients {listing(odd)}"
+        if one.response != other.response and "y" not in {
+            s.response for s in (one, other) if not (s.design or s.contrasts)
+        }:
+            return "their responses differ"
+        if one.contrasts != other.contrasts:
+            return "the terms behind their contrasts have other levels, centres or knots"
         if set(one.local) != set(other.local):
             return "their varying terms differ"
         if _family(one) != _family(other):
@@ -124,7 +130,7 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
             return f"one models the event {one.event!r}, and the other {other.event!r}"
         if {"offset", "exposure"} & (set(one.roles) ^ set(other.roles)):
             return "only one has an offset or exposure"
-    for name in ("method", "scale", "cov_type", "curvature"):
+    for name in ("method", "scale", "cov_type", "curvature", "ridge"):
         if getattr(a._options, name) != getattr(b._options, name):
             return f"they were made with different values of {name}"
     return None
@@ -136,8 +142,6 @@ def _family(spec: Spec) -> Any:
 
 def _design_difference(a: Design, b: Design) -> str | None:
     """Equal names can hide other basereleasess, centres or knots."""
-    if a.formula.response != b.formula.response:
-        return "their responses differ"
     for code in a.factors.keys() & b.factors.keys():
         one, other = a.factors[code], b.factors[code]
         if (one.levels, one.reduced) != (other.levels, other.reduced):

@@ -71,6 +71,17 @@ def read_contrasts(given: Any, spec: Spec) -> Contrasts:
     return Contrasts(matrix, values, labels or tuple(_label(row, names) for row in matrix))
 
 
+def by_name(values: Any, names: list[str]) -> Array:
+    """As floats, with the last axis in the order of `names` if it is labelled."""
+    if isinstance(values, pd.Series | pd.DataFrame) and values.axes[-1].inferred_type == "string":
+        if set(values.axes[-1]) != set(names):
+            raise OptionError(
+                f"Expected values for {listing(names, 20)}, but got {listing(values.axes[-1], 20)}."
+            )
+        values = values[names]
+    return np.asarray(values, dtype=float)
+
+
 def _as_matrix(given: Any, p: int) -> Array:
     try:
         matrix = np.atleast_2d(np.asarray(given, dtype=float))
@@ -94,8 +105,9 @@ def _from_text(text: str, spec: Spec) -> tuple[Array, Array]:
 
 def _by_patsy(given: Any, names: list[str]) -> tuple[Array, Array]:
     try:
-        constraint = linear_constraint(given, names)
-    except (PatsyError, ValueError, RecursionError) as error:
+        with np.errstate(all="raise"):
+            constraint = linear_constraint(given, names)
+    except (PatsyError, ValueError, RecursionError, FloatingPointError) as error:
         cause = getattr(error, "message", error)
         raise OptionError(
             f"Cannot read the constraints {given!r}: {cause}. The coefficients are {listing(names, 20)}."

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import stats
 
 from modac import storage
-from modac.contrasts import read_contrasts
+from modac.contrasts import by_name, read_contrasts
 from modac.core.nuisance import marginal
 from modac.core.rows import Array
 from modac.core.shares import Share
@@ -115,15 +115,13 @@ class ConfidenceDensity:
         Parameters
         ----------
         params : array_like
-            One vector of coefficients, or one in each row. A Series is matched by name.
+            One vector of coefficients, or one in each row. A Series or DataFrame is matched by name.
 
         Returns
         -------
         float or ndarray
         """
-        if isinstance(params, pd.Series) and set(params.index) == set(self.names):
-            params = params[self.names]
-        points = np.asarray(params, dtype=float)
+        points = by_name(params, self.names)
         if points.ndim < 2 and len(self.names) == 1 and points.size > 1:
             points = points[:, None]
         if np.atleast_1d(points).shape[-1] != len(self.names):
@@ -181,14 +179,7 @@ class ConfidenceDensity:
         quadratic = quadratic.at(contrasts.matrix @ share.quadratic.point)
         nuisance = share.report.nuisance + self._solution.rank - rank
         report = replace(share.report, nuisance=nuisance, local=None)
-        spec = replace(
-            self._spec,
-            columns=labels,
-            unit=np.zeros(len(labels)),
-            design=None,
-            local=(),
-            contrasts=True,
-        )
+        spec = self._spec.of_contrasts(contrasts.matrix, labels)
         share = Share(quadratic, share.tally, share.pearson, report, share.divisor)
         return replace(self, _spec=spec, _share=share)
 

@@ -31,7 +31,7 @@ class Progress:
     `step` is the length of the last one in standard errors. `separated` and `moving` name the
     coefficients that are infinite, and those that had not settled when the rounds gave up.
     `corrected` says that the curvature correction was made; `doubtful` names the coefficients for
-    which it may not be enough.
+    which it may not be enough. A `provisional` sandwich rests on residuals from other estimates.
     """
 
     rounds: int = 1
@@ -42,6 +42,7 @@ class Progress:
     batches: int = 1
     corrected: bool = False
     doubtful: tuple[str, ...] = ()
+    provisional: bool = False
 
 
 @dataclass(frozen=True)
@@ -127,10 +128,9 @@ def after_one_round(spec: Spec, options: Options, pool: Pool, solution: Solution
     if spec.loss.on_boundary(pool.tally.response / pool.tally.weight):
         found |= spec.unit != 0
     separated = tuple(spec.pick(found[spec.shared] & ~solution.aliased))
-    # A sandwich that came with the densities rests on the pilots' residuals.
     exact = options.method != "vote" and pool.sandwich is None
     exact = exact and is_exact(spec, options, pool, solution, 1e-2)
-    return Progress(converged=exact, separated=separated)
+    return Progress(converged=exact, separated=separated, provisional=pool.sandwich is not None)
 
 
 def sketcher(spec: Spec, options: Options) -> Sketcher | None:
@@ -163,7 +163,9 @@ def one_round(
         )
     # Partitions too small for two groups can be neither corrected well nor checked.
     tiny = sum(report.nobs for report in pool.reports if report.nobs < 2 * options.min_group)
-    doubtful = tuple(spec.pick(~paper.aliased if tiny > 0.1 * pool.tally.rows else found.doubtful))
+    doubtful = tuple(
+        spec.pick(~paper.aliased if tiny > 0.1 * pool.tally.rows else np.asarray(found.doubtful))
+    )
     return pool, found.solution, replace(progress, corrected=True, doubtful=doubtful)
 
 
@@ -260,11 +262,18 @@ def cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
         found.append((ConvergenceWarning, text))
     if progress.rounds == 1:
         found += _one_round_cautions(estimate)
-    if solution.worst_doubt > 1e-2:
+    if solution.worst_doubt > 1e-2 and not (progress.separated or progress.moving):
         text = (
             f"{listing(spec.pick(~solution.aliased & (solution.doubt > 1e-2)))}: so nearly aliased "
             "that the fit may have under four correct digits. Centre the variables, or, where the "
             "rows can be read again, take more rounds."
+        )
+        found.append((PrecisionWarning, text))
+    if progress.provisional:
+        text = (
+            "The robust standard errors are provisional: they rest on each partition's or batch's own "
+            "residuals, and are off where those are small or differ. A pass at the combined estimate "
+            "makes them exact."
         )
         found.append((PrecisionWarning, text))
     if not np.isfinite(estimate.factor).all():

@@ -144,8 +144,8 @@ def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
         pool, solution, progress = one_round(spec, options, pool, solution)
     else:
         if pool.sketch is not None:
-            found = corrector(spec, solution).solve(pool.sketch)
-            solution = solution if found is None else found.solution
+            corrected = corrector(spec, solution).solve(pool.sketch)
+            solution = solution if corrected is None else corrected.solution
         scale = functools.partial(dispersion, spec, options, local=False)
         objective = Pooled(reduce, setting, own.tally.rows, scale, old)
         outcome = newton.refine(
@@ -200,10 +200,12 @@ def _continued(progress: Progress, earlier: Estimate | None) -> Progress:
     if earlier is None:
         return progress
     before = earlier.progress
+    robust = earlier.options.robust is not None
+    exact = before.converged and earlier.spec.loss.quadratic and not robust
     return replace(
         progress,
-        converged=progress.converged and before.converged and earlier.spec.loss.quadratic,
-        separated=tuple(dict.fromkeys(progress.separated + before.separated * (before.rounds > 1))),
+        converged=progress.converged and exact,
+        provisional=robust,
         batches=before.batches + 1,
     )
 

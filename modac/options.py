@@ -99,7 +99,7 @@ def check_options(
         votes=None if votes is None else _number("votes", votes),
         curvature=flag("curvature", curvature),
         min_group=_whole("min_group", min_group, "a whole number, 3 or more", 3),
-        use_t=flag("use_t", use_t),
+        use_t=use_t is not None and flag("use_t", use_t),
         seed=_whole("seed", seed, "a whole number, 0 or more", 0),
         **_covariance(cov_type, cov_kwds),
     )

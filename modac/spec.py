@@ -1,5 +1,6 @@
 """What a model is, apart from its rows."""
 
+import hashlib
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -31,7 +32,7 @@ class Spec:
     local
         The columns whose coefficients each partition keeps for itself.
     contrasts
-        Whether the columns are combinations H beta, which no row has.
+        If the columns are combinations H beta, which no row has: a hash of what gives them meaning.
     """
 
     columns: tuple[str, ...]
@@ -44,7 +45,7 @@ class Spec:
     partition_column: Hashable = None
     missing: str = "drop"
     local: tuple[str, ...] = ()
-    contrasts: bool = False
+    contrasts: str | None = None
 
     @classmethod
     def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":
@@ -122,6 +123,35 @@ class Spec:
             return self
         factors = {code: replace(factor, absent=()) for code, factor in design.factors.items()}
         return replace(self, design=replace(design, factors=factors))
+
+    def of_contrasts(self, matrix: Array, labels: tuple[str, ...]) -> "Spec":
+        """The model of ``matrix @ beta``. Other terms may differ between partitions, so they leave no mark."""
+        meaning: list[Any] = [self.contrasts]
+        if (design := self.design) is not None:
+            touched = np.count_nonzero(matrix, axis=0)
+            terms = {":".join(term): term for term in design.formula.terms}
+            codes = {
+                c
+                for name, span in self.terms.items()
+                if touched[span].any()
+                for c in terms.get(name, design.predictors)
+            }
+            # A main effect is taken at the baseline of whatever it interacts with.
+            codes |= {code for term in terms.values() if codes.intersection(term) for code in term}
+            for code in sorted(codes):
+                factor = design.factors[code]
+                states = [
+                    state
+                    for key, state in design.states.items()
+                    if key.replace(" ", "") in code.replace(" ", "")
+                ]
+                meaning += [(code, factor.levels, factor.reduced, states)] * bool(
+                    factor.levels or states
+                )
+        mark = hashlib.sha256(repr(meaning).encode()).hexdigest()[:16]
+        return replace(
+            self, columns=labels, unit=np.zeros(len(labels)), design=None, local=(), contrasts=mark
+        )
 
     def with_varying(self, terms: str | Iterable[str]) -> "Spec":
         """Give each partition its own coefficients for these terms."""

@@ -32,6 +32,13 @@ def update(
         raise OptionError(
             "A cluster may span old and new rows, so clustered results cannot be updated."
         )
+    if earlier.progress.rounds > 1 and (
+        lost := earlier.progress.separated or earlier.progress.moving
+    ):
+        raise OptionError(
+            f"The fit has no finite estimate of {listing(lost)}, so it keeps no record of what the old "
+            "rows say about them. Fit all rows anew, or start from rounds=1."
+        )
     roles = {**spec.roles, **{role: value for role, value in given.items() if value is not None}}
     if needed := [role for role, value in roles.items() if value is None]:
         raise OptionError(
@@ -62,7 +69,7 @@ def update(
 
 
 def _relabelled(estimate: Estimate, old: tuple[Report, ...], named: bool) -> Pool:
-    """Number anonymous partitions on from the old ones; a named one may simply come again."""
+    """Number anonymous partitions on from the old ones; a name that comes again gets its batch."""
     pool, labels = estimate.pool, {report.label for report in old}
     new = pool.reports[len(old) :]
     if named:
@@ -72,7 +79,11 @@ def _relabelled(estimate: Estimate, old: tuple[Report, ...], named: bool) -> Poo
                 f"Partitions {listing(again)} are in the fit already, and their varying terms cannot "
                 "be shared with new rows. Fit them anew, or give the batch other labels."
             )
-        return pool
+        batch = estimate.progress.batches
+        renamed = (
+            replace(r, label=f"{r.label} (batch {batch})") if r.label in labels else r for r in new
+        )
+        return pool.with_reports((*old, *renamed))
     start = 1 + max((label for label in labels if isinstance(label, int)), default=len(old) - 1)
     reports = old + tuple(replace(report, label=start + k) for k, report in enumerate(new))
     return pool.with_reports(reports)

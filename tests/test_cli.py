@@ -163,6 +163,9 @@ def test_voting_has_no_p_values(run):
         (["gaussian ~ x", "a.csv", "--cov-type", "cluster"], "needs --cluster"),
         (["gaussian ~ x", "a.csv", "--save", "no/folder.json"], "no/folder.json: No such file"),
         (["gaussian ~ x", "a.csv", "--formt", "csv"], "--format"),
+        (["gaussian ~ x", "*.csv", "--save", "a.csv"], "would be overwritten"),
+        (["gaussian ~ x", "a.csv", "--save", "."], "Is a folder"),
+        (["gaussian ~ x", "a.csv", "--test", "x = 1/0"], "Cannot read the constraints"),
         (["gaussian ~ x"], "Missing argument"),
     ],
 )

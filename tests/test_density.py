@@ -124,6 +124,7 @@ def test_combine_ignores_the_order_of_densities_and_of_columns(order, columns):
         ({"formula": "binomial ~ x"}, {"family": "binomial"}, "families or links differ"),
         ({"formula": "binomial ~ x"}, {"formula": "poisson ~ x"}, "responses differ"),
         ({"formula": "poisson ~ x"}, {"scale": "partition"}, "different values of scale"),
+        ({"formula": "poisson ~ x"}, {"ridge": 0.1}, "different values of ridge"),
     ],
 )
 def test_combine_refuses_densities_of_different_models(data, first, second, message):
@@ -153,3 +154,15 @@ def test_combined_results_know_their_design(data):
     assert_allclose(combined.wald_test_terms().table, fitted.wald_test_terms().table)
     assert_allclose(combined.predict(data), fitted.predict(data))
     assert combined.partitions.equals(fitted.partitions)
+
+
+def test_marginals_combine_only_if_they_mean_the_same(data):
+    north = densities_of("poisson ~ x + g", data[(data.site < 3) & (data.g != "a")])
+    south = densities_of("poisson ~ x + g", data[(data.site >= 3) & (data.g != "b")])
+    with pytest.raises(DataError, match="other levels"):
+        combine(density.marginal("g[T.c]") for density in north + south)
+    assert combine(density.marginal("x") for density in north + south).nobs == sum(
+        d.nobs for d in north + south
+    )
+    points = north[0].mean.to_frame().T
+    assert north[0].logpdf(points.iloc[:, ::-1]) == north[0].logpdf(points)

@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 from modac import DistributedGLM
 from modac.design.formula import parse
 from modac.design.transforms import Distribution
-from modac.errors import DataError, FormulaError
+from modac.errors import DataError, FormulaError, ModacWarning
 from tests import datasets
 from tests.helpers import assert_close_to, assert_same, pooled
 
@@ -281,3 +281,17 @@ def test_thinned_quantiles_stay_close_and_keep_the_range():
     assert len(thin.values) <= 2000
     assert (thin.values[0], thin.values[-1], thin.counts.sum()) == (x.min(), x.max(), len(x))
     assert_allclose(thin.quantiles(3), np.quantile(x, [0.25, 0.5, 0.75]), rtol=0.005)
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        (["0", "1", "oops"], "'oops' among its numbers"),
+        (["TRUE", "false", "?"], r"'\?' among"),
+        (["a", "a ", "b"], "look like one"),
+        (["1", "1.0", "x", "y", "z"], "look like one"),
+    ],
+)
+def test_suspicious_levels_are_not_silent(data, values, message):
+    with pytest.warns(ModacWarning, match=message):
+        DistributedGLM.from_formula("gaussian ~ v", data.assign(v=np.resize(values, len(data))))

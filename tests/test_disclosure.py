@@ -76,10 +76,12 @@ def test_too_many_coefficients_and_nothing_is_written(data, tmp_path, capsys):
         out.unlink()
 
 
-@pytest.mark.parametrize(("level", "named"), [("c", r"g\[T.c\]"), ("a", r"g\[baseline\]")])
+@pytest.mark.parametrize(("level", "named"), [("c", r"g\[c\]"), ("a", r"C\(g, Sum\)\[a\]")])
 def test_small_cells_warn_or_under_strict_refuse(data, level, named):
     data["binomial"] = data.binomial.where(data.g != level, 1 * (data.groupby("g").cumcount() < 2))
-    plan = sites.plan("binomial ~ g", family="binomial", levels=LEVELS)
+    plan = sites.plan(
+        f"binomial ~ {'g' if level == 'c' else 'C(g, Sum)'}", family="binomial", levels=LEVELS
+    )
     with pytest.warns(DisclosureWarning, match=f"'binomial by {named}'"):
         sites.site(plan, data, name="a")
     with pytest.raises(DisclosureError, match=f"binomial by {named}"):
@@ -117,3 +119,25 @@ def test_a_summary_does_not_grow_with_the_rows(data, tmp_path):
         sites.site(plan, rows, name="a").save(tmp_path / "a.json")
         sizes.append((tmp_path / "a.json").stat().st_size)
     assert sizes[1] < 1.05 * sizes[0] < 8000
+
+
+def test_rows_that_several_columns_or_a_cluster_single_out(data):
+    data = data.assign(top=data.x == data.x.max(), tiny=np.where(first(data, 1), 1, 1e-12))
+    for plan in (
+        sites.plan(f"gaussian ~ x + I(x * (x < {data.x.max() - 1e-9}))"),
+        sites.plan("gaussian ~ x", var_weights="tiny"),
+        sites.plan("gaussian ~ x", cov_type="cluster", cov_kwds={"groups": "top"}),
+    ):
+        with pytest.warns(DisclosureWarning, match="can be worked out"):
+            sites.site(plan, data, name="a")
+        with pytest.raises(DisclosureError, match="can be worked out"):
+            sites.site(plan, data, name="a", strict=True)
+
+
+def test_a_scan_checks_what_its_transforms_sum_and_the_complete_rows(data):
+    with pytest.raises(DisclosureError, match="fewer than 3 rows"):
+        sites.scan(f"gaussian ~ center(z * (x > {data.x.max() - 1e-9}))", data, name="a")
+    with pytest.raises(DisclosureError, match="for 5 rows"):
+        sites.scan("gaussian ~ x + z", data.assign(x=data.x[:5]), name="a")
+    unused = data.assign(g=pd.Categorical(data.g, ["a", "b", "c", "unused"]))
+    assert "'unused'" in repr(sites.scan("gaussian ~ g", unused, name="a"))

@@ -71,6 +71,7 @@ SAVED = {
         sep=";",
         decimal=",",
     ),
+    "spaces between": text(sep=" "),
     "tabs": text(sep="\t"),
     "sep hint": "sep=|\n" + text(sep="|"),
     "CRLF": text(lineterminator="\r\n"),
@@ -171,6 +172,8 @@ def test_numbers_are_read_to_the_last_bit(tmp_path_factory, values, dialect):
         ("y;v\n1;1.234\n2;2.500\n4;7\n", "'v' has '1.234', whose mark may", {"decimal": ","}),
         ("y,v,w\n1,2,3\n4,5", "row 2 has 2 fields where the header has 3.*truncated", None),
         ('y,v,w\n1,2,a\n4,5,"cut\n6,7,b\n', "quotation mark is never closed", None),
+        ('y,v,w\n1,2,"about\n2,3,b\n4,5,"see\n6,7,b\n', "joins 3 lines that look like rows", None),
+        ("y,v\n" + "1,2\n3,5\n" * 40 + "\0" * 20, "zero bytes", None),
         ("y,v,v\n1,2,3\n", "two columns are called 'v'", None),
         ("", "it is empty", None),
         ("y,v\n1,007\n2,1.5\n3,2\n", None, None),
@@ -351,3 +354,40 @@ def test_ctrl_c_stops_a_fit_and_leaves_no_temporary_file(data, tmp_path):
         run.send_signal(signal.SIGINT)
         assert b"KeyboardInterrupt" in run.communicate(timeout=60)[1]
     assert not list(scratch.iterdir())
+
+
+def test_missing_codes_match_by_value_and_text_keeps_its_na(tmp_path):
+    (tmp_path / "a.csv").write_text("y,v,c\n1,-99.0,NA\n2,-99,NO\n3,1.5,NA\n4,-99.5,NO\n6,2,NA\n")
+    assert fit(tmp_path, "y ~ v", file_options={"na_values": [-99]}).nobs == 3
+    assert fit(tmp_path, "y ~ c", file_options={"types": {"c": "text"}}).nobs == 5
+
+
+def test_codes_that_are_one_number(tmp_path):
+    (tmp_path / "a.csv").write_text("y,v\n1,250.1\n2,250.10\n3,250.2\n5,250.2\n")
+    with pytest.raises(DataError, match=r"'250\.1' and '250\.10'"):
+        fit(tmp_path, "y ~ C(v)")
+    assert fit(tmp_path, "y ~ C(v)", file_options={"types": {"v": "text"}}).df_model == 2
+
+
+def test_a_spreadsheets_numbers_do_not_depend_on_the_decimal_mark(tmp_path):
+    CLEAN.to_excel(tmp_path / "a.xlsx")
+    assert_same(fit(tmp_path, file_options={"decimal": ","}), fit(CLEAN))
+
+
+@pytest.mark.parametrize("version", [114, 118])
+def test_a_stata_file_that_has_lost_its_labels(data, version, tmp_path):
+    path = tmp_path / "a.dta"
+    data[["gaussian", "g"]].astype({"g": "category"}).to_stata(path, version=version)
+    whole = path.read_bytes()
+    for cut in (3, 78):
+        path.write_bytes(whole[:-cut])
+        with pytest.raises(DataError, match="truncated"):
+            fit(path, "gaussian ~ g")
+
+
+def test_only_bookkeeping_is_passed_over(data, tmp_path):
+    (tmp_path / "_temporary").mkdir()
+    for name in ("a.csv", "_b.csv", "_temporary/a.csv"):
+        data[:50].to_csv(tmp_path / name)
+    for source in (tmp_path, str(tmp_path / "**" / "*.csv")):
+        assert sorted(fit(source, "gaussian ~ x").partitions.label) == ["_b.csv", "a.csv"]

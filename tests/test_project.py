@@ -25,7 +25,9 @@ PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.md"))]
 FLAGS = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if ">>>" in p.read_text("utf-8")], ids=lambda p: p.name
+)
 def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = page.read_text("utf-8").replace("```", "")
@@ -44,7 +46,9 @@ def test_the_readme_renders_and_links_lead_somewhere():
         docutils.core.publish_doctree(PAGES[0].read_text("utf-8"))
     assert problems.getvalue() == ""
     for page in PAGES:
-        for target in re.findall(r"(?:\]\(|<)([\w./-]+\.(?:md|ipynb|json))", page.read_text("utf-8")):
+        for target in re.findall(
+            r"(?:\]\(|<)([\w./-]+\.(?:md|ipynb|json))", page.read_text("utf-8")
+        ):
             assert (page.parent / target).exists(), (page.name, target)
     assert all(f"docs/{page.name}" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
 
@@ -53,7 +57,9 @@ def test_the_readme_renders_and_links_lead_somewhere():
 def test_notebooks_have_outputs_and_run(path):
     notebook = nbformat.read(path, 4)
     assert any(cell.get("outputs") for cell in notebook.cells)
-    client = nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": str(path.parent)}})
+    client = nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": str(path.parent)}}
+    )
     client.execute()
 
 
@@ -79,9 +85,18 @@ def test_imports_run_one_way():
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for top, inner, *_ in ((prefix + alias.name + ".").split(".") for alias in node.names):
-                    assert top != "modac" or level.get(inner, len(LAYERS) - 1) <= level[own], (path, inner)
-                    assert level[own] > 1 or own == "simulation" or top not in ("pandas", "pyarrow", "patsy"), path
+                for top, inner, *_ in (
+                    (prefix + alias.name + ".").split(".") for alias in node.names
+                ):
+                    assert top != "modac" or level.get(inner, len(LAYERS) - 1) <= level[own], (
+                        path,
+                        inner,
+                    )
+                    assert (
+                        level[own] > 1
+                        or own == "simulation"
+                        or top not in ("pandas", "pyarrow", "patsy")
+                    ), path
 
 
 def test_public_names_are_documented():
@@ -89,13 +104,17 @@ def test_public_names_are_documented():
     for owner in (modac.DistributedGLM, modac.ConfidenceDensity, modac.DistributedGLMResults):
         for name, member in inspect.getmembers(owner):
             function = getattr(member, "fget", member)
-            if not name.startswith("_") and str(getattr(function, "__module__", "")).startswith("modac"):
+            if not name.startswith("_") and str(getattr(function, "__module__", "")).startswith(
+                "modac"
+            ):
                 assert re.search(rf"`{name}\b", reference), name
                 assert function.__doc__ or re.search(rf"\b{name}\b", owner.__doc__), name
 
 
 def run(*command, **options):
-    done = subprocess.run([str(word) for word in command], capture_output=True, text=True, **options)
+    done = subprocess.run(
+        [str(word) for word in command], capture_output=True, text=True, **options
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
@@ -115,7 +134,14 @@ def test_the_demo_runs_where_it_is_installed_read_only(way, tmp_path):
         for step in (["init"], ["add", "."], [*identity, "commit", "-m", "Test"]):
             run("git", *step, cwd=source)
         what = f"git+{source.as_uri()}"
-    options = ["--no-deps", "--no-build-isolation", "--no-index", "--no-compile", "--target", target]
+    options = [
+        "--no-deps",
+        "--no-build-isolation",
+        "--no-index",
+        "--no-compile",
+        "--target",
+        target,
+    ]
     run(sys.executable, "-m", "pip", "install", *options, what)
     assert (target / "modac" / "py.typed").exists()
 
@@ -124,7 +150,11 @@ def test_the_demo_runs_where_it_is_installed_read_only(way, tmp_path):
         (package.parent / "__pycache__").touch()
     home = tmp_path / "home"
     home.mkdir() if way == "wheel" else home.touch()
-    env = {"PATH": os.environ["PATH"], "HOME": str(home), "PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}"}
+    env = {
+        "PATH": os.environ["PATH"],
+        "HOME": str(home),
+        "PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}",
+    }
     # -S keeps the checkout's own installation out of reach.
     output = run(sys.executable, "-S", target / "bin" / "modac", "demo", cwd=tmp_path, env=env)
     assert "(converged)" in output

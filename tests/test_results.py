@@ -42,7 +42,17 @@ def test_attributes(pair):
     ours, theirs = pair
     assert isinstance(ours.model, Model)
     assert isinstance(ours._results, LikelihoodModelResults)
-    for name in ("params", "bse", "tvalues", "pvalues", "normalized_cov_params", "fittedvalues"):
+    for name in (
+        "params",
+        "bse",
+        "tvalues",
+        "pvalues",
+        "normalized_cov_params",
+        "fittedvalues",
+        "resid_response",
+        "resid_pearson",
+        "resid_deviance",
+    ):
         assert getattr(ours, name).index.equals(getattr(theirs, name).index)
         close(getattr(ours, name), getattr(theirs, name))
     for name in (
@@ -61,11 +71,14 @@ def test_attributes(pair):
     ):
         close(getattr(ours, name), getattr(theirs, name))
     close(ours.bic, theirs.bic_llf)
+    close(ours.info_criteria("aic", dk_params=1), theirs.aic + 2)
     close(ours.pseudo_rsquared("mcf"), theirs.pseudo_rsquared("mcf"))
     pd.testing.assert_frame_equal(ours.conf_int(0.1), theirs.conf_int(0.1), rtol=1e-6)
     pd.testing.assert_frame_equal(ours.cov_params(), theirs.cov_params(), rtol=1e-6)
     matrix = np.arange(14.0).reshape(2, 7) % 3
     close(ours.cov_params(matrix), theirs._results.cov_params(matrix))
+    labelled = pd.DataFrame(matrix, columns=ours.params.index).iloc[:, ::-1]
+    close(ours.cov_params(labelled), ours.cov_params(matrix))
     close(ours.cov_params(column=[1, 2]), theirs._results.cov_params(column=[1, 2]))
     close(ours.cov_params(scale=2.0), theirs.cov_params(scale=2.0))
 
@@ -291,3 +304,31 @@ def test_users_text_stays_text(data):
     rows = list(csv.reader(io.StringIO(results.summary(xname=names).tables[1].as_csv())))
     assert [row[0] for row in rows[1:]] == ["'=1+1", "'@SUM(A1)", "'-2+3", 'a,"b"']
     assert_allclose([float(row[1]) for row in rows[1:]], results.params, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "label", [lambda d: d.site > 2, lambda d: pd.PeriodIndex.from_ordinals(600 + d.site, freq="M")]
+)
+def test_predictions_with_varying_terms(data, label, tmp_path):
+    data = data.assign(where=label(data), twice=2 * data.x)
+    data["key"] = data["where"].astype(str)
+    with pytest.warns(AliasWarning):
+        results = DistributedGLM.from_formula("gaussian ~ x + twice", data, partitions="where").fit(
+            varying="Intercept"
+        )
+    results.save(tmp_path / "fit.json")
+    expected = pooled("gaussian ~ x + key", data).fittedvalues
+    close(results.fittedvalues, expected)
+    close(results.load(tmp_path / "fit.json").predict(data), expected)
+    with pytest.warns(AliasWarning, match="'twice'"):
+        assert results.predict(data[:2].assign(twice=100.0)).isna().all()
+
+
+def test_sorting_the_frame_after_building_the_model_changes_nothing(data):
+    model, fit = (
+        DistributedGLM.from_formula("gaussian ~ x", data),
+        {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}},
+    )
+    before = model.fit(**fit).bse
+    data.sort_values("gaussian", inplace=True)
+    assert model.fit(**fit).bse.equals(before)

@@ -145,6 +145,7 @@ def test_one_exchange_equals_one_round_in_memory(data, options, tmp_path):
     ids=str,
 )
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
+@pytest.mark.filterwarnings("ignore:The robust standard errors are provisional")
 def test_further_rounds_reach_the_pooled_fit(data, family, planned, fitted):
     data["ward"] = 100 * data.site + data.cluster
     plan = sites.plan(f"{family} ~ x + g", family=family, levels=LEVELS, **planned)
@@ -320,3 +321,23 @@ def test_codes_match_whether_a_file_holds_them_as_numbers_or_text(tmp_path):
     rows.to_csv(tmp_path / "a.csv")
     plan = sites.plan("y ~ code", levels={"code": ["1", "2", "X"]})
     assert sites.site(plan, tmp_path / "a.csv").mean.equals(sites.site(plan, rows, name="a").mean)
+
+
+def test_a_declared_level_is_never_taken_for_missing(data, tmp_path):
+    data.replace({"g": {"c": "NA"}}).to_csv(tmp_path / "st.mary.csv")
+    summary = sites.site(
+        sites.plan("gaussian ~ g", levels={"g": ["a", "b", "NA"]}), tmp_path / "st.mary.csv"
+    )
+    assert (summary.label, summary.nobs) == ("st.mary", len(data))
+
+
+def test_scans_count_once_and_their_sites_are_missed(data, tmp_path):
+    paths = [tmp_path / name / "data.csv" for name in "ab"]
+    for path, rows in zip(paths, (data[:600], data[600:]), strict=True):
+        path.parent.mkdir()
+        rows.to_csv(path)
+    scans = [sites.scan("gaussian ~ g", path) for path in paths]
+    with pytest.raises(FormatError, match="same site"):
+        sites.plan("gaussian ~ g", [*scans, scans[0]])
+    with pytest.warns(ModacWarning, match="now missing: 'data'"):
+        sites.combine([sites.site(sites.plan("gaussian ~ g", scans), paths[0])])

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, combine
-from modac.errors import DataError, FormulaError, OptionError
+from modac.errors import DataError, FormulaError, OptionError, PrecisionWarning
 from tests import datasets
 from tests.engines import dask_frame, spark_frame
 from tests.helpers import assert_close_to, assert_same, pooled
@@ -186,8 +186,10 @@ def test_a_one_time_iterator_is_not_spent_on_a_mistake():
         DistributedGLM.from_formula("poisson ~ g + center(x)", stream, "poisson")
     assert len(list(stream)) == 2
     model = DistributedGLM.from_formula("poisson ~ x", iter(PIECES), "poisson")
+    with pytest.warns(PrecisionWarning, match="provisional"):
+        robust = model.fit(cov_type="HC0")
     assert_allclose(
-        model.fit(cov_type="HC0").bse,
+        robust.bse,
         pooled("poisson ~ x", WHOLE, "poisson", {"cov_type": "HC0"}).bse,
         rtol=0.05,
     )

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
-from modac.errors import AliasWarning, DataError, OptionError
+from modac.errors import AliasWarning, DataError, OptionError, PrecisionWarning, SeparationWarning
 from tests import datasets
 from tests.helpers import assert_same, pooled
 
@@ -50,6 +50,7 @@ def test_a_one_round_update_equals_one_round_on_all_partitions(data, options):
 
 
 @pytest.mark.parametrize("cov_type", ["nonrobust", "HC1"])
+@pytest.mark.filterwarnings("ignore:The robust standard errors are provisional")
 def test_many_refined_updates_stay_near_the_pooled_mle(cov_type):
     data = datasets.mixed(6000)
     results = DistributedGLM.from_formula("binomial ~ x + z + g", data[:500], "binomial").fit(
@@ -94,3 +95,21 @@ def test_updates_that_would_be_wrong_are_refused(data):
         model.fit(varying=["Intercept"]).update(data[:50])
     with pytest.raises(OptionError, match="cluster"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"}).update(data)
+
+
+def test_an_update_says_what_it_cannot_keep(data):
+    old, new = data[:600], data[600:]
+    with pytest.warns(PrecisionWarning, match="provisional"):
+        robust = (
+            DistributedGLM.from_formula("gaussian ~ x", old, partitions="k")
+            .fit(cov_type="HC0")
+            .update(new)
+        )
+    assert not robust.converged
+    assert list(robust.partitions.label[3:5]) == [4, "1 (batch 2)"]
+    with pytest.warns(SeparationWarning):
+        separated = DistributedGLM.from_formula(
+            "I(binomial * (g != 'c')) ~ g", old, "binomial"
+        ).fit()
+    with pytest.raises(OptionError, match=r"g\[T.c\].*Fit all rows anew"):
+        separated.update(new)

@@ -55,7 +55,9 @@ def nothing_runs(monkeypatch, tmp_path):
 def forged(term):
     """A plan whose author went round `plan`, with a correct checksum."""
     sites.plan("gaussian ~ z + placeholder").save("plan.json")
-    document = json.loads(Path("plan.json").read_text().replace("placeholder", json.dumps(term)[1:-1]))
+    document = json.loads(
+        Path("plan.json").read_text().replace("placeholder", json.dumps(term)[1:-1])
+    )
     document["model"]["design"]["columns"] = ["gaussian", "x", "z", "g"]
     document["model"]["design"]["restricted"] = False
     Path("plan.json").write_text(json.dumps(document | {"checksum": files.checksum(document)}))
@@ -73,10 +75,23 @@ def test_anything_else_is_refused_before_any_of_it_runs(term, data, nothing_runs
     assert not Path("marker").exists()
 
 
-@pytest.mark.parametrize("term", ["I(x + 9**9**9**9)", "I(g * 1000000000)", "I('a' * 1000000000 + g)", "I('%01000000000d' % x)", "C(k * 2**2**2**2**2**2)"])
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(x + 9**9**9**9)",
+        "I(g * 1000000000)",
+        "I('a' * 1000000000 + g)",
+        "I('%01000000000d' % x)",
+        "I(k * 2**2**2**2**2**2)",
+    ],
+)
 def test_allowed_arithmetic_cannot_run_away(term, data):
     with pytest.raises(ModacError):
-        sites.site(sites.plan(f"gaussian ~ {term}", [sites.scan(f"gaussian ~ {term}", data, name="a")]), data, name="a")
+        sites.site(
+            sites.plan(f"gaussian ~ {term}", [sites.scan(f"gaussian ~ {term}", data, name="a")]),
+            data,
+            name="a",
+        )
 
 
 def test_designs_past_the_limits_are_refused(nothing_runs):
@@ -92,9 +107,13 @@ def test_designs_past_the_limits_are_refused(nothing_runs):
 ATOMS = st.sampled_from(["x", "z", "k", "2", "0.5", "np.pi"])
 ALLOWED = st.recursive(
     ATOMS,
-    lambda inner: st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
-    | st.builds("{}({})".format, st.sampled_from(["np.tanh", "abs", "cos", "-", "np.square"]), inner)
-    | st.builds("np.where({} > {}, {}, 1)".format, inner, inner, inner),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*"), inner)
+        | st.builds(
+            "{}({})".format, st.sampled_from(["np.tanh", "abs", "cos", "-", "np.square"]), inner
+        )
+        | st.builds("np.where({} > {}, {}, 1)".format, inner, inner, inner)
+    ),
     max_leaves=5,
 )
 
@@ -103,10 +122,20 @@ ALLOWED = st.recursive(
 def test_an_allowed_expression_means_what_it_means_in_memory(data_for_properties, code):
     formula = f"gaussian ~ I(w + {code})"
     expected = DistributedGLM.from_formula(formula, data_for_properties).fit()
-    assert_allclose(sites.site(sites.plan(formula), data_for_properties, name="a").mean, expected.params, rtol=1e-7)
+    assert_allclose(
+        sites.site(sites.plan(formula), data_for_properties, name="a").mean,
+        expected.params,
+        rtol=1e-7,
+    )
 
 
-@given(ALLOWED, st.sampled_from(REFUSED), st.sampled_from(["I({} + {})", "np.maximum({}, {})", "C({} > {})", "center({} * -{})", "bs({}, df={})"]))
+@given(
+    ALLOWED,
+    st.sampled_from(REFUSED),
+    st.sampled_from(
+        ["I({} + {})", "np.maximum({}, {})", "C({} > {})", "center({} * -{})", "bs({}, df={})"]
+    ),
+)
 def test_a_refused_part_is_found_at_any_depth(code, refused, around):
     with pytest.raises(FormulaError):
         vetting.vet(around.format(code, refused))
@@ -122,4 +151,6 @@ def data_for_properties():
 def test_the_documented_list_is_the_real_one():
     page = (Path(__file__).parents[1] / "docs" / "sites.md").read_text(encoding="utf-8")
     section = page.split("## What a plan's formula may use")[1].split("\n## ")[0]
-    assert [name for name in (*vetting.FUNCTIONS, *vetting.NUMPY) if f"`{name}`" not in section] == []
+    assert [
+        name for name in (*vetting.FUNCTIONS, *vetting.NUMPY) if f"`{name}`" not in section
+    ] == []

@@ -92,7 +92,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     """
     if given["partition_by"] is not None and given["partitions"] is not None:
         raise click.UsageError("Give --partition-by or --partitions, not both.")
-    flags.keep_inputs(given["save"], files)
+    flags.keep_inputs([given["save"]], files)
     options = flags.inference_arguments(given)
     if options["cov_type"] == "cluster" and not given["cluster"]:
         raise click.UsageError("--cov-type cluster needs --cluster COL.")

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import click
@@ -199,12 +200,15 @@ def file_options(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def keep_inputs(out: str | None, inputs: Iterable[str]) -> None:
-    if (
-        out
-        and os.path.exists(out)
-        and any(os.path.exists(path) and os.path.samefile(out, path) for path in inputs)
-    ):
-        raise click.UsageError(
-            f"{out} is one of the inputs, and would be overwritten. Choose another name."
-        )
+def keep_inputs(outputs: Iterable[str | None], inputs: Iterable[str]) -> None:
+    """Refuse to write over an input, over a data file, or twice to one name."""
+    from modac.sources.files.finding import bare_name
+
+    taken = {os.path.realpath(path) for path in inputs}
+    for out in filter(None, outputs):
+        is_data = os.path.isfile(out) and bare_name(Path(out)) != Path(out).name
+        if is_data or os.path.realpath(out) in taken:
+            raise click.UsageError(
+                f"{out} holds data or is named twice, and would be overwritten. Choose another name."
+            )
+        taken.add(os.path.realpath(out))

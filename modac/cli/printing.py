@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
+import click
 import pandas as pd
 
 from modac import families
@@ -34,6 +35,10 @@ def render(
     if style == "json":
         return files.layout(files.plain(_fields(results, tables) | (extra or {})))
     if style == "csv":
+        # A table of numbers has no place for these, and warnings have been given already.
+        for note in notes(results._estimate):
+            if not note.startswith("Warning"):
+                click.echo(f"modac: note: {note}", err=True)
         parts = [_coefficients(results), *tables.values()]
         return "\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts)
     summary = getattr(results.summary(), f"as_{style}")()

@@ -61,7 +61,7 @@ def scan(formula: str, file: str, out: str, allow_extremes: bool, **given: Any) 
     The scan also holds the means and knots that the formula's transforms need. It is not needed
     if the plan declares all levels.
     """
-    flags.keep_inputs(out, [file])
+    flags.keep_inputs([out], [file])
     from modac import sites
 
     found = sites.scan(formula, file, allow_extremes=allow_extremes, **_site_arguments(given))
@@ -124,7 +124,7 @@ def plan(
     Example:
       modac plan 'died ~ age + sex' --family binomial --levels 'sex=f,m' -o plan.json
     """
-    flags.keep_inputs(out, scans)
+    flags.keep_inputs([out], scans)
     from modac import sites
 
     arguments = flags.model_arguments(given) | flags.inference_arguments(given)
@@ -149,7 +149,7 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 
     The disclosure checks come first, and if one fails nothing is written.
     """
-    flags.keep_inputs(out, [plan, file])
+    flags.keep_inputs([out], [plan, file])
     from modac import sites
     from modac.sites.answering import describe
 
@@ -178,8 +178,7 @@ def combine(
     summaries: tuple[str, ...], following: str | None, forest: tuple[str, str] | None, **given: Any
 ) -> None:
     """At the coordinator: combine one round's summaries into results."""
-    for out in (following, given["save"], forest and forest[1]):
-        flags.keep_inputs(out, summaries)
+    flags.keep_inputs([following, given["save"], forest[1] if forest else None], summaries)
     from modac.cli.printing import render
     from modac.results import wrap
     from modac.sites.gathering import Round
@@ -194,7 +193,7 @@ def combine(
     if forest:
         try:
             results.plot_forest(forest[0]).savefig(forest[1], dpi=150)
-        except ImportError as error:
+        except (ImportError, ValueError) as error:
             raise click.UsageError(str(error)) from None
     if following:
         gathered.following().save(following)

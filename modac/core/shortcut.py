@@ -144,7 +144,7 @@ def _quasi_newton(
         if change @ step > 0:
             history.append((step, change))
         point, reading, score = point + factor @ step, trial, score - change
-        length, swing = 1.0, trial.swing / max(np.linalg.norm(step), 1e-300)
+        length, swing = 1.0, trial.swing / max(float(np.linalg.norm(step)), 1e-300)
     return point
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import numbers
+import re
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -16,7 +17,15 @@ from modac.design.recipe import Design, require_columns
 from modac.design.scope import Scope
 from modac.design.transforms import Calls, Distribution, Evidence, State
 from modac.design.values import Labels, Value, in_order
-from modac.errors import DataError, FormulaError, ModacError, PrecisionWarning, listing, warn
+from modac.errors import (
+    DataError,
+    FormulaError,
+    ModacError,
+    ModacWarning,
+    PrecisionWarning,
+    listing,
+    warn,
+)
 
 MAX_LEVELS = 5_000
 # Distinct values kept for a spline's knots when the data are not in memory.
@@ -125,6 +134,20 @@ class Sighting:
                 f"{self.code!r} holds numbers, but also {listing(strays, 5)}. Correct those values "
                 f"or make them missing; or write C({self.code}) if it is a factor."
             )
+        if not self.wrapped and 0 < len(strays) < levels - len(strays):
+            warn(
+                f"{self.code!r} is read as a factor, because it holds {listing(strays, 5)} among its numbers or "
+                f"booleans. Correct those values, or write C({self.code}) to confirm it.",
+                ModacWarning,
+            )
+        spellings: dict[str, Hashable] = {}
+        for level in self.counts:
+            if (twin := spellings.setdefault(_essence(level), level)) is not level:
+                warn(
+                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. If they are, write it one way.",
+                    ModacWarning,
+                )
+                break
         if levels > 200 and levels > 0.9 * sum(self.counts.values()):
             raise DataError(
                 f"{self.code!r} has {levels:,} levels, about one for each row. If it is an "
@@ -133,11 +156,19 @@ class Sighting:
 
 
 def _strays(levels: Mapping[Hashable, int]) -> list[Hashable]:
-    """The levels that do not read as numbers."""
+    """The levels that read neither as numbers nor as booleans."""
     parsed = pd.to_numeric(
         pd.Series([str(level) for level in levels], dtype=object), errors="coerce"
     )
-    return [level for level, bad in zip(levels, parsed.isna(), strict=True) if bad]
+    unread = (level for level, bad in zip(levels, parsed.isna(), strict=True) if bad)
+    return [level for level in unread if str(level).lower() not in ("true", "false")]
+
+
+def _essence(level: Hashable) -> str:
+    """A level without the differences that saving a file can make."""
+    if isinstance(level, float):
+        return f"{level:.0f}" if level.is_integer() else f"{level:.7g}"
+    return re.sub(r"(?<=[0-9])\.0+$", "", str(level).strip())
 
 
 def _check_levels(code: str, count: int) -> None:

@@ -133,7 +133,9 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
                 for n in borrowed
                 if not isinstance(env.get(n, BUILT_INS.get(n)), types.ModuleType)
             ]
-            raise no_column(data_like[-1] if data_like else code, available)
+            if data_like:
+                raise no_column(data_like[-1], available)
+            raise FormulaError(f"{code!r} uses no column of the data. Remove it, or name one.")
         columns.update(dict.fromkeys(read))
     constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
     live = {name: value for name, value in taken.items() if name not in constants}

@@ -9,6 +9,7 @@ from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults
 
+from modac.contrasts import by_name
 from modac.core.rows import Array
 from modac.errors import OptionError, UnavailableError
 from modac.estimate import Estimate
@@ -139,8 +140,8 @@ class ResultsBase(LikelihoodModelResults):
             factor = self._estimate.solution.factor * np.sqrt(scale)
         if r_matrix is None or column is not None:
             return super().cov_params(r_matrix, column, cov_p=self._square(factor), other=other)
-        left = np.asarray(r_matrix, dtype=float)
-        right = left if other is None else np.asarray(other, dtype=float)
+        left = by_name(r_matrix, self._spec.names)
+        right = left if other is None else by_name(other, self._spec.names)
         roots = [np.where(self._defined(h)[..., None], h @ factor, np.nan) for h in (left, right)]
         return roots[0] @ roots[1].T
 
@@ -148,7 +149,15 @@ class ResultsBase(LikelihoodModelResults):
         factor = self._factor
         if cov_p is None:
             return factor
-        cov = np.nan_to_num(np.asarray(cov_p, dtype=float))
+        names = self._spec.names
+        cov = np.nan_to_num(
+            by_name(
+                cov_p.loc[names]
+                if hasattr(cov_p, "loc") and set(cov_p.index) == set(names)
+                else cov_p,
+                names,
+            )
+        )
         if cov.shape != (len(factor),) * 2:
             raise OptionError(f"cov_p must be a {len(factor)} by {len(factor)} matrix.")
         size = np.sqrt(np.diag(cov)) + (np.diag(cov) == 0)

@@ -136,13 +136,12 @@ class Measures(ResultsBase):
     @property
     def aic(self) -> float:
         """Akaike's criterion. As in statsmodels, the dispersion is not counted as a parameter."""
-        return -2 * self._fitted("aic").llf + 2 * self._estimate.parameters
+        return self.info_criteria("aic")
 
     @property
     def bic(self) -> float:
         """The Bayesian criterion, from the log-likelihood."""
-        penalty = self._estimate.parameters * float(np.log(self._estimate.pool.tally.size))
-        return -2 * self._fitted("bic").llf + penalty
+        return self.info_criteria("bic")
 
     bic_llf = bic
 
@@ -150,6 +149,28 @@ class Measures(ResultsBase):
     def bic_deviance(self) -> float:
         """The Bayesian criterion, from the deviance."""
         return self.deviance - self.df_resid * float(np.log(self._estimate.pool.tally.size))
+
+    def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
+        """Give an information criterion.
+
+        Parameters
+        ----------
+        crit : {"aic", "bic"}
+        scale : None
+            Only statsmodels' "qaic" uses it, which is not offered.
+        dk_params : int
+            Further parameters to count: 1 for an estimated dispersion gives R's value.
+
+        Returns
+        -------
+        float
+        """
+        penalties = {"aic": 2.0, "bic": float(np.log(self._estimate.pool.tally.size))}
+        if crit.lower() not in penalties or scale is not None:
+            raise OptionError("crit must be 'aic' or 'bic', without a scale.")
+        return -2 * self._fitted(crit).llf + penalties[crit.lower()] * (
+            self._estimate.parameters + dk_params
+        )
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """Compare the likelihood with the null model's.

@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
+from modac.core.nuisance import LocalFit
 from modac.core.rows import Array
 from modac.core.scattered import dense
+from modac.core.solution import without_noise
 from modac.design.matrix import dense_matrix
 from modac.design.recipe import require_columns
 from modac.design.rowcheck import numbers
@@ -143,37 +145,58 @@ class Predictions(ResultsBase):
 
     def _linear(self, rows: _NewRows) -> Array:
         spec, solution = self._spec, self._estimate.solution
-        x = dense(rows.x) if spec.local else rows.x
-        shared = x[:, spec.shared] if spec.local else x
-        eta = shared @ solution.coef + rows.offset
-        if spec.local:
-            own = x[:, ~spec.shared]
-            eta += np.where(own == 0, 0.0, own * self._own_coefficients(rows)).sum(axis=1)
-        # A partition's own terms can absorb an aliased column, so the check does not apply there.
-        elif (
-            not rows.fitted
-            and (open_ := ~solution.estimable(np.nan_to_num(shared)) & ~np.isnan(eta)).any()
-        ):
+        if not spec.local:
+            eta = rows.x @ solution.coef + rows.offset
+            open_ = (
+                np.zeros(len(eta), bool)
+                if rows.fitted
+                else ~solution.estimable(np.nan_to_num(rows.x))
+            )
+        else:
+            x, eta = dense(rows.x), np.full(len(rows.offset), np.nan)
+            open_ = np.zeros(len(eta), dtype=bool)
+            for fit, members in self._by_partition(rows):
+                shared, own = x[np.ix_(members, spec.shared)], x[np.ix_(members, ~spec.shared)]
+                eta[members] = (
+                    shared @ solution.coef
+                    + own @ (fit.base - fit.slope @ solution.coef)
+                    + rows.offset[members]
+                )
+                if not rows.fitted:
+                    # The partition's own terms move with the shared ones, and may absorb an aliased one.
+                    leak = (shared - own @ fit.slope) @ solution.null
+                    leak = without_noise(
+                        leak, (np.abs(shared) + np.abs(own @ fit.slope)) @ np.abs(solution.null)
+                    )
+                    open_[members] = leak.any(axis=1) | own[:, ~fit.identified].any(axis=1)
+        if (open_ := open_ & ~np.isnan(eta)).any():
+            unknown = listing(spec.pick(solution.aliased)) or "a partition's own terms"
             warn(
-                f"{open_.sum():,} predictions are NaN: they depend on {listing(spec.pick(solution.aliased))}, "
-                "which the fit could not estimate.",
+                f"{open_.sum():,} predictions are NaN: they depend on {unknown}, which the fit could not estimate.",
                 AliasWarning,
             )
             eta[open_] = np.nan
         return eta
 
-    def _own_coefficients(self, rows: _NewRows) -> Array:
+    def _by_partition(self, rows: _NewRows) -> list[tuple[LocalFit, Array]]:
         if rows.labels is None:
             raise UnavailableError(
                 "With varying terms, predict needs each row's partition: build the model with "
                 "partitions=<column>, and include that column in the new data."
             )
-        table, (codes, labels) = self.varying_params, label_codes(rows.labels)
-        if unknown := [label for label in labels if label not in table.index]:
+        fits = {
+            report.label: report.local for report in self._estimate.pool.reports if report.local
+        }
+        codes, labels = label_codes(rows.labels)
+        if unknown := [label for label in labels if label not in fits]:
             raise DataError(
                 f"The fit has no partition {listing(unknown)}, so its own terms are unknown."
             )
-        return np.vstack([table.loc[labels].to_numpy(), np.full(table.shape[1], np.nan)])[codes]
+        return [
+            (fits[labels[code]], members)
+            for code, members in pd.Series(codes).groupby(codes).indices.items()
+            if code >= 0
+        ]
 
     def _new_rows(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> _NewRows:
         spec = self._spec
@@ -237,14 +260,48 @@ class Predictions(ResultsBase):
             raise DataError(f"The {role} must be finite{' and positive' * (role == 'exposure')}.")
         return np.log(values) if role == "exposure" else values
 
-    def _fitted_rows(self) -> _NewRows:
+    def _held(self) -> MemorySource:
         source = self._job and self._job.source
         if not isinstance(source, MemorySource):
-            raise UnavailableError("These results hold no rows to predict for. Pass new data.")
-        split, labels = source.split, None
-        if split.codes is not None and self._spec.local:
-            labels = pd.Series(split.labels).iloc[split.codes[source.keep]]
+            raise UnavailableError(
+                "These results hold no rows, and so no fitted values or residuals. Predict for new data."
+            )
+        return source
+
+    def _fitted_rows(self) -> _NewRows:
+        source, labels = self._held(), None
+        if self._spec.local:
+            dealt = source.dealt(self._estimate.options.seed)
+            labels = pd.Series(list(dealt.labels), dtype=object).iloc[dealt.codes]
         return _NewRows(source.rows.x, source.rows.offset, source.index[source.keep], labels, True)
+
+    def _residuals(self, kind: str) -> pd.Series:
+        rows, fitted = self._held().rows, self._fitted_rows()
+        eta = self._linear(fitted)
+        gap, terms = rows.y - self._spec.loss.mean(eta), self._spec.loss.terms(eta, rows.y)
+        if kind == "response":
+            return pd.Series(gap * (1 if rows.trials is None else rows.trials), fitted.index)
+        weights = np.divide(
+            rows.weights, rows.counts, out=np.zeros(len(rows)), where=rows.weights > 0
+        )
+        return pd.Series(
+            np.sign(gap) * np.sqrt(weights * np.maximum(getattr(terms, kind), 0)), fitted.index
+        )
+
+    @property
+    def resid_response(self) -> pd.Series:
+        """The response minus its fitted mean, for data in memory."""
+        return self._residuals("response")
+
+    @property
+    def resid_pearson(self) -> pd.Series:
+        """Pearson's residuals, for data in memory."""
+        return self._residuals("pearson")
+
+    @property
+    def resid_deviance(self) -> pd.Series:
+        """The deviance residuals, for data in memory."""
+        return self._residuals("deviance")
 
 
 def _as_table(exog: Any, columns: tuple[str, ...], formula: bool) -> pd.DataFrame | None:

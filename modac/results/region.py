@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from modac.contrasts import by_name
 from modac.core.rows import Array
 from modac.errors import OptionError
 
@@ -41,15 +42,13 @@ class ConfidenceRegion:
         Parameters
         ----------
         values : array_like
-            One value of ``H beta``, or one in each row. A Series is matched by name.
+            One value of ``H beta``, or one in each row. A Series or DataFrame is matched by name.
 
         Returns
         -------
         bool or ndarray of bool
         """
-        if isinstance(values, pd.Series) and set(values.index) == set(self.center.index):
-            values = values[self.center.index]
-        points = np.asarray(values, dtype=float)
+        points = by_name(values, list(self.center.index))
         if points.ndim and points.shape[-1] != len(self.center):
             raise OptionError(f"A point needs {len(self.center)} values, one for each row of H.")
         gaps = np.atleast_2d(points - self.center.to_numpy())

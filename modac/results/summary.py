@@ -16,6 +16,7 @@ from modac.errors import OptionError, UnavailableError, listing
 from modac.estimate import Estimate, cautions, vote_threshold
 from modac.results import markup
 from modac.results.measures import Measures
+from modac.sources.labels import NO_LABEL
 
 TITLE = "Distributed Generalized Linear Model Results"
 
@@ -124,6 +125,13 @@ def notes(estimate: Estimate) -> list[str]:
         found.append(f"The event is {spec.response} = {spec.event}.")
     if dropped := sum(report.dropped for report in estimate.pool.reports):
         found.append(f"Rows dropped for missing values: {dropped:,}.")
+    reports = estimate.pool.reports
+    if emptied := [r.label for r in reports if r.dropped and not r.nobs and r.label != NO_LABEL]:
+        found.append(f"Partitions that lost all their rows: {listing(emptied)}.")
+    if options.ridge and progress.rounds == 1:
+        found.append(
+            f"The ridge of {options.ridge:g} shrinks these estimates and their standard errors."
+        )
     if spec.local:
         found.append(f"Each partition has its own {listing(spec.varying)}; see varying_params.")
     if spec.contrasts:

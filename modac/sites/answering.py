@@ -14,12 +14,15 @@ from modac.core.shares import Share
 from modac.core.steps import Deviances, NextRound, outcome_status
 from modac.density import ConfidenceDensity
 from modac.design.learn import within
+from modac.design.recipe import Design
 from modac.design.rowcheck import Recipe
 from modac.fitting import first_step
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
 from modac.sites.local import LocalData, site_name
 from modac.sites.planning import Plan
 from modac.sources.base import one_blas_thread
+from modac.sources.files.cells import MISSING_WORDS
+from modac.sources.files.request import Request
 from modac.sources.opening import request_for
 from modac.sources.streamed import FramePartition
 from modac.study import Release
@@ -72,16 +75,11 @@ def site(
     label, place = site_name(data, name)
     recipe = Recipe(design, spec.loss, spec.roles, spec.missing, stage.groups)
     request = request_for(design.formula.codes, stage.groups, spec.roles, file_options)
-    factors = {
-        design.expressions[code].bare for code, factor in design.factors.items() if factor.levels
-    }
-    local = LocalData(
-        data, replace(request, labels=request.labels | {name for name in factors if name})
-    )
+    local = LocalData(data, _with_levels(request, design))
     frames = local.frames(recipe.columns)
 
     with one_blas_thread(), within(label):
-        check_summary(frames, recipe, spec.indicator_sets, checks)
+        check_summary(frames, recipe, checks)
         partition = FramePartition(label, frames, recipe, local.whole)
         fingerprint = _fingerprint(partition)
         share, deviances = _share(plan, partition, fingerprint, checks)
@@ -95,6 +93,17 @@ def site(
         **checks.recorded,
     )
     return ConfidenceDensity(spec, plan._options, share, _scale(plan, share), stage.round, release)
+
+
+def _with_levels(request: Request, design: Design) -> Request:
+    """Tell the reader which columns are factors, and in which a word for missing is a level."""
+    levels = {
+        design.expressions[c].columns[0]: f.levels
+        for c, f in design.factors.items()
+        if f.levels and f.levels != (False, True)
+    }
+    literal = [name for name, found in levels.items() if not MISSING_WORDS.isdisjoint(found)]
+    return replace(request, labels=request.labels.union(levels), literal=frozenset(literal))
 
 
 def _fingerprint(partition: Partition) -> str:

@@ -9,8 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.genmod.families import Gaussian
 
-from modac.core.rows import Array
+from modac.core.loss import Loss
+from modac.core.rows import Array, Rows
+from modac.core.solution import solve
+from modac.core.sums import expand
 from modac.design.rowcheck import Recipe
 from modac.errors import DisclosureError, DisclosureWarning, OptionError, listing, warn
 from modac.options import flag
@@ -103,52 +107,80 @@ class Binaries:
         return [(columns[i], columns[j]) for i, j in zip(*np.nonzero(small), strict=True)]
 
 
-def check_summary(
-    frames: Iterable[pd.DataFrame], recipe: Recipe, factors: Sequence[Array], checks: Checks
-) -> None:
-    """Check the rows that a summary would rest on; `factors` are the sets of dummies."""
+def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> None:
+    """Check the rows that a summary would rest on."""
     design = recipe.design
-    categorical = [code for code, factor in design.factors.items() if factor.levels]
-    counts: dict[str, collections.Counter[Any]] = {
-        code: collections.Counter() for code in categorical
-    }
-    outcomes = np.zeros(2)
-    for frame in filter(len, frames):
-        rows, keep = recipe.build(frame)
-        for code, codes in design.encode(frame, categorical).items():
-            levels = design.factors[code].levels or ()
-            counts[code].update(
-                dict(zip(levels, np.bincount(codes[keep][rows.weights > 0]).tolist(), strict=False))
+    levels = {code: factor.levels for code, factor in design.factors.items() if factor.levels}
+    # Factors are counted by level, whatever their contrasts: the baseline's counts follow too.
+    others = [j for term, span in design.layout.terms.items() if term not in levels for j in span]
+    response = " + ".join(design.formula.response)
+    names = [response, "the offset", *(design.layout.names[j] for j in others)]
+    plain = len(names)
+    names += [f"{code}[{level}]" for code, found in levels.items() for level in found]
+
+    def used() -> Iterator[tuple[Rows, dict[str, Array]]]:
+        for frame in filter(len, frames):
+            rows, keep = recipe.build(frame)
+            counted = rows.weights > 0
+            yield (
+                rows.take(counted),
+                {k: v[keep][counted] for k, v in design.encode(frame, levels).items()},
             )
-        if rows.trials is not None:
-            outcomes += np.array([rows.y, 1 - rows.y]) @ (rows.trials * (rows.weights > 0))
 
     def blocks() -> Iterator[Array]:
-        for frame in frames:
-            rows = recipe.build(frame)[0]
-            rows = rows.take(rows.weights > 0)
-            # A baseline has no column, but its counts follow from the others'.
-            yield np.column_stack(
-                [rows.y, rows.x, *(rows.x[:, span].sum(axis=1) for span in factors)]
+        for rows, codes in used():
+            dummies = (
+                codes[code][:, None] == np.arange(len(found)) for code, found in levels.items()
             )
+            y = rows.y * (response not in levels)
+            yield np.column_stack([y, rows.offset, rows.x[:, others], *dummies])
 
-    terms = {span.start: term for term, span in design.layout.terms.items() if len(span)}
-    response = " + ".join(design.formula.response)
-    names = [response, *design.layout.names, *(f"{terms[span[0]]}[baseline]" for span in factors)]
     found = Binaries(blocks, len(names))
-    rare = [text for code in categorical for text in checks.rare_levels(code, counts[code])]
-    told = {code for code in categorical if checks.rare_levels(code, counts[code])}
-    for j in np.flatnonzero(found.rare(checks)):
-        if names[j].partition("[")[0] not in told or "]:" in names[j]:
-            rare.append(f"a value of the {'column' if j else 'outcome'} {names[j]!r}")
-    if checks.is_small(outcomes.round()).any():
+    counts = iter(found.nonzero[plain:])
+    rare = [
+        text
+        for code, each in levels.items()
+        for text in checks.rare_levels(code, {level: next(counts) for level in each})
+    ]
+    rare += [
+        f"a value of the {'column' if j else 'outcome'} {names[j]!r}"
+        for j in np.flatnonzero(found.rare(checks)[:plain])
+    ]
+    trials = [np.array([r.y, 1 - r.y]) @ r.trials for r, _ in used() if r.trials is not None]
+    if trials and checks.is_small(np.sum(trials, axis=0).round()).any():
         rare.append(f"an outcome of {response!r}")
-    checks.enforce(len(design.layout.names), found.rows, list(dict.fromkeys(rare)))
+    checks.enforce(len(design.layout.names), found.rows, rare)
 
+    problems = _exposures(lambda: (rows for rows, _ in used()), design.unit, checks)
     if pairs := [f"{names[i]} by {names[j]}" for i, j in found.small_pairs(checks)]:
-        text = f"The cross-products reveal cells of fewer than {checks.min_count} rows in {listing(pairs, 20)}."
-        if checks.strict:
-            raise DisclosureError(
-                f"Nothing was released. {text} Merge levels, ask for a term to be dropped, or go without --strict."
-            )
-        warn(f"{text} Use --strict to refuse that.", DisclosureWarning)
+        problems.insert(
+            0,
+            f"The cross-products reveal cells of fewer than {checks.min_count} rows in {listing(pairs, 20)}.",
+        )
+    if problems and checks.strict:
+        raise DisclosureError(
+            f"Nothing was released. {' '.join(problems)} Merge levels, ask for a term to be dropped, or go without --strict."
+        )
+    if problems:
+        warn(f"{' '.join(problems)} Use --strict to refuse that.", DisclosureWarning)
+
+
+def _exposures(blocks: Callable[[], Iterable[Rows]], unit: Array, checks: Checks) -> list[str]:
+    """Single rows that no one column gives away, but several together do."""
+    if checks.min_count < 2:
+        return []
+    factor = solve(expand(blocks(), Loss(Gaussian()), np.zeros(len(unit)), unit)[0]).factor
+    alone, clusters = 0, collections.Counter[int]()
+    for rows in blocks():
+        alone += int(
+            np.count_nonzero(rows.weights * np.square(rows.x @ factor).sum(axis=1) > 1 - 1e-6)
+        )
+        clusters.update([] if rows.groups is None else rows.groups.tolist())
+    found = [
+        f"The columns or weights together single out {alone} of the rows, whose response can be worked out."
+    ] * (alone > 0)
+    if len(clusters) <= len(unit) + 1 and any(map(checks.is_small, clusters.values())):
+        found.append(
+            f"Among only {len(clusters)} clusters, one has fewer than {checks.min_count} rows, and its score can be worked out."
+        )
+    return found

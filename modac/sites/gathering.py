@@ -1,7 +1,9 @@
 """At the coordinator: from the sites' summaries to results, and to the next round's plan."""
 
 import collections
+import itertools
 import os
+import re
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -191,20 +193,20 @@ def _check_one_plan(received: list[_Received]) -> None:
 
 
 def _check_no_repeats(received: list[_Received]) -> None:
-    seen: dict[object, _Received] = {}
-    for one in received:
-        for key in (one.release.fingerprint, (one.name, one.release.place)):
-            if key in seen:
-                why = (
-                    "the same data as"
-                    if key == one.release.fingerprint
-                    else f"the same site, {one.name!r}, as"
-                )
-                raise FormatError(
-                    f"{one.origin}: it comes from {why} {seen[key].origin}, which would count that site twice. "
-                    "Remove one; or, if these are two sites, give each its own --name."
-                )
-            seen[key] = one
+    for earlier, one in itertools.combinations(received, 2):
+        a, b = earlier.release, one.release
+        # Names that both came from a path, and from different ones, may be equal by chance.
+        by_chance = a.place and b.place and a.place != b.place
+        if a.fingerprint == b.fingerprint or (one.name == earlier.name and not by_chance):
+            why = (
+                "the same data as"
+                if a.fingerprint == b.fingerprint
+                else f"the same site, {one.name!r}, as"
+            )
+            raise FormatError(
+                f"{one.origin}: it comes from {why} {earlier.origin}, which would count that site twice. "
+                "Remove one; or, if these are two sites, give each its own --name."
+            )
 
 
 def _with_distinct_names(received: list[_Received]) -> list[_Received]:
@@ -212,7 +214,7 @@ def _with_distinct_names(received: list[_Received]) -> list[_Received]:
     counts = collections.Counter(r.name for r in received)
     if shared := [name for name, count in counts.items() if count > 1]:
         warn(
-            f"Several summaries come from files called {listing(shared)}, and count as different sites. Use --name.",
+            f"Several summaries come from files called {listing(shared)}, and count as different sites. If one only corrects another, remove it.",
             ModacWarning,
         )
 
@@ -225,9 +227,17 @@ def _with_distinct_names(received: list[_Received]) -> list[_Received]:
 
 
 def _absent(stage: Stage, received: list[_Received]) -> list[Member]:
-    names = {name for r in received for name in (r.name, r.name.rpartition(" (")[0])}
-    prints = {r.release.fingerprint for r in received}
-    return [m for m in stage.members if m.fingerprint not in prints and m.name not in names]
+    known = {member.fingerprint for member in stage.members}
+    # Sites that are not known by their data are matched by name, one for one.
+    names = collections.Counter(
+        re.sub(r" \(\w{4}\)$", "", r.name) for r in received if r.release.fingerprint not in known
+    )
+    prints, absent = {r.release.fingerprint for r in received}, []
+    for member in stage.members:
+        if member.fingerprint not in prints:
+            names[member.name] -= 1
+            absent += [member] * (names[member.name] < 0)
+    return absent
 
 
 def _warn_of_changes(stage: Stage, received: list[_Received]) -> None:

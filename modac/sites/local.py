@@ -13,7 +13,7 @@ from modac.design.scope import no_column
 from modac.errors import OptionError
 from modac.sources.base import Run
 from modac.sources.chunked import Chunked
-from modac.sources.files.finding import is_path
+from modac.sources.files.finding import bare_name, is_path
 from modac.sources.files.request import Request
 from modac.sources.frames import as_frame, is_table
 from modac.sources.opening import naming, open_pieces
@@ -26,9 +26,7 @@ def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
     if not is_path(data):
         raise OptionError("Give the site a name, as in name='north'.")
     path = Path(os.path.abspath(data))
-    return path.name.partition(".")[0] or path.name, hashlib.sha256(os.fsencode(path)).hexdigest()[
-        :8
-    ]
+    return bare_name(path), hashlib.sha256(os.fsencode(path)).hexdigest()[:8]
 
 
 @dataclass(frozen=True)

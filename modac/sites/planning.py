@@ -176,7 +176,7 @@ def plan(
     spec = Spec.of(_design(parsed, found, levels or {}), family, roles=roles, missing=missing)
     if varying is not None:
         spec = spec.with_varying(varying)
-    members = tuple(Member(name) for name in sorted({scan.site for scan in found.values()}))
+    members = tuple(Member(name) for name in sorted(scan.site for scan in found.values()))
     made = Plan(spec, options, Stage(groups=groups, members=members))
     made._content  # noqa: B018  # refuses here what could not be written later
     return made
@@ -193,8 +193,12 @@ def _read_scans(scans: Iterable[Any], formula: formulas.Formula) -> dict[str, Sc
             raise FormatError(
                 f"{origin}: it is a scan for another formula, {scan.formula!r}. Ask for it again."
             )
-        if origin in found:
-            raise FormatError(f"{origin}: it is given twice. Remove one.")
+        for other, earlier in found.items():
+            if (scan.site, scan._document.place) == (earlier.site, earlier._document.place):
+                raise FormatError(
+                    f"{origin}: it comes from the same site as {other}. Remove one, or give each site its own --name."
+                )
+        origin += "'" * sum(key.rstrip("'") == origin for key in found)
         found[origin] = scan
     return dict(
         sorted(

@@ -1,5 +1,6 @@
 """A site's scan: its levels, and what the formula's transforms need."""
 
+import ast
 import math
 import os
 from collections.abc import Iterator, Mapping
@@ -7,15 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from modac import storage
 from modac.core.rows import Array
 from modac.design import formula as formulas
 from modac.design import learn
-from modac.design.rowcheck import numbers
-from modac.design.scope import resolve
+from modac.design.expression import Expression
+from modac.design.factor import Factor
+from modac.design.scope import resolve, syntax_tree
 from modac.design.transforms import Distribution, Evidence
-from modac.design.values import in_order, plain
+from modac.design.values import in_order
 from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
@@ -35,7 +38,7 @@ class Scan:
     site : str
     formula : str
     levels : dict
-        The levels that each categorical expression has at the site.
+        The levels that each categorical expression has at the site, or that its type declares.
     """
 
     _document: Any
@@ -50,7 +53,9 @@ class Scan:
 
     @property
     def levels(self) -> dict[str, list[Any]]:
-        return {f.code: list(f.levels) for f in self._document.factors if f.width is None}
+        return {
+            f.code: list(f.declared or f.levels) for f in self._document.factors if f.width is None
+        }
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the scan to `path`, as JSON."""
@@ -116,7 +121,7 @@ def scan(
     """
     parsed, checks = formulas.parse(formula), Checks(min_count, max_ratio)
     vet_formula(parsed)
-    label, _ = site_name(data, name)
+    label, place = site_name(data, name)
     local = LocalData(data, request_for(parsed.codes, None, {}, file_options))
     with naming(local.pieces):
         scope = resolve(parsed.codes, local.pieces.columns, {}).restrict()
@@ -126,7 +131,7 @@ def scan(
             f"{listing(nested)} nests transforms, which would take two scans. Write the inner one out."
         )
     found = sum((scanner(label, frame) for frame in frames), learn.Scan())
-    _check(found, parsed, frames, scope.columns, checks)
+    _check(found, parsed, scanner, frames, checks)
 
     factors = [
         {
@@ -143,43 +148,75 @@ def scan(
         for key, item in found.evidence.items()
         if item.summary is not None
     ]
-    fields = {"site": label, "formula": formula, "factors": factors, "transforms": transforms}
+    fields = {
+        "site": label,
+        "place": place,
+        "formula": formula,
+        "factors": factors,
+        "transforms": transforms,
+    }
     return Scan(storage.record("scan").read(fields | checks.recorded))
 
 
 def _check(
     found: learn.Scan,
     formula: formulas.Formula,
+    scanner: learn.Scanner,
     frames: Any,
-    columns: tuple[str, ...],
     checks: Checks,
 ) -> None:
-    def blocks() -> Iterator[Array]:
-        for frame in frames:
-            values = (plain(frame[name]) for name in columns)
-            yield np.column_stack(
-                [
-                    numbers(v, v.name) if v.dtype.kind in "fi" else np.full(len(v), np.nan)
-                    for v in values
-                ]
-            )
+    """Check all rows, which the scan rests on, and the complete ones, which the summaries will."""
+    scope = scanner.scope
+    sent = [
+        ast.unparse(call.args[0])
+        for key in found.evidence
+        if isinstance(call := syntax_tree(key).body, ast.Call) and call.args
+    ]
+    codes = list(
+        dict.fromkeys([*(code for code, seen in found.sightings.items() if seen.width == 1), *sent])
+    )
+    expressions = [Expression(code, scope) for code in codes]
+
+    def complete() -> Iterator[pd.DataFrame]:
+        return (frame.dropna(subset=list(scope.columns)) for frame in frames)
+
+    def columns(frame: pd.DataFrame) -> Array:
+        x = np.full((len(frame), len(codes)), np.nan)
+        for j, expression in enumerate(expressions):
+            value = expression.evaluate(frame, {})
+            if value is not None:
+                x[:, j] = Factor(codes[j]).encode(value, len(x))[:, 0]
+        return x
 
     def width(code: str) -> int:
         seen = found.sightings.get(code)
         return 1 if seen is None else seen.width or len(seen.declared or seen.counts) - 1
 
-    binaries = Binaries(blocks, len(columns))
-    rare = [
-        text
-        for code, seen in found.sightings.items()
-        for text in checks.rare_levels(code, seen.counts)
-    ]
-    rare += [f"a value of the column {columns[j]!r}" for j in np.flatnonzero(binaries.rare(checks))]
     for seen in found.sightings.values():
         with learn.within(seen.label):
             seen.factor(formula, complete=True)  # refuses identifiers and stray words
+    used = sum((scanner(None, frame) for frame in complete()), learn.Scan())
+    rare = [
+        text
+        for scan in (found, used)
+        for code, seen in scan.sightings.items()
+        for text in checks.rare_levels(code, seen.counts)
+    ]
+    counted = [
+        Binaries(lambda: map(columns, frames), len(codes)),
+        Binaries(lambda: map(columns, complete()), len(codes)),
+    ]
+    rare += [
+        f"a value of the column {codes[j]!r}"
+        for binaries in counted
+        for j in np.flatnonzero(binaries.rare(checks))
+    ]
     # Other sites may add levels, so the plan's model has at least this many coefficients.
-    checks.enforce(sum(math.prod(map(width, term)) for term in formula.terms), binaries.rows, rare)
+    checks.enforce(
+        sum(math.prod(map(width, term)) for term in formula.terms),
+        counted[1].rows,
+        list(dict.fromkeys(rare)),
+    )
 
 
 def _releasable(key: str, item: Evidence, checks: Checks, allow_extremes: bool) -> Any:

@@ -97,7 +97,11 @@ class HeldFrames:
     in_memory, same_categories, origin = True, False, None
 
     def __init__(self, tables: Mapping[Hashable, Any], named: bool = False) -> None:
-        self._tables, self._named = tables, named
+        # Cluster labels are read later, by when the user may have sorted a frame in place.
+        self._tables = {
+            k: t.copy(deep=False) if isinstance(t, pd.DataFrame) else t for k, t in tables.items()
+        }
+        self._named = named
         self._frames: dict[Hashable, pd.DataFrame] = {}
         self._run = Run()
         self.columns = list(dict.fromkeys(n for t in tables.values() for n in column_names(t)))
@@ -157,9 +161,8 @@ class HeldFrames:
         def spread(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
             return list(in_threads(work, items, self._run) if len(items) > 1 else map(work, items))
 
-        matrix = functools.partial(dense_matrix, spread=spread)
-        if is_mostly_zero(recipe.design, len(index)):
-            matrix = functools.partial(scattered_matrix, spread=spread)
+        builder = scattered_matrix if is_mostly_zero(recipe.design, len(index)) else dense_matrix
+        matrix: Callable[..., Any] = functools.partial(builder, spread=spread)
 
         def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
             among = labelled[starts[position] : starts[position + 1]]

@@ -63,7 +63,8 @@ def per_row(values: Any, name: str, n: int, index: pd.Index | None = None) -> pd
         values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.asarray(values)[:, 0]
     if np.ndim(values) != 1 or len(values) != n:
         got = f"{len(values):,}" if np.ndim(values) == 1 else f"shape {np.shape(values)}"
-        raise DataError(f"{name} needs one value for each of the {n:,} rows, but has {got}.")
+        hint = " To split by several columns, join them into one." * (name == "partitions")
+        raise DataError(f"{name} needs one value for each of the {n:,} rows, but has {got}.{hint}")
     if isinstance(values, pd.Series) and index is not None:
         check_aligned(values.index, index, name)
     return pd.Series(values).reset_index(drop=True).rename(name)

@@ -126,7 +126,7 @@ class SolutionRecord(Record):
     """The fall in deviance in the last step."""
 
     def build(self) -> Solution:
-        return Solution(**self.values())
+        return Solution(**self.arguments())
 
 
 class ProgressRecord(Record):
@@ -148,9 +148,11 @@ class ProgressRecord(Record):
     """Whether the curvature correction was made."""
     doubtful: tuple[Text, ...]
     """The coefficients for which its check advises another round."""
+    provisional: Flag
+    """Whether a robust covariance rests on residuals from other estimates."""
 
     def build(self) -> Progress:
-        return Progress(**self.values())
+        return Progress(**self.arguments())
 
 
 class StatisticsRecord(Record):
@@ -166,7 +168,7 @@ class StatisticsRecord(Record):
     """The log-likelihood."""
 
     def build(self) -> Statistics:
-        return Statistics(**self.values())
+        return Statistics(**self.arguments())
 
 
 class ResultsDocument(Document):
@@ -261,6 +263,8 @@ class ScanDocument(Document):
     """The kind of file."""
     site: Text
     """The site's name."""
+    place: Text | None
+    """A hash of the data's path, if the site's name was taken from it."""
     formula: Text
     """The formula that was scanned for."""
     min_count: Count

@@ -36,7 +36,7 @@ class Record(pydantic.BaseModel):
                 f"the field {where!r} is not valid: {problem}." if where else f"{problem}."
             ) from None
 
-    def values(self, **changes: Any) -> dict[str, Any]:
+    def arguments(self, **changes: Any) -> dict[str, Any]:
         """The fields, with records among them built, as keyword arguments."""
         return {name: changes[name] if name in changes else built(value) for name, value in self}
 
@@ -86,6 +86,8 @@ def _label(value: Any) -> Hashable:
         case {"interval": [str(left), str(right), str(closed)]}:
             ends = [pd.Timestamp(end) if ":" in end else float(end) for end in (left, right)]
             return pd.Interval(*ends, closed)
+        case {"period": [str(text), str(frequency)]}:
+            return pd.Period(text, frequency)
         case {"time": str(text)}:
             return pd.Timestamp(text)
         case {"date": str(text)}:

@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import errno
 import hashlib
 import json
 import os
@@ -44,6 +45,8 @@ def plain(value: Any) -> Any:
         return value
     if isinstance(value, pd.Interval):
         return {"interval": [str(value.left), str(value.right), value.closed]}
+    if isinstance(value, pd.Period):
+        return {"period": [str(value), value.freqstr]}
     if isinstance(value, datetime.date):
         return {"time" if isinstance(value, datetime.datetime) else "date": value.isoformat()}
     return str(value)
@@ -83,6 +86,8 @@ def write_pickle(file: Any, value: Any) -> None:
 def write_bytes(path: File, data: bytes) -> None:
     """Replace the file in one step, so that a failure leaves what was there."""
     target = Path(path)
+    if target.is_dir():
+        raise IsADirectoryError(errno.EISDIR, "Is a folder; give a file's name", str(target))
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
     try:
         with draft.open("xb") as out:

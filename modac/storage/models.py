@@ -84,7 +84,7 @@ class CodingRecord(Record):
         return [len(row) for row in self.matrix or ()] == [width] * levels
 
     def build(self) -> Coding:
-        return Coding(**self.values())
+        return Coding(**self.arguments())
 
 
 class FactorRecord(Record):
@@ -112,7 +112,7 @@ class FactorRecord(Record):
         return self
 
     def build(self) -> Factor:
-        return Factor(**self.values())
+        return Factor(**self.arguments())
 
 
 class ScalingState(Record):
@@ -247,8 +247,8 @@ class ModelRecord(Record):
     """What happens to a row with a missing value."""
     local: tuple[Text, ...]
     """The columns whose coefficients each partition keeps for itself."""
-    contrasts: Flag
-    """Whether the columns are combinations H beta."""
+    contrasts: Text | None
+    """If the columns are combinations H beta: a hash of the levels and knots behind them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -275,7 +275,7 @@ class ModelRecord(Record):
             and not (design.layout.names == self.columns and np.array_equal(design.unit, self.unit))
         ):
             raise FormatError("its columns are not those that its design builds.")
-        return Spec(**self.values(design=design))
+        return Spec(**self.arguments(design=design))
 
 
 class OptionsRecord(Record):
@@ -313,4 +313,4 @@ class OptionsRecord(Record):
     """The seed of the cross-validation folds."""
 
     def build(self) -> Options:
-        return Options(**self.values())
+        return Options(**self.arguments())

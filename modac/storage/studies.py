@@ -37,7 +37,7 @@ class MemberRecord(Record):
     """Its own dispersion, where each site has one."""
 
     def build(self) -> Member:
-        return Member(**self.values())
+        return Member(**self.arguments())
 
 
 class StageRecord(Record):
@@ -67,7 +67,7 @@ class StageRecord(Record):
         )
 
     def build(self) -> Stage:
-        return Stage(**self.values())
+        return Stage(**self.arguments())
 
 
 class ReleaseRecord(Record):
@@ -98,7 +98,7 @@ class ReleaseRecord(Record):
         return self
 
     def build(self) -> Release:
-        return Release(**self.values())
+        return Release(**self.arguments())
 
 
 class SightingRecord(Record):
@@ -135,7 +135,7 @@ class MomentsRecord(Record):
         return self
 
     def build(self) -> Moments:
-        return Moments(**self.values())
+        return Moments(**self.arguments())
 
 
 class BandsRecord(Record):

@@ -64,7 +64,7 @@ class QuadraticRecord(Record):
         return self
 
     def build(self) -> Quadratic:
-        return Quadratic(**self.values())
+        return Quadratic(**self.arguments())
 
 
 class TallyRecord(Record):
@@ -84,7 +84,7 @@ class TallyRecord(Record):
     """For a linear model, the sum of the logarithms of the variance weights."""
 
     def build(self) -> Tally:
-        return Tally(**self.values())
+        return Tally(**self.arguments())
 
 
 class CurveRecord(Record):
@@ -103,7 +103,7 @@ class CurveRecord(Record):
         return self
 
     def build(self) -> Curve:
-        return Curve(**self.values())
+        return Curve(**self.arguments())
 
 
 class LocalRecord(Record):
@@ -124,7 +124,7 @@ class LocalRecord(Record):
         return self
 
     def build(self) -> LocalFit:
-        return LocalFit(**self.values())
+        return LocalFit(**self.arguments())
 
 
 class ReportRecord(Record):
@@ -154,7 +154,7 @@ class ReportRecord(Record):
     local: LocalRecord | None
 
     def build(self) -> Report:
-        return Report(**self.values())
+        return Report(**self.arguments())
 
 
 class CellsRecord(Record):
@@ -166,7 +166,7 @@ class CellsRecord(Record):
     """The events among them."""
 
     def build(self) -> Cells:
-        return Cells(**self.values())
+        return Cells(**self.arguments())
 
 
 class SandwichRecord(Record):
@@ -182,7 +182,7 @@ class SandwichRecord(Record):
     """The sum of the clusters' squared shares of the weight."""
 
     def build(self) -> Sandwich:
-        return Sandwich(**self.values())
+        return Sandwich(**self.arguments())
 
 
 class GroupsRecord(Record):
@@ -218,7 +218,7 @@ class GroupsRecord(Record):
 
     def build(self) -> Groups:
         shape = len(self.rows), len(self.anchor) + 1
-        return Groups(**self.values(mean=self.mean.reshape(shape), sd=self.sd.reshape(shape)))
+        return Groups(**self.arguments(mean=self.mean.reshape(shape), sd=self.sd.reshape(shape)))
 
 
 class SketchRecord(Record):
@@ -240,7 +240,7 @@ class SketchRecord(Record):
         return self
 
     def build(self) -> Sketch:
-        return Sketch(**self.values())
+        return Sketch(**self.arguments())
 
 
 class _Sums(Record):
@@ -297,7 +297,7 @@ class ShareRecord(_Sums):
                 )
 
     def build(self) -> Share:
-        return Share(**self.values())
+        return Share(**self.arguments())
 
 
 class BallotRecord(Record):
@@ -309,7 +309,7 @@ class BallotRecord(Record):
     """The sum of each partition's information times the diagonal matrix of its lasso estimate."""
 
     def build(self) -> Ballot:
-        return Ballot(**self.values())
+        return Ballot(**self.arguments())
 
 
 class PoolRecord(_Sums):
@@ -326,4 +326,4 @@ class PoolRecord(_Sums):
     ballot: BallotRecord | None
 
     def build(self) -> Pool:
-        return Pool(**self.values())
+        return Pool(**self.arguments())

@@ -43,7 +43,9 @@ def main(folder):
         results, plan = sites.combine(summaries), sites.next_plan(summaries)
         expected[f"round{number}"] = {"params": list(results.params), "bse": list(results.bse)}
 
-    model = DistributedGLM.from_formula(FORMULA, data, "poisson", partitions="site", exposure="time")
+    model = DistributedGLM.from_formula(
+        FORMULA, data, "poisson", partitions="site", exposure="time"
+    )
     results, density = model.fit(rounds=1), model.confidence_densities()[0]
     for name in ("results.json", "results.pickle"):
         results.save(folder / name)

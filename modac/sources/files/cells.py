@@ -1,5 +1,6 @@
 """Give a block of text cells its type, and keep the evidence for a decision over all files."""
 
+import re
 import string
 from dataclasses import dataclass, replace
 
@@ -23,6 +24,7 @@ _MISSING_NUMBER = [
     "null",
     *("." + c for c in string.ascii_lowercase),
 ]
+MISSING_WORDS = frozenset(_MISSING + _MISSING_NUMBER)
 _GAP = r" \x{a0}\x{202f}'’"  # noqa: RUF001
 _TAIL = r"([eE][-+]?[0-9]+)?$"
 _NUMBER = {
@@ -88,9 +90,8 @@ class Typist:
     def block(
         self, cells: dict[str, pa.Array], first_row: int
     ) -> tuple[pd.DataFrame, dict[str, Evidence]]:
-        missing = [*_MISSING, *self._request.na_values]
         cells = {
-            name: _without(pc.utf8_trim_whitespace(column), missing)
+            name: self._present(name, pc.utf8_trim_whitespace(column))
             for name, column in cells.items()
         }
         self._mark = self._mark or self._shown_mark(cells)
@@ -100,6 +101,20 @@ class Typist:
         )
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         return frame, {name: evidence for name, (_, evidence) in typed.items()}
+
+    def _is_literal(self, name: str) -> bool:
+        return self._request.types.get(name) == "text" or name in self._request.literal
+
+    def _present(self, name: str, cells: pa.Array) -> pa.Array:
+        """Blank what is missing. In a column that is declared text, NA may be Namibia."""
+        words = self._request.na_values
+        cells = _without(cells, [*([""] if self._is_literal(name) else _MISSING), *words])
+        for word in words:
+            if re.fullmatch(r"-?[0-9]+([.,][0-9]*)?", word):  # -99 may have been saved as -99.0
+                whole, _, decimals = word.replace(",", ".").partition(".")
+                tail = f"[.,]{decimals.rstrip('0')}0*" if decimals.rstrip("0") else "([.,]0*)?"
+                cells = pc.if_else(_matches(cells, f"^{whole}{tail}$"), None, cells)
+        return cells
 
     def _shown_mark(self, cells: dict[str, pa.Array]) -> str | None:
         """The decimal mark, if the first rows have numbers that can be read in one way only."""
@@ -112,7 +127,7 @@ class Typist:
 
     def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, Evidence]:
         forced = self._request.types.get(name)
-        if forced == "text" or name in self._as_text:
+        if self._is_literal(name) or name in self._as_text:
             return _words(cells), Evidence(frozenset(["text"]))
         values = _without(cells, _MISSING_NUMBER)
         filled = len(values) - values.null_count
@@ -132,6 +147,8 @@ class Typist:
                 return values, as_kind("code")
         numbers = self._numbers(name, values)
         if numbers is not None:
+            if forced is None and name in self._request.labels:
+                _check_spellings(name, values, numbers)
             return numbers, as_kind("whole" if pa.types.is_integer(numbers.type) else "decimal")
         lower = pc.utf8_lower(values)
         if (
@@ -173,6 +190,21 @@ class Typist:
         digits = pc.replace_substring(digits, ",", ".")
         whole = _cast(digits, pa.int64())
         return _cast(digits, pa.float64()) if whole is None else whole
+
+
+def _check_spellings(name: str, cells: pa.Array, numbers: pa.Array) -> None:
+    """As diagnosis codes, 250.1 and 250.10 differ; as doses they do not."""
+    spellings: dict[float, str] = {}
+    first = pc.index_in(cells.unique().drop_null(), cells)
+    for text, value in zip(
+        cells.take(first).to_pylist(), numbers.take(first).to_pylist(), strict=True
+    ):
+        twin = spellings.setdefault(value, text)
+        if twin != text and not float(value).is_integer():
+            raise DataError(
+                f"the column {name!r} has {twin!r} and {text!r}, which are one number but two codes. Say which "
+                "it holds, with file_options={'types': ...}, --number or --text."
+            )
 
 
 def _words(cells: pa.Array) -> pa.Array:

@@ -123,7 +123,7 @@ class Delimited:
             .split("\n")[:-1][: ROWS_SEARCHED + 20]
         )
         hint = re.fullmatch(r'"?sep=(.)"?', lines[0]) if lines else None
-        delimiters = request.delimiter or (hint[1] if hint else ",;\t|")
+        delimiters = request.delimiter or (hint[1] if hint else ",;\t| ")
 
         def trial(delimiter: str) -> tuple[int, int, str, int, list[list[str]]]:
             rows = [
@@ -134,7 +134,7 @@ class Delimited:
             return matches, len(rows[line]), delimiter, line, rows
 
         _, width, self.delimiter, self._line, rows = max(
-            map(trial, delimiters), key=lambda t: t[:2]
+            map(trial, delimiters), key=lambda t: (t[0], t[2] != " ", t[1])
         )
         self.columns = [tidy(cell) for cell in rows[self._line]]
         below = (line[:130_000] for line in lines[self._line + 1 :])
@@ -190,11 +190,15 @@ class Delimited:
         mark = re.escape(self.delimiter).encode()
         empty = re.compile(rb"^(?:[ \t]|" + mark + rb'|"")*\n', re.MULTILINE)
         spaced = re.compile(rb"(^|" + mark + rb') +"', re.MULTILINE)
-        quoted = re.compile(rb"(?<![^\n" + mark + rb'])"(?:[^"]|"")*+("|\Z)')
+        quoted = self._quoted()
         blocks = self._blocks()
         first = next(blocks).split(b"\n", self._line + 1)[-1]
         held = b""
         for block in itertools.chain([first], blocks):
+            if b"\0" in block and re.search(rb"(?:\A|\n)\0{8}", block):
+                raise DataError(
+                    "it has a stretch of zero bytes where rows should be, so it is truncated or damaged. Restore it."
+                )
             block = block.replace(b"\0", b"")  # the padding of fixed-width exports
             if b' "' in block:
                 block = spaced.sub(rb'\1"', block)
@@ -235,11 +239,35 @@ class Delimited:
                 table = pyarrow.csv.read_csv(pa.BufferReader(block), read, parse, convert)
             except pa.ArrowInvalid as error:
                 raise self._ragged(str(error), done) from None
+            if len(table) < block.count(b"\n"):
+                self._check_line_breaks(block)
             done += len(table)
             yield {
                 name: self._text(column.combine_chunks())
                 for name, column in zip(where, table.columns, strict=True)
             }
+
+    def _quoted(self) -> re.Pattern[bytes]:
+        """A quoted text; its group is empty if it is still open at the end."""
+        return re.compile(
+            rb"(?<![^\n" + re.escape(self.delimiter).encode() + rb'])"(?:[^"]|"")*+("|\Z)'
+        )
+
+    def _check_line_breaks(self, block: bytes) -> None:
+        """Two stray quotation marks make one text of all the rows between them."""
+        for match in self._quoted().finditer(block):
+            if b"\n" in match[0]:
+                lines = block[
+                    block.rfind(b"\n", 0, match.start()) + 1 : block.find(b"\n", match.end())
+                ].split(b"\n")
+                rows = sum(
+                    line.count(self.delimiter.encode()) == len(self.columns) - 1 for line in lines
+                )
+                if rows > 0.75 * len(lines):
+                    raise DataError(
+                        f"a quotation mark in the row {self.decode(lines[0], cut=True)[:60]!r} joins {len(lines):,} lines that "
+                        "look like rows into one text. Remove it, or close it on its own line."
+                    )
 
     def _ragged(self, message: str, done: int) -> DataError:
         found = re.search(

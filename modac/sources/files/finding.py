@@ -5,7 +5,7 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -62,7 +62,7 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def find(given: Sequence[Any]) -> list[File]:
+def find(given: Sequence[Any], types: Mapping[str, str]) -> list[File]:
     paths = [path for one in given for path in _expand(os.path.expanduser(one))]
     counts = collections.Counter(path.resolve() for path in paths)
     if twice := [str(path) for path, count in counts.items() if count > 1]:
@@ -70,7 +70,7 @@ def find(given: Sequence[Any]) -> list[File]:
     # Absolute, so that a later change of directory does no harm.
     paths = [Path(os.path.abspath(path)) for path in paths]
     root = os.path.commonpath([path.parent for path in paths])
-    hives = _typed([dict(_pairs(path)) for path in paths])
+    hives = _typed([dict(_pairs(path)) for path in paths], types)
     return [
         File(path, path.relative_to(root).as_posix(), _format(path) or "text", hive, _stamp(path))
         for path, hive in zip(paths, hives, strict=True)
@@ -84,8 +84,14 @@ def _expand(text: str) -> list[Path]:
         return [Path(text)]
     if os.path.exists(text):
         raise DataError(f"{text} is not a regular file. Save the data to a file first.")
-    matches = sorted(glob.glob(text, recursive=True), key=_natural)
-    found = [Path(match) for match in matches if not _is_bookkeeping(os.path.basename(match))]
+    # Bookkeeping is passed over only where a wildcard, not the user, has named it.
+    named = set(Path(text).parts)
+    matches = map(Path, sorted(glob.glob(text, recursive=True), key=_natural))
+    found = [
+        path
+        for path in matches
+        if not any(_is_bookkeeping(part) for part in set(path.parts) - named)
+    ]
     if not found:
         hint = " Only local files can be read; use Dask or Spark for others." * ("://" in text)
         raise DataError(f"No such file: {text}.{hint}")
@@ -93,9 +99,21 @@ def _expand(text: str) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
+def bare_name(path: Path) -> str:
+    """A file's name without the endings of its format and compression."""
+    while path.suffix.lower() in (*_FORMATS, *COMPRESSIONS):
+        path = path.with_suffix("")
+    return path.name
+
+
 def _is_bookkeeping(name: str) -> bool:
     """Hidden files, Spark's _SUCCESS and Excel's lock files."""
-    return name.startswith((".", "_", "~$")) and "=" not in name
+    marked = (
+        name.startswith("_")
+        and "=" not in name
+        and os.path.splitext(name)[1].lower() not in _FORMATS
+    )
+    return marked or name.startswith((".", "~$"))
 
 
 def _folder(folder: Path) -> list[Path]:
@@ -146,10 +164,13 @@ def _pairs(path: Path) -> Iterator[tuple[str, str | None]]:
     for part in path.parts[:-1]:
         key, equals, value = part.partition("=")
         if equals:
-            yield unquote(key), None if value == "__HIVE_DEFAULT_PARTITION__" else unquote(value)
+            yield (
+                unquote(key),
+                None if value in ("__HIVE_DEFAULT_PARTITION__", "NA") else unquote(value),
+            )
 
 
-def _typed(hives: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _typed(hives: list[dict[str, Any]], types: Mapping[str, str]) -> list[dict[str, Any]]:
     """Read a key's values as numbers or booleans if all are."""
     readers: list[tuple[str, Any]] = [
         (r"-?(0|[1-9][0-9]*)", int),
@@ -158,7 +179,11 @@ def _typed(hives: list[dict[str, Any]]) -> list[dict[str, Any]]:
     ]
     for key in {key for hive in hives for key in hive}:
         holders = [hive for hive in hives if hive.get(key) is not None]
-        for pattern, read in readers:
+        forced: dict[str, Any] = {
+            "text": [],
+            "number": [(r"-?[0-9]+", int), (r"-?[0-9]*\.?[0-9]+", float)],
+        }
+        for pattern, read in forced.get(types.get(key, ""), readers):
             if all(re.fullmatch(pattern, hive[key]) for hive in holders):
                 for hive in holders:
                     hive[key] = read(hive[key])

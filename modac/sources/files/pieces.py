@@ -44,7 +44,7 @@ class Files(Chunked):
 
     def __init__(self, paths: Sequence[Any], request: Request) -> None:
         self._arguments = paths, request
-        files = find(paths)
+        files = find(paths, request.types)
         self._request = request
         self._readers = [reader_for(file, request) for file in files]
         names = (name for r in self._readers for name in (*r.columns, *r.file.hive) if name)
@@ -54,7 +54,11 @@ class Files(Chunked):
         self._check_options({file.format for file in files})
 
     def _check_options(self, formats: set[str]) -> None:
-        suits = dict.fromkeys(("decimal", "na_values", "types"), ("text", "sheet"))
+        suits: dict[str, tuple[str, ...]] = dict.fromkeys(
+            ("decimal", "na_values"), ("text", "sheet")
+        )
+        if not any(reader.file.hive for reader in self._readers):
+            suits["types"] = ("text", "sheet")
         suits |= {"encoding": ("text", "sas"), "delimiter": ("text",), "sheet": ("sheet",)}
         if idle := [
             key

@@ -207,9 +207,28 @@ class Statistical(Parsed):
                 frame.index = pd.RangeIndex(row, row + len(frame))
                 row += len(frame)
                 yield frame
+            if self.file.format == "stata":
+                self._check_labels(reader, columns)
             promised = getattr(reader, "row_count", getattr(reader, "_nobs", row - 1))
             if promised != row - 1:
                 raise EOFError(f"it has {row - 1:,} of its {promised:,} rows")
+
+    def _check_labels(self, reader: Any, columns: list[str]) -> None:
+        """Value labels come last in the file, and without them a factor would pass for a number."""
+        with self.file.path.open("rb") as file:
+            tagged = file.read(11) == b"<stata_dta>"
+            file.seek(max(self.file.stamp[0] - 64, 0))
+            if tagged:
+                if b"</stata_dta>" not in file.read():
+                    raise EOFError("its end is missing")
+                return
+        tables = reader.value_labels()
+        promised = dict(
+            zip(getattr(reader, "_varlist", ()), getattr(reader, "_lbllist", ()), strict=False)
+        )
+        for name in columns:
+            if promised.get(name) and not all(tables.get(promised[name], {0: ""}).values()):
+                raise EOFError(f"the value labels of {name!r} are missing")
 
     def _column(self, name: str, column: pd.Series) -> pd.Series:
         if isinstance(column.dtype, pd.CategoricalDtype):

@@ -12,10 +12,14 @@ _OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet")
 
 @dataclass(frozen=True)
 class Request:
-    """`names` may be columns, and help to find a header; `labels` are columns used as factors."""
+    """`names` may be columns, and help to find a header; `labels` are columns used as factors.
+
+    In `literal` columns, a word such as NA is known to be a level.
+    """
 
     names: frozenset[str] = frozenset()
     labels: frozenset[str] = frozenset()
+    literal: frozenset[str] = frozenset()
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None

@@ -13,10 +13,13 @@ from modac.sources.files.request import Request
 _BLOCK_ROWS = 50_000
 
 
-def _text(cell: Any) -> str:
+def _text(cell: Any, mark: str = ".") -> str:
     # A spreadsheet stores every number as a float.
-    whole = isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53
-    return str(int(cell) if whole else cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    return (
+        str(int(cell)) if cell.is_integer() and abs(cell) < 2**53 else str(cell).replace(".", mark)
+    )
 
 
 class Sheet:
@@ -25,7 +28,7 @@ class Sheet:
     delimiter, guessed = ",", None
 
     def __init__(self, path: Path, request: Request) -> None:
-        self._path = path
+        self._path, self._mark = path, request.decimal or "."
         found = {}
         with self._workbook() as book:
             names = book.sheet_names
@@ -63,4 +66,7 @@ class Sheet:
         rows = [row for row in rows[self._line + 1 :] if any(str(cell).strip() for cell in row)]
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
-            yield {name: pa.array([_text(row[j]) for row in block]) for name, j in where.items()}
+            yield {
+                name: pa.array([_text(row[j], self._mark) for row in block])
+                for name, j in where.items()
+            }
