@@ -19,7 +19,7 @@ from modac.core.solution import Solution
 from modac.core.steps import NextRound, outcome_status
 from modac.estimate import Progress
 from modac.options import Options
-from modac.sources.base import Run, in_threads, one_blas_thread
+from modac.sources.base import Run, in_threads
 from modac.sources.memory import MemorySource
 from modac.spec import Spec
 
@@ -109,7 +109,7 @@ class Bulk:
 
         # Neither of these two can use a second thread, so they run side by side.
         tasks: list[Callable[[], Any]] = [begin, lambda: self._reports]
-        with one_blas_thread(), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             start, _ = in_threads(lambda task: task(), tasks, replace(self.run, progress=False))
             found = shortcut.reach(probe, lambda point: self._expand(point, "information"), *start)
         if found is None:

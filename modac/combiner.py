@@ -16,6 +16,7 @@ from modac.errors import DataError, OptionError, listing
 from modac.estimate import Estimate, conclude, first_solution, one_round
 from modac.options import flag
 from modac.results import DistributedGLMResultsWrapper, wrap
+from modac.sources.base import one_blas_thread
 from modac.spec import Spec
 
 
@@ -50,6 +51,7 @@ def combine(
     return wrap(combined(checked, flag("use_t", use_t)))
 
 
+@one_blas_thread()
 def combined(densities: Iterator[ConfidenceDensity], use_t: bool = False) -> Estimate:
     first = next(densities, None)
     if first is None:

@@ -27,7 +27,7 @@ from modac.estimate import (
     sketcher,
 )
 from modac.options import Options
-from modac.sources.base import Run, Source
+from modac.sources.base import Run, Source, one_blas_thread
 from modac.sources.labels import listed
 from modac.sources.memory import MemorySource
 from modac.spec import Spec
@@ -124,6 +124,7 @@ def check_unchanged(rows: int, before: int) -> None:
         )
 
 
+@one_blas_thread()
 def fit(job: Job, earlier: Estimate | None = None) -> Estimate:
     """Fit the job's rows, together with those that `earlier` has summed up."""
     spec, options = job.spec, job.options

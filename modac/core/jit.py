@@ -11,26 +11,33 @@ _FAST_MATH = {"reassoc", "contract"}
 
 
 def kernel(
-    signature: str, *helpers: Callable[..., Any]
+    signature: str, *helpers: Callable[..., Any], brief: bool = False
 ) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function at its first call, for one signature, without the GIL.
+    """Compile a function at its first call, for one signature.
 
-    In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and
-    ``Vec`` and ``Mat`` are written to; ``index`` is a matrix of int32. One fixed signature keeps read-only inputs, which pandas
-    hands out, from causing a second compilation. `helpers` are the plain functions that it calls;
-    they must be in its file, whose changes are all that the cache notices.
+    In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and ``Vec``
+    and ``Mat`` are written to. ``ints`` is a vector of int64 and ``index`` a matrix of int32. A
+    leading ``real`` is a matrix of either precision. A fixed signature keeps read-only inputs, which
+    pandas hands out, from causing a second compilation.
+
+    `helpers` are the plain functions that it calls. They must be in its file, whose changes are all
+    that the cache notices. A kernel releases the GIL unless it is `brief`: getting it back is slow.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        compiled: list[Callable[..., Any]] = []
+        compiled: dict[Any, Callable[..., Any]] = {}
+        either = signature.startswith("real")
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            if not compiled:
+            precision = args[0].itemsize if either else 8
+            if precision not in compiled:
                 with _LOCK:
-                    if not compiled:
-                        compiled.append(_compile(function, signature, helpers))
-            return compiled[0](*args)
+                    if precision not in compiled:
+                        compiled[precision] = _compile(
+                            function, signature, helpers, precision, brief
+                        )
+            return compiled[precision](*args)
 
         return call
 
@@ -38,7 +45,11 @@ def kernel(
 
 
 def _compile(
-    function: Callable[..., Any], signature: str, helpers: tuple[Callable[..., Any], ...]
+    function: Callable[..., Any],
+    signature: str,
+    helpers: tuple[Callable[..., Any], ...],
+    precision: int,
+    brief: bool,
 ) -> Callable[..., Any]:
     import numba
     from numba import extending, types
@@ -51,13 +62,17 @@ def _compile(
         "float": types.float64,
         "vec": types.Array(types.float64, 1, "C", readonly=True),
         "mat": types.Array(types.float64, 2, "C", readonly=True),
+        "real": types.Array(
+            types.float32 if precision == 4 else types.float64, 2, "C", readonly=True
+        ),
+        "ints": types.Array(types.int64, 1, "C", readonly=True),
         "index": types.Array(types.int32, 2, "C", readonly=True),
         "Vec": types.Array(types.float64, 1, "C"),
         "Mat": types.Array(types.float64, 2, "C"),
     }
     arguments = tuple(known[name] for name in signature.split())
     jit = functools.partial(
-        numba.njit, [arguments], nogil=True, fastmath=_FAST_MATH, error_model="numpy"
+        numba.njit, [arguments], nogil=not brief, fastmath=_FAST_MATH, error_model="numpy"
     )
     try:
         return jit(cache=True)(function)

@@ -8,7 +8,7 @@ from modac.core.jit import kernel
 from modac.core.rows import Array
 
 
-@kernel("mat mat vec vec Vec Vec")
+@kernel("mat mat vec vec Vec Vec", brief=True)
 def violations(
     coef: Array, grad: Array, l1: Array, l2: Array, by_fit: Array, by_col: Array
 ) -> None:
@@ -33,24 +33,28 @@ def violations(
         by_fit[f] = max(by_fit[f], 4.0 * abs(lag) / max(active, 1))
 
 
-@kernel("mat Mat Mat vec vec float")
-def minimise(hess: Array, coef: Array, grad: Array, l1: Array, l2: Array, tol: float) -> None:
-    """Move each row b of `coef` by the d that minimises a penalised quadratic.
+@kernel("mat ints mat vec vec float Mat")
+def minimise(
+    hess: Array, chosen: Array, grad: Array, all_l1: Array, all_l2: Array, tol: float, coef: Array
+) -> None:
+    """Move the `chosen` entries b of each row of `coef` by the d that minimises
 
         d' hess d / 2 - grad'd + sum(l1 |b + d| + l2 (b + d)^2 / 2)
 
+    `hess` has the chosen columns in its leading block.
     An active-set method: solve on the signed active set by Cholesky, stop where a coefficient
     changes sign, and admit the worst violator. Coordinate descent crawls on correlated columns.
     """
-    q = hess.shape[0]
+    q = len(chosen)
+    b, g, l1, l2 = np.empty(q), np.empty(q), np.empty(q), np.empty(q)
     low = np.empty((q, q))
     sign, step = np.empty(q), np.empty(q)
     active = np.empty(q, np.int64)
     for f in range(coef.shape[0]):
-        b, g = coef[f], grad[f]
         size = factored = 0
         for j in range(q):
-            sign[j] = 0.0
+            b[j], g[j], sign[j] = coef[f, chosen[j]], grad[f, chosen[j]], 0.0
+            l1[j], l2[j] = all_l1[chosen[j]], all_l2[chosen[j]]
             if b[j] != 0.0 or l1[j] == 0.0:
                 sign[j] = math.copysign(1.0, b[j])
                 active[size] = j
@@ -105,6 +109,18 @@ def minimise(hess: Array, coef: Array, grad: Array, l1: Array, l2: Array, tol: f
             sign[entering] = math.copysign(1.0, g[entering])
             active[size] = entering
             size += 1
+        for j in range(q):
+            coef[f, chosen[j]] = b[j]
+
+
+@kernel("mat vec vec Vec", brief=True)
+def add_penalties(coef: Array, l1: Array, l2: Array, deviance: Array) -> None:
+    """Add each fit's penalty, on the deviance's scale."""
+    for f in range(coef.shape[0]):
+        total = 0.0
+        for j in range(coef.shape[1]):
+            total += abs(coef[f, j]) * (2.0 * l1[j] + l2[j] * abs(coef[f, j]))
+        deviance[f] += total
 
 
 @kernel("mat vec Vec Vec Mat")
@@ -131,23 +147,125 @@ def standardise(x: Array, weights: Array, mean: Array, sd: Array, out: Array) ->
                 out[j, i] = (x[i, j] - mean[j]) * inverse
 
 
-@kernel("mat mat mat Mat Mat Vec")
-def weigh(
-    weights: Array, dev: Array, curve: Array, score: Array, sums: Array, working: Array
-) -> None:
-    """Weigh `score` in place, and add up the rest over one slab of rows.
+# The kernels below work on the slab of rows that starts at `top`. Each stands for several NumPy
+# calls, between which threads would queue for the GIL.
 
-    For each fit, `sums` gains its own deviance and that of the rows which it leaves out, under
-    the last fit's weights. `working` gains the fits' working weights.
+
+@kernel("real int mat vec Mat")
+def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) -> None:
+    """Fill `eta` with the fits' linear predictors."""
+    n = eta.shape[1]
+    total, factor = np.empty(n, columns.dtype), np.empty(1, columns.dtype)
+    for f in range(coef.shape[0]):
+        for i in range(n):
+            total[i] = 0.0
+        for j in range(coef.shape[1]):
+            if coef[f, j] != 0.0:
+                factor[0] = coef[f, j]
+                b, column = factor[0], columns[j, top : top + n]
+                for i in range(n):
+                    total[i] += b * column[i]
+        for i in range(n):
+            eta[f, i] = total[i] + offset[i]
+
+
+def _add_products(columns: Array, top: int, which: Array, vectors: Array, out: Array) -> None:
+    """Add the product of vector f with column ``which[k]`` to ``out[f, k]``, four columns at once."""
+    n, last = vectors.shape[1], len(which) - 1
+    zero = np.zeros(1, columns.dtype)[0]
+    for k in range(0, len(which), 4):
+        c0, c1 = columns[which[k], top : top + n], columns[which[min(k + 1, last)], top : top + n]
+        c2, c3 = (
+            columns[which[min(k + 2, last)], top : top + n],
+            columns[which[min(k + 3, last)], top : top + n],
+        )
+        for f in range(vectors.shape[0]):
+            v = vectors[f]
+            s0 = s1 = s2 = s3 = zero
+            for i in range(n):
+                s0 += v[i] * c0[i]
+                s1 += v[i] * c1[i]
+                s2 += v[i] * c2[i]
+                s3 += v[i] * c3[i]
+            out[f, k] += s0
+            if k + 1 <= last:
+                out[f, k + 1] += s1
+            if k + 2 <= last:
+                out[f, k + 2] += s2
+            if k + 3 <= last:
+                out[f, k + 3] += s3
+
+
+@kernel("real int ints mat mat mat mat Mat Vec Mat", _add_products)
+def accumulate(
+    columns: Array,
+    top: int,
+    every: Array,
+    weights: Array,
+    dev: Array,
+    score: Array,
+    curve: Array,
+    sums: Array,
+    working: Array,
+    grad: Array,
+) -> None:
+    """Add the slab's part to each fit's gradient, and fill in the fits' mean working weights.
+
+    `sums` gains each fit's own deviance, and that of the rows which it leaves out, under the last
+    fit's weights.
     """
-    last = weights[weights.shape[0] - 1]
-    for f in range(weights.shape[0]):
-        w, d, c, s = weights[f], dev[f], curve[f], score[f]
+    fits, n = dev.shape
+    pulls, last = np.empty((fits, n), columns.dtype), weights[fits - 1, top : top + n]
+    mean = working[top : top + n]
+    for i in range(n):
+        mean[i] = 0.0
+    for f in range(fits):
+        w, d, c, s, pull = weights[f, top : top + n], dev[f], curve[f], score[f], pulls[f]
         own = held = 0.0
-        for i in range(weights.shape[1]):
+        for i in range(n):
             own += w[i] * d[i]
             held += last[i] * d[i] if w[i] == 0.0 else 0.0
-            s[i] *= w[i]
-            working[i] += w[i] * c[i]
+            pull[i] = s[i] * w[i]
+            mean[i] += w[i] * c[i] * (1.0 / fits)
         sums[0, f] += own
         sums[1, f] += held
+    _add_products(columns, top, every, pulls, grad)
+
+
+@kernel("real ints int vec float Mat", _add_products)
+def extend(
+    columns: Array, chosen: Array, known: int, weights: Array, margin: float, hess: Array
+) -> None:
+    """Fill the rows and columns of `hess` from `known` on, with the diagonal raised by `margin`."""
+    size, n = len(chosen), columns.shape[1]
+    for a in range(known, size):
+        for c in range(size):
+            hess[a, c] = 0.0
+    for top in range(0, n, 1024):
+        height = min(1024, n - top)
+        for first in range(known, size, 8):
+            end = min(first + 8, size)
+            weighed = np.empty((end - first, height), columns.dtype)
+            for a in range(first, end):
+                column, w, out = (
+                    columns[chosen[a], top : top + height],
+                    weights[top : top + height],
+                    weighed[a - first],
+                )
+                for i in range(height):
+                    out[i] = column[i] * w[i]
+            _add_products(columns, top, chosen[:end], weighed, hess[first:end])
+    for a in range(known, size):
+        hess[a, a] *= 1.0 + margin
+        for c in range(a):
+            hess[c, a] = hess[a, c]
+
+
+@kernel("vec vec", brief=True)
+def drift(now: Array, then: Array) -> float:
+    """The relative change in the working weights."""
+    change = total = 0.0
+    for i in range(len(now)):
+        change += abs(now[i] - then[i])
+        total += now[i]
+    return change / total

@@ -5,7 +5,7 @@ Each fit minimises, over the coefficients b of standardised columns,
     sum_i w_i deviance_i(b) / 2 + alpha * sum_j factor_j (l1_wt |b_j| + (1 - l1_wt) b_j^2 / 2)
 
 with weights that sum to 1: glmnet's objective. The folds of a cross-validation walk down the path
-together and share one Hessian, so that a step for all of them costs two matrix products.
+together and share one Hessian, so that a step for all of them reads the columns once.
 """
 
 from dataclasses import dataclass
@@ -47,15 +47,14 @@ class Fits:
         p, n = problem.columns.shape
         self.coef = np.array(np.broadcast_to(coef, (len(weights), p)), order="C")
         self._saturated = problem.loss.saturated(problem.y)
-        self._slack = 10 * np.finfo(problem.columns.dtype).eps + 1e-10
+        self._rounding = 10 * float(np.finfo(problem.columns.dtype).eps)
         height = max(_SLAB_CELLS // max(p, 8 * len(weights)), 512)
-        spans = [slice(top, top + height) for top in range(0, n, height)]
-        self._slabs = [(span, np.ascontiguousarray(weights[:, span])) for span in spans]
-        self._set, self._member = np.zeros(0, dtype=int), np.zeros(p, dtype=bool)
-        self._columns, self._hessian = np.empty_like(problem.columns), np.zeros((0, 0))
-        self._include(np.flatnonzero(self.coef.any(axis=0) | (problem.factors == 0)))
+        self._slabs = [slice(top, min(top + height, n)) for top in range(0, n, height)]
+        # Outside the working set, all coefficients are zero.
+        self._every, self._member = np.arange(p), self.coef.any(axis=0) | (problem.factors == 0)
+        self._set = np.flatnonzero(self._member)
         self._evaluate()
-        self._hessian_weights = self._working
+        self._hessian, self._known, self._hessian_weights = np.empty((0, 0)), 0, self._working
 
     def descend(self, alpha: float, tolerance: float) -> bool:
         """Step until no KKT condition at `alpha` is off by more than `tolerance`."""
@@ -71,7 +70,7 @@ class Fits:
             if steps == _SHARED_STEPS and len(self.coef) > 1:
                 return self._descend_apart(np.flatnonzero(by_fit > tolerance), alpha, tolerance)
             violating = by_column > tolerance
-            drift = np.abs(self._working - self._hessian_weights).sum() / self._working.sum()
+            drift = kernels.drift(self._working, self._hessian_weights)
             stalled = worst > 0.5 * before and not (violating & ~self._member).any()
             if drift > (0.0 if stalled else _DRIFT):
                 self._start_afresh(violating)
@@ -80,7 +79,7 @@ class Fits:
             self._include(new[np.argsort(-by_column[new], kind="stable")[:room]])
             self._extend_hessian()
             before = worst
-            if not self._step(l1[self._set], l2[self._set], tolerance / 4):
+            if not self._step(l1, l2, tolerance / 4):
                 break
         return False
 
@@ -96,70 +95,69 @@ class Fits:
         return done
 
     def _include(self, new: Array) -> None:
-        """Append columns to the working set, outside which all coefficients are zero."""
-        self._columns[len(self._set) : len(self._set) + len(new)] = self.problem.columns[new]
         self._set = np.concatenate([self._set, new])
         self._member[new] = True
 
     def _evaluate(self) -> None:
-        problem, size = self.problem, len(self._set)
-        precision = problem.columns.dtype
-        coef = self.coef.take(self._set, axis=1).astype(precision, copy=False)
-        sums, self._working = np.zeros((2, len(coef))), np.zeros(len(problem.y))
-        self.gradient = np.zeros_like(self.coef)
-        for span, weights in self._slabs:
-            eta = coef @ self._columns[:size, span] + problem.offset[span]
-            deviance, score, curvature = problem.loss.terms(
-                eta, problem.y[span], self._saturated[span]
+        problem, columns = self.problem, self.problem.columns
+        sums, self._working = np.zeros((2, len(self.coef))), np.empty(len(problem.y))
+        # Through a bytearray, because NumPy gives up the GIL to zero even this much.
+        self.gradient = np.frombuffer(bytearray(self.coef.nbytes)).reshape(self.coef.shape)
+        for span in self._slabs:
+            eta = np.empty((len(self.coef), span.stop - span.start))
+            kernels.predict(columns, span.start, self.coef, problem.offset[span], eta)
+            terms = problem.loss.terms(eta, problem.y[span], self._saturated[span])
+            kernels.accumulate(
+                columns,
+                span.start,
+                self._every,
+                self.weights,
+                *terms,
+                sums,
+                self._working,
+                self.gradient,
             )
-            kernels.weigh(weights, deviance, curvature, score, sums, self._working[span])
-            with np.errstate(over="ignore", invalid="ignore"):  # such a step is taken back
-                self.gradient += (
-                    problem.columns[:, span] @ score.astype(precision, copy=False).T
-                ).T
         self.deviance, self.held_out = sums
-        self._working /= len(coef)
 
     def _start_afresh(self, violating: Array) -> None:
         """Drop the Hessian, and with it the columns that were admitted in vain."""
-        self._hessian, self._hessian_weights = np.zeros((0, 0)), self._working
-        wanted = self._member & (violating | self.coef.any(axis=0) | (self.problem.factors == 0))
-        if wanted.sum() < 0.8 * len(self._set):
-            self._set, self._member = self._set[:0], np.zeros_like(wanted)
-            self._include(np.flatnonzero(wanted))
+        self._known, self._hessian_weights = 0, self._working
+        self._member &= violating | self.coef.any(axis=0) | (self.problem.factors == 0)
+        self._set = np.flatnonzero(self._member)
 
     def _extend_hessian(self) -> None:
-        known, size = len(self._hessian), len(self._set)
-        if known == size:
-            return
-        weights = self._hessian_weights.astype(self._columns.dtype)
-        hessian = np.zeros((size, size))
-        for span, _ in self._slabs:
-            columns = self._columns[:size, span]
-            if known:
-                hessian[known:] += (columns[known:] * weights[span]) @ columns.T
-            else:
-                weighed = columns * np.sqrt(weights[span])
-                hessian += weighed @ weighed.T
-        hessian[:known, known:] = hessian[known:, :known].T
-        hessian[:known, :known] = self._hessian[:known, :known]
-        if self._columns.dtype == np.float32:
-            # Rounding must not make nearly dependent columns look indefinite.
-            hessian[range(known, size), range(known, size)] *= 1 + self._slack
-        self._hessian = hessian
+        known, size = self._known, len(self._set)
+        if size > len(self._hessian):
+            room = min(max(2 * size, 256), len(self._member))
+            self._hessian, old = np.empty((room, room)), self._hessian
+            self._hessian[:known, :known] = old[:known, :known]
+        if size > known:
+            # The margin keeps rounding from making nearly dependent columns look indefinite.
+            kernels.extend(
+                self.problem.columns,
+                self._set,
+                known,
+                self._hessian_weights,
+                self._rounding,
+                self._hessian,
+            )
+            self._known = size
+
+    def _objective(self, l1: Array, l2: Array) -> Array:
+        total = self.deviance.copy()
+        kernels.add_penalties(self.coef, l1, l2, total)
+        return total
 
     def _step(self, l1: Array, l2: Array, tolerance: float) -> bool:
         """Take one step in every fit, halving it for those whose objective rises."""
-        start = self.coef.take(self._set, axis=1)
-        target, gradient = start.copy(), self.gradient.take(self._set, axis=1)
-        kernels.minimise(self._hessian, target, gradient, l1, l2, tolerance)
-        bound = self.deviance + 2 * np.abs(start) @ l1 + start**2 @ l2
-        bound += self._slack * np.abs(bound)
+        before, start = self._objective(l1, l2), self.coef.tobytes()
+        bound = before + (self._rounding + 1e-10) * np.abs(before)
+        kernels.minimise(self._hessian, self._set, self.gradient, l1, l2, tolerance, self.coef)
         for halvings in range(61):
-            self.coef[:, self._set] = target
             self._evaluate()
-            worse = ~(self.deviance + 2 * np.abs(target) @ l1 + target**2 @ l2 <= bound)
+            worse = ~(self._objective(l1, l2) <= bound)
             if not worse.any():
                 break
-            target[worse] = start[worse] + (target[worse] - start[worse]) * (halvings < 59) / 2
-        return not np.array_equal(target, start)
+            origin = np.frombuffer(start).reshape(self.coef.shape)[worse]
+            self.coef[worse] = origin + (self.coef[worse] - origin) * (halvings < 59) / 2
+        return self.coef.tobytes() != start

@@ -17,6 +17,10 @@ from modac.sources.base import Run, T, in_threads, total_of
 from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
 
 
+# On partitions smaller than this, threads spend longer passing the GIL than they gain.
+_SMALL_CELLS = 40_000
+
+
 @dataclass(frozen=True)
 class Split:
     """Each input row's position in `labels`; without `codes`, a random split into `count`."""
@@ -149,6 +153,8 @@ class MemorySource:
             label, index, dropped = member
             return task(kind(label, self.rows.take(index), dropped))
 
+        if len(self.rows) * (self.rows.x.shape[1] + 10) < _SMALL_CELLS * len(dealt.labels):
+            run = replace(run, threads=1)
         members = zip(dealt.labels, dealt.positions, dealt.dropped, strict=True)
         return total_of(in_threads(work, members, run, len(dealt.labels)))
 
