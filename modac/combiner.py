@@ -99,8 +99,9 @@ def checked_densities(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
         seen.add(mark)
         if difference := _difference(first, density):
             raise DataError(
-                f"Partitions {listing([first.label, density.label])} cannot be combined: {difference}. "
-                "Make all densities from one model, or with the same declared levels and options."
+                f"Partitions {listing([first.label, density.label])} cannot be combined: "
+                f"{difference}. Make all densities from one model, or with the same declared "
+                "levels and options."
             )
         if density._spec.columns != first._spec.columns:
             density = replace(density, _spec=first._spec, _share=_reordered(density, first._spec))
@@ -147,7 +148,10 @@ def _design_difference(a: Design, b: Design) -> str | None:
     for code in a.factors.keys() & b.factors.keys():
         one, other = a.factors[code], b.factors[code]
         if (one.levels, one.reduced) != (other.levels, other.reduced):
-            return f"{code!r} has the levels {listing(one.levels or ())} in one and {listing(other.levels or ())} in the other"
+            return (
+                f"{code!r} has the levels {listing(one.levels or ())} in one and "
+                f"{listing(other.levels or ())} in the other"
+            )
     for key in a.states.keys() & b.states.keys():
         if a.states[key] != b.states[key]:
             return f"{key} was learned from different rows in each"

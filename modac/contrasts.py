@@ -91,7 +91,8 @@ def _as_matrix(given: Any, p: int) -> Array:
         ) from None
     if matrix.ndim != 2 or matrix.shape[1] != p or not len(matrix) or not np.isfinite(matrix).all():
         raise OptionError(
-            f"H needs finite numbers in {p} columns, one for each coefficient, but has shape {matrix.shape}."
+            f"H needs finite numbers in {p} columns, one for each coefficient, but has shape "
+            f"{matrix.shape}."
         )
     return matrix
 
@@ -110,7 +111,8 @@ def _by_patsy(given: Any, names: list[str]) -> tuple[Array, Array]:
     except (PatsyError, ValueError, RecursionError, FloatingPointError) as error:
         cause = getattr(error, "message", error)
         raise OptionError(
-            f"Cannot read the constraints {given!r}: {cause}. The coefficients are {listing(names, 20)}."
+            f"Cannot read the constraints {given!r}: {cause}. The coefficients are "
+            f"{listing(names, 20)}."
         ) from None
     return constraint.coefs, constraint.constants.ravel()
 

@@ -115,7 +115,7 @@ class ConfidenceDensity:
         Parameters
         ----------
         params : array_like
-            One vector of coefficients, or one in each row. A Series or DataFrame is matched by name.
+            One vector of coefficients, or one per row. A Series or DataFrame is matched by name.
 
         Returns
         -------
@@ -171,8 +171,8 @@ class ConfidenceDensity:
             )
         if self._share.sandwich is not None or self._share.sketch is not None:
             raise OptionError(
-                "A marginal would lose the density's curvature sketch or robust covariance. Make the "
-                "densities without, or let other terms differ with varying=."
+                "A marginal would lose the density's curvature sketch or robust covariance. Make "
+                "the densities without, or let other terms differ with varying=."
             )
         share, labels = self._share, contrasts.labels
         quadratic, rank = marginal(share.quadratic, self._solution, contrasts.matrix)

@@ -79,7 +79,7 @@ class Estimate:
 
 
 def dispersion(spec: Spec, options: Options, pool: Pool, solution: Solution, local: bool) -> float:
-    """The scale that multiplies the covariance; `local` says that each partition had its own pilot."""
+    """The scale that multiplies the covariance; with `local`, each partition had its own pilot."""
     rule = options.scale
     if isinstance(rule, float):
         return rule
@@ -249,8 +249,9 @@ def cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
         found.append((AliasWarning, text))
     if progress.separated:
         text = (
-            f"Separation: the pooled data give no finite estimate of {listing(progress.separated, 20)}. "
-            "Those estimates and their tests mean nothing. Merge rare levels, or drop the terms."
+            "Separation: the pooled data give no finite estimate of "
+            f"{listing(progress.separated, 20)}. Those estimates and their tests mean nothing. "
+            "Merge rare levels, or drop the terms."
         )
         found.append((SeparationWarning, text))
     elif progress.moving:
@@ -271,9 +272,9 @@ def cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
         found.append((PrecisionWarning, text))
     if progress.provisional:
         text = (
-            "The robust standard errors are provisional: they rest on each partition's or batch's own "
-            "residuals, and are off where those are small or differ. A pass at the combined estimate "
-            "makes them exact."
+            "The robust standard errors are provisional: they rest on each partition's or "
+            "batch's own residuals, and are off where those are small or differ. A pass at the "
+            "combined estimate makes them exact."
         )
         found.append((PrecisionWarning, text))
     if not np.isfinite(estimate.factor).all():
@@ -305,8 +306,8 @@ def _one_round_cautions(estimate: Estimate) -> list[tuple[type[Warning], str]]:
         found.append((ConvergenceWarning, text))
     if estimate.pool.sketch is not None and not estimate.progress.corrected:
         text = (
-            "The curvature correction found no solution with positive definite information, so this is "
-            "the paper's uncorrected estimate. Take another round."
+            "The curvature correction found no solution with positive definite information, so "
+            "this is the paper's uncorrected estimate. Take another round."
         )
         found.append((ConvergenceWarning, text))
     unresolved = not is_exact(spec, options, estimate.pool, estimate.solution, 1e-2)

@@ -59,7 +59,7 @@ def make_family(
     link_parameter: float | None = None,
     eql: bool = False,
 ) -> Any:
-    """Build a family from names. `parameter` is the negative binomial's alpha or Tweedie's power."""
+    """A family from names. `parameter` is the negative binomial's alpha or Tweedie's power."""
     options: dict[str, Any] = {"eql": True} if eql else {}
     if link is not None:
         options["link"] = _make(LINKS, "link", link, link_parameter, {})

@@ -88,7 +88,7 @@ class Job:
 
 @dataclass
 class Pooled:
-    """The deviance of all partitions, as Newton's method wants it; `earlier` stands for old rows."""
+    """The deviance of all partitions, for Newton's method; `earlier` stands for old rows."""
 
     reduce: Callable[[Callable[[Partition], Any], str], Any]
     setting: Setting

@@ -112,7 +112,8 @@ def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
     clashes = [
         (
             options.curvature and loss.kind is None,
-            "curvature=True is for logistic and Poisson models with their canonical links. For this one, take more rounds.",
+            "curvature=True is for logistic and Poisson models with their canonical links. For "
+            "this one, take more rounds.",
         ),
         (
             options.curvature and (method != "modac" or options.ridge > 0),
@@ -134,7 +135,8 @@ def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
         ),
         (
             options.own_scale and method == "mle",
-            "method='mle' has one dispersion for all rows; scale='partition' needs 'modac' or 'meta'.",
+            "method='mle' has one dispersion for all rows; scale='partition' needs 'modac' or "
+            "'meta'.",
         ),
         (
             method == "vote" and (options.robust is not None or options.use_t),
@@ -150,7 +152,8 @@ def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
         ),
         (
             options.robust is not None and options.ridge > 0 and options.rounds == 1,
-            "A sandwich does not describe a one-round fit with ridge. Drop ridge, or allow more rounds.",
+            "A sandwich does not describe a one-round fit with ridge. Drop ridge, or allow more "
+            "rounds.",
         ),
     ]
     for clash, message in clashes:
@@ -248,7 +251,7 @@ def check_level(alpha: Any) -> float:
 
 
 def check_roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
-    """Check the arguments that every way to build a model shares, and give the roles that are in use."""
+    """Check the arguments that every way to build a model shares, and give the roles in use."""
     if missing not in ("drop", "raise"):
         raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}

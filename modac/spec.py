@@ -125,7 +125,7 @@ class Spec:
         return replace(self, design=replace(design, factors=factors))
 
     def of_contrasts(self, matrix: Array, labels: tuple[str, ...]) -> "Spec":
-        """The model of ``matrix @ beta``. Other terms may differ between partitions, so they leave no mark."""
+        """The model of ``matrix @ beta``. Other terms may differ by partition, so leave no mark."""
         meaning: list[Any] = [self.contrasts]
         if (design := self.design) is not None:
             touched = np.count_nonzero(matrix, axis=0)

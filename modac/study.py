@@ -1,4 +1,4 @@
-"""Where a multi-site study stands: what a plan tells the sites, and what each adds to its answer."""
+"""Where a multi-site study stands: what a plan tells the sites, and what each answer adds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

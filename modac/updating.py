@@ -36,8 +36,8 @@ def update(
         lost := earlier.progress.separated or earlier.progress.moving
     ):
         raise OptionError(
-            f"The fit has no finite estimate of {listing(lost)}, so it keeps no record of what the old "
-            "rows say about them. Fit all rows anew, or start from rounds=1."
+            f"The fit has no finite estimate of {listing(lost)}, so it keeps no record of what "
+            "the old rows say about them. Fit all rows anew, or start from rounds=1."
         )
     roles = {**spec.roles, **{role: value for role, value in given.items() if value is not None}}
     if needed := [role for role, value in roles.items() if value is None]:
@@ -76,8 +76,8 @@ def _relabelled(estimate: Estimate, old: tuple[Report, ...], named: bool) -> Poo
         again = [report.label for report in new if report.label in labels and report.nobs]
         if again and estimate.spec.local:
             raise OptionError(
-                f"Partitions {listing(again)} are in the fit already, and their varying terms cannot "
-                "be shared with new rows. Fit them anew, or give the batch other labels."
+                f"Partitions {listing(again)} are in the fit already, and their varying terms "
+                "cannot be shared with new rows. Fit them anew, or give the batch other labels."
             )
         batch = estimate.progress.batches
         renamed = (

@@ -176,7 +176,10 @@ def test_a_mistake_gets_one_line_and_status_2(run, arguments, message):
 
 
 def test_help_loads_no_numerical_library():
-    script = "import sys; from modac.cli import main; main(['fit', '--help']); print('numpy' in sys.modules)"
+    script = (
+        "import sys; from modac.cli import main; main(['fit', '--help']); print('numpy' in "
+        "sys.modules)"
+    )
     out = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "--partition-by" in out
     assert out.endswith("False\n")

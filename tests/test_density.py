@@ -141,7 +141,7 @@ def test_combine_refuses_a_repeat_and_other_mistakes(data):
         combine(densities + densities[1:2])
     with pytest.raises(OptionError, match="at least one"):
         combine([])
-    with pytest.raises(OptionError, match="ConfidenceDensity.load"):
+    with pytest.raises(OptionError, match=r"ConfidenceDensity\.load"):
         combine(["a.json"])
     with pytest.raises(OptionError, match="rank-deficient"):
         combine(densities, contrast=[[0, 1, 0], [0, 2, 0]])

@@ -87,7 +87,9 @@ def test_odd_names_empty_partitions_and_missing_labels(engine, request, data, tm
 def test_no_engine_is_imported_unless_used():
     script = (
         "import sys, pandas, modac\n"
-        "modac.DistributedGLM.from_formula('y ~ 1', pandas.DataFrame({'y': [1.0, 2.0]})).fit().summary()\n"
-        "print([m for m in ('dask', 'distributed', 'pyspark', 'matplotlib', 'pydantic') if m in sys.modules])"
+        "modac.DistributedGLM.from_formula('y ~ 1', pandas.DataFrame({'y': [1.0, "
+        "2.0]})).fit().summary()\n"
+        "print([m for m in ('dask', 'distributed', 'pyspark', 'matplotlib', 'pydantic') if m in "
+        "sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -340,7 +340,8 @@ def test_ctrl_c_stops_a_fit_and_leaves_no_temporary_file(data, tmp_path):
         "    if len(x) == 2 and fitting: print(flush=True); time.sleep(0.01)\n"
         "    return x\n"
         "fitting = False\n"
-        "model = modac.DistributedGLM.from_formula('poisson ~ slow(x)', sys.argv[1], 'poisson', partitions=600)\n"
+        "model = modac.DistributedGLM.from_formula('poisson ~ slow(x)', sys.argv[1], 'poisson', "
+        "partitions=600)\n"
         "fitting = True\n"
         "model.fit(rounds=10_000)\n"
     )

@@ -180,7 +180,10 @@ def test_scans_give_the_pooled_design(data):
     data = data[(data.site != 0) | (data.g != "a")].assign(
         y=lambda d: d.binomial.map({0: "no", 1: "yes"})
     )
-    formula = "y ~ C(g, Sum) * center(x) + standardize(w) + C(k) + h + bs(z, df=4, lower_bound=1, upper_bound=3)"
+    formula = (
+        "y ~ C(g, Sum) * center(x) + standardize(w) + C(k) + h + bs(z, df=4, lower_bound=1, "
+        "upper_bound=3)"
+    )
     scans = [sites.scan(formula, rows, name=f"s{site}") for site, rows in data.groupby("site")]
     assert scans[0].levels["C(g, Sum)"] == ["b", "c"]
     plan = sites.plan(formula, scans, "binomial")

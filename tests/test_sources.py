@@ -157,7 +157,10 @@ def test_an_error_arrives_naming_its_partition(kind, request, tmp_path):
         DistributedGLM.from_formula("gaussian ~ x", source, offset=np.zeros(5))
 
 
-DECLARED = "poisson ~ x + C(g, levels=['a', 'b', 'c']) + I(z > 2) + bs(z, knots=[2], lower_bound=1, upper_bound=3)"
+DECLARED = (
+    "poisson ~ x + C(g, levels=['a', 'b', 'c']) + I(z > 2) + bs(z, knots=[2], lower_bound=1, "
+    "upper_bound=3)"
+)
 
 
 @pytest.mark.parametrize("partitions", [None, "site"])

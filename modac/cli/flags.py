@@ -32,12 +32,18 @@ model = group(
         default="gaussian",
         show_default=True,
         metavar="NAME",
-        help="gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial:ALPHA or tweedie:POWER.",
+        help=(
+            "gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial:ALPHA or "
+            "tweedie:POWER."
+        ),
     ),
     click.option(
         "--link",
         metavar="NAME",
-        help="identity, log, logit, probit, cloglog, loglog, logc, cauchy, inverse, inverse_squared, sqrt or power:POWER. By default the family's own.",
+        help=(
+            "identity, log, logit, probit, cloglog, loglog, logc, cauchy, inverse, "
+            "inverse_squared, sqrt or power:POWER. By default the family's own."
+        ),
     ),
     click.option("--offset", metavar="COL", help="Added to the linear predictor."),
     click.option(
@@ -209,6 +215,7 @@ def keep_inputs(outputs: Iterable[str | None], inputs: Iterable[str]) -> None:
         is_data = os.path.isfile(out) and bare_name(Path(out)) != Path(out).name
         if is_data or os.path.realpath(out) in taken:
             raise click.UsageError(
-                f"{out} holds data or is named twice, and would be overwritten. Choose another name."
+                f"{out} holds data or is named twice, and would be overwritten. Choose another "
+                "name."
             )
         taken.add(os.path.realpath(out))

@@ -17,8 +17,8 @@ def kernel(
 
     In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and ``Vec``
     and ``Mat`` are written to. ``ints`` is a vector of int64 and ``index`` a matrix of int32. A
-    leading ``real`` is a matrix of either precision. A fixed signature keeps read-only inputs, which
-    pandas hands out, from causing a second compilation.
+    leading ``real`` is a matrix of either precision. A fixed signature keeps read-only inputs,
+    which pandas hands out, from causing a second compilation.
 
     `helpers` are the plain functions that it calls. They must be in its file, whose changes are all
     that the cache notices. A kernel releases the GIL unless it is `brief`: getting it back is slow.

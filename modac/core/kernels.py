@@ -104,7 +104,7 @@ def probe(
 ) -> None:
     """Add the rows' score at `point` to `score`, reading them from memory once.
 
-    `totals` is raised to the largest ``|x'step|``, ``-eta`` and ``eta``, and last gains the deviance.
+    `totals` is raised to the largest ``|x'step|``, ``-eta`` and ``eta``, and last the deviance.
     """
     height, p = 64, x.shape[1]
     eta, dev = np.zeros((1, height)), np.empty((1, height))

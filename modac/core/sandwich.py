@@ -14,7 +14,7 @@ from modac.core.rows import Array, Rows, slabs
 
 @dataclass(frozen=True)
 class Clusters:
-    """Each cluster's score, and last its weight. A cluster that spans partitions adds up by its id."""
+    """Each cluster's score, and last its weight. One that spans partitions adds up by its id."""
 
     parts: tuple[tuple[Array, Array], ...]
 

@@ -48,7 +48,7 @@ class Setting:
     def coefficients(
         self, partition: Partition, shared: Array, basis: Array | None = None
     ) -> tuple[Array, Array | None]:
-        """All of a partition's coefficients: the shared ones, and its own at their best given those.
+        """A partition's coefficients: the shared ones, and its own at their best given those.
 
         Also gives the mask of its own that are infinite.
         """
@@ -108,7 +108,8 @@ class FirstRound:
         if full.deviance >= INFEASIBLE:
             raise DataError(
                 f"Partition {listing([partition.label])}: no coefficients were found that keep "
-                "every mean within the family's range. Check the offset, or use a log or logit link."
+                "every mean within the family's range. Check the offset, or use a log or logit "
+                "link."
             )
         if tally.size > report.fitted:
             report = replace(report, scale=max(full.deviance, 0.0) / (tally.size - report.fitted))

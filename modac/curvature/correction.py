@@ -38,7 +38,7 @@ class _Batch:
 
     @functools.cached_property
     def _missed(self) -> Array:
-        """The information that the sketch misses at the anchors, and so is taken to miss everywhere."""
+        """The information that the sketch misses at the anchors, and so, we assume, everywhere."""
         return self._expansion.gram - self._anchored.hessian
 
     def expand(self, point: Array, gram: Array | None) -> Quadratic:

@@ -92,7 +92,7 @@ class Sketcher:
         if len(rows) and not flat and p <= RIDGE_COLUMNS:
             anchor = _ridge(rows, loss, full.unit * tally.intercept(loss), full.unit)
             full = sums.expand(partition.blocks, loss, anchor, full.unit)[0]
-        # With an intercept of its own, a flat site's would run off to infinity, and carry no weight.
+        # With an intercept of its own, a flat site's would run to infinity, and carry no weight.
         if len(rows) < self.least or (flat and apart):
             none, count = np.zeros((0, p + 1)), np.zeros(0, dtype=int)
             groups = Groups(full.point, count, np.zeros(0), none, none, np.zeros((p + 1, p + 1)))

@@ -97,9 +97,9 @@ class Factor:
         if unknown:
             known = [level for level in self.levels if level not in refused]
             raise DataError(
-                f"{self.code!r} has the unknown level{'s' * (len(unknown) > 1)} {listing(unknown)}. "
-                f"The model's levels are {listing(known, 20)}. Recode or remove those rows, or "
-                "build the model with that level."
+                f"{self.code!r} has the unknown level{'s' * (len(unknown) > 1)} "
+                f"{listing(unknown)}. The model's levels are {listing(known, 20)}. Recode or "
+                "remove those rows, or build the model with that level."
             )
         return np.array([*(self._positions[level] for level in found), -1])[value.codes]
 
@@ -108,8 +108,9 @@ class Factor:
             value = np.array([*value.found, np.nan], dtype=float)[value.codes, None]
         if isinstance(value, Labels):
             raise DataError(
-                f"{self.code!r} is numeric in the model, but here it holds {listing(value.found, 5)}. "
-                "Correct those values; or, if it is a factor, build the model with its levels."
+                f"{self.code!r} is numeric in the model, but here it holds "
+                f"{listing(value.found, 5)}. Correct those values; or, if it is a factor, build "
+                "the model with its levels."
             )
         if value.shape[1] != self.width:
             raise DataError(

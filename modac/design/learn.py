@@ -136,15 +136,17 @@ class Sighting:
             )
         if not self.wrapped and 0 < len(strays) < levels - len(strays):
             warn(
-                f"{self.code!r} is read as a factor, because it holds {listing(strays, 5)} among its numbers or "
-                f"booleans. Correct those values, or write C({self.code}) to confirm it.",
+                f"{self.code!r} is read as a factor, because it holds {listing(strays, 5)} among "
+                f"its numbers or booleans. Correct those values, or write C({self.code}) to "
+                "confirm it.",
                 ModacWarning,
             )
         spellings: dict[str, Hashable] = {}
         for level in self.counts:
             if (twin := spellings.setdefault(_essence(level), level)) is not level:
                 warn(
-                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. If they are, write it one way.",
+                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. "
+                    "If they are, write it one way.",
                     ModacWarning,
                 )
                 break

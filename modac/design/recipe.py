@@ -96,8 +96,8 @@ class Design:
         if least > MAX_COLUMNS or sum(cells.values()) > 20 * MAX_COLUMNS:
             widest = max(cells, key=cells.__getitem__)
             raise DataError(
-                f"The design has at least {least:,} columns; the limit is {MAX_COLUMNS:,}. The widest "
-                f"term is {':'.join(widest)!r}. Merge levels, or leave out interactions."
+                f"The design has at least {least:,} columns; the limit is {MAX_COLUMNS:,}. The "
+                f"widest term is {':'.join(widest)!r}. Merge levels, or leave out interactions."
             )
 
     @cached_property

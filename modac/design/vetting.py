@@ -43,7 +43,7 @@ def vet_formula(formula: Formula, scope: Scope | None = None) -> None:
 
 
 def vet(code: str, names: Collection[str] | None = None, constants: Any = None) -> None:
-    """Refuse an expression that goes beyond the allow-list. Without `names`, any may be a column."""
+    """Refuse an expression beyond the allow-list. Without `names`, any may be a column."""
     shown = code if len(code) <= 80 else code[:77] + "..."
     try:
         if len(code) > MAX_LENGTH:
@@ -153,7 +153,7 @@ def _describe(node: ast.AST) -> str:
 
 
 def operand(value: Any, as_float: bool) -> Any:
-    """Guard arithmetic: repeating a text, or a power of Python's unbounded integers, has no limit."""
+    """Guard arithmetic: a repeated text, or a power of Python's integers, has no size limit."""
     if isinstance(value, int) and not isinstance(value, bool):
         return np.float64(value) if as_float or abs(value) > 2**53 else np.int64(value)
     dtype = value.dtype if isinstance(value, pd.Series) else np.asarray(value).dtype

@@ -170,7 +170,7 @@ def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) ->
 
 
 def _add_products(columns: Array, top: int, which: Array, vectors: Array, out: Array) -> None:
-    """Add the product of vector f with column ``which[k]`` to ``out[f, k]``, four columns at once."""
+    """Add the product of vector f with column ``which[k]`` to ``out[f, k]``, four at once."""
     n, last = vectors.shape[1], len(which) - 1
     zero = np.zeros(1, columns.dtype)[0]
     for k in range(0, len(which), 4):

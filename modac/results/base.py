@@ -26,7 +26,7 @@ _DESCRIPTIONS = {
 
 
 class ResultsBase(LikelihoodModelResults):
-    """`job` can read the rows again; it is None for results that were combined, updated or loaded."""
+    """`job` can read the rows again; it is None for combined, updated or loaded results."""
 
     def __init__(self, estimate: Estimate, job: Job | None, model: RowlessModel) -> None:
         # The base class would store a covariance matrix, which is derived on demand here.
@@ -214,7 +214,7 @@ class ResultsBase(LikelihoodModelResults):
 
     @property
     def doubtful(self) -> list[str]:
-        """After one round with ``curvature=True``: the coefficients for which another is advisable."""
+        """After one round with ``curvature=True``: the coefficients that may need another."""
         if not self._estimate.progress.corrected:
             raise UnavailableError(
                 "Only a single round with the curvature correction has this check."
@@ -231,7 +231,7 @@ class ResultsBase(LikelihoodModelResults):
 
     @property
     def varying_params(self) -> pd.DataFrame:
-        """Each partition's own coefficients of the `varying` terms; NaN where not finite or identified."""
+        """Each partition's `varying` coefficients; NaN unless finite and identified."""
         reports, coef = self._estimate.pool.reports, self._estimate.solution.coef
         if not self._spec.local:
             raise UnavailableError("The fit has no varying terms.")

@@ -125,7 +125,8 @@ class Agreement(ResultsBase):
             )
         if self.cov_type != "nonrobust":
             warn(
-                "The test of heterogeneity trusts the model's variance; cov_type does not enter it.",
+                "The test of heterogeneity trusts the model's variance; cov_type does not enter "
+                "it.",
                 ModacWarning,
             )
         labels = pd.Index(

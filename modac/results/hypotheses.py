@@ -225,7 +225,8 @@ class Hypotheses(ResultsBase):
         }
         if term_name not in known:
             raise OptionError(
-                f"{term_name!r} is not a categorical main effect. The model has {listing(known) or 'none'}."
+                f"{term_name!r} is not a categorical main effect. The model has "
+                f"{listing(known) or 'none'}."
             )
         span, levels = spec.terms[term_name], known[term_name].levels or ()
         if factor_labels is not None and len(factor_labels) != len(levels):

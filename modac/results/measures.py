@@ -68,7 +68,7 @@ class Measures(ResultsBase):
         return self._once("fitted", compute)
 
     def _gaussian(self, deviance: float, scale: float | None = None) -> Statistics:
-        """statsmodels takes a linear model's likelihood at the best dispersion, unless given one."""
+        """statsmodels takes a linear model's likelihood at the best dispersion, if given none."""
         tally = self._estimate.pool.tally
         with np.errstate(all="ignore"):
             variance = np.float64(deviance / tally.size if scale is None else scale)

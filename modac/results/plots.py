@@ -27,7 +27,7 @@ def _axes(ax: Any, height: float = 4.2, width: float = 6.8) -> Any:
 
 
 def _text(label: object, width: int = 48) -> str:
-    """Shorten in the middle, since a long name's end tells its level; and keep $ from being math."""
+    """Shorten in the middle, since a long name's end tells its level; keep $ from being math."""
     text = str(label)
     if len(text) > width:
         text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
@@ -277,7 +277,8 @@ class Plots(Hypotheses, Agreement):
         report = next((r for r in reports if partition is None or r.label == partition), None)
         if report is None or report.curve is None:
             raise OptionError(
-                f"Partition {partition!r} has no curve. These have: {listing(r.label for r in reports)}."
+                f"Partition {partition!r} has no curve. These have: "
+                f"{listing(r.label for r in reports)}."
             )
         curve, ax = report.curve, _axes(ax)
         ax.errorbar(

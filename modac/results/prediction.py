@@ -163,7 +163,7 @@ class Predictions(ResultsBase):
                     + rows.offset[members]
                 )
                 if not rows.fitted:
-                    # The partition's own terms move with the shared ones, and may absorb an aliased one.
+                    # Its own terms move with the shared ones, and may absorb an aliased one.
                     leak = (shared - own @ fit.slope) @ solution.null
                     leak = without_noise(
                         leak, (np.abs(shared) + np.abs(own @ fit.slope)) @ np.abs(solution.null)
@@ -172,7 +172,8 @@ class Predictions(ResultsBase):
         if (open_ := open_ & ~np.isnan(eta)).any():
             unknown = listing(spec.pick(solution.aliased)) or "a partition's own terms"
             warn(
-                f"{open_.sum():,} predictions are NaN: they depend on {unknown}, which the fit could not estimate.",
+                f"{open_.sum():,} predictions are NaN: they depend on {unknown}, which the fit "
+                "could not estimate.",
                 AliasWarning,
             )
             eta[open_] = np.nan
@@ -264,7 +265,8 @@ class Predictions(ResultsBase):
         source = self._job and self._job.source
         if not isinstance(source, MemorySource):
             raise UnavailableError(
-                "These results hold no rows, and so no fitted values or residuals. Predict for new data."
+                "These results hold no rows, and so no fitted values or residuals. Predict for "
+                "new data."
             )
         return source
 

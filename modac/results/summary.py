@@ -148,13 +148,14 @@ def notes(estimate: Estimate) -> list[str]:
         )
     elif progress.batches > 1 and not progress.converged:
         found.append(
-            f"Updated in {progress.batches} batches. Earlier rows count through their densities, so "
-            "this approximates the pooled MLE."
+            f"Updated in {progress.batches} batches. Earlier rows count through their densities, "
+            "so this approximates the pooled MLE."
         )
     elif progress.corrected:
         doubt = f"Another round is advisable for {listing(progress.doubtful, 20)}."
         found.append(
-            f"One round, with the curvature correction. {doubt if progress.doubtful else 'Its check doubts no coefficient.'}"
+            "One round, with the curvature correction. "
+            f"{doubt if progress.doubtful else 'Its check doubts no coefficient.'}"
         )
     elif progress.rounds == 1 and not progress.converged:
         found.append(

@@ -166,8 +166,10 @@ def describe(summary: ConfidenceDensity) -> str:
     )
     lines = [
         f"Site {summary.label!r}, round {summary._round} of plan {release.plan[:8]}, will release:",
-        f"  its name, and that {summary.nobs:,} rows were used and {share.report.dropped:,} dropped",
-        f"  {p} coefficients, the means of {p} columns, and their {p} by {p} weighted cross-products",
+        f"  its name, and that {summary.nobs:,} rows were used and {share.report.dropped:,} "
+        "dropped",
+        f"  {p} coefficients, the means of {p} columns, and their {p} by {p} weighted "
+        "cross-products",
         "  the sums of the weights and the response, the deviance and Pearson's statistic",
     ]
     optional = {
@@ -182,9 +184,11 @@ def describe(summary: ConfidenceDensity) -> str:
         sizes = share.sketch.groups[0].rows
         smallest = f", of at least {sizes.min()} rows each" if len(sizes) else ""
         lines.append(
-            f"  cross-products at a second estimate, and the columns' means and SDs in {len(sizes)} groups{smallest}"
+            "  cross-products at a second estimate, and the columns' means and SDs in "
+            f"{len(sizes)} groups{smallest}"
         )
     lines.append(
-        f"Checks passed: min-count {release.min_count}, max-ratio {ratio}{', strict' * release.strict}."
+        f"Checks passed: min-count {release.min_count}, max-ratio "
+        f"{ratio}{', strict' * release.strict}."
     )
     return "\n".join(lines)

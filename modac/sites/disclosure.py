@@ -54,14 +54,15 @@ class Checks:
             raise DisclosureError("The site has no complete row, so there is nothing to release.")
         if coefficients > self.max_ratio * rows:
             problems.append(
-                f"The model has {coefficients:,} coefficients for {rows:,} rows, more than {self.max_ratio:g} "
-                "for each. Ask for a smaller model, or raise --max-ratio."
+                f"The model has {coefficients:,} coefficients for {rows:,} rows, more than "
+                f"{self.max_ratio:g} for each. Ask for a smaller model, or raise --max-ratio."
             )
         if rare or rows < self.min_count:
             shown = "; ".join(rare[:8]) + (f"; and {len(rare) - 8} more" if len(rare) > 8 else "")
             problems.append(
-                f"Seen in fewer than {self.min_count} rows: {shown or 'every value'}. Merge the level with "
-                "another, ask for the term to be dropped, remove those rows, or lower --min-count."
+                f"Seen in fewer than {self.min_count} rows: {shown or 'every value'}. Merge the "
+                "level with another, ask for the term to be dropped, remove those rows, or lower "
+                "--min-count."
             )
         if problems:
             raise DisclosureError("Nothing was released. " + " ".join(problems))
@@ -72,7 +73,7 @@ class Checks:
 
 
 class Binaries:
-    """Finds the columns with two values in blocks that can be read twice, and counts their cells."""
+    """Finds the two-valued columns in blocks that can be read twice, and counts their cells."""
 
     def __init__(self, blocks: Callable[[], Iterable[Array]], p: int) -> None:
         low, high, self.rows = np.full(p, np.inf), np.full(p, -np.inf), 0
@@ -155,11 +156,13 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
     if pairs := [f"{names[i]} by {names[j]}" for i, j in found.small_pairs(checks)]:
         problems.insert(
             0,
-            f"The cross-products reveal cells of fewer than {checks.min_count} rows in {listing(pairs, 20)}.",
+            f"The cross-products reveal cells of fewer than {checks.min_count} rows in "
+            f"{listing(pairs, 20)}.",
         )
     if problems and checks.strict:
         raise DisclosureError(
-            f"Nothing was released. {' '.join(problems)} Merge levels, ask for a term to be dropped, or go without --strict."
+            f"Nothing was released. {' '.join(problems)} Merge levels, ask for a term to be "
+            "dropped, or go without --strict."
         )
     if problems:
         warn(f"{' '.join(problems)} Use --strict to refuse that.", DisclosureWarning)
@@ -177,10 +180,12 @@ def _exposures(blocks: Callable[[], Iterable[Rows]], unit: Array, checks: Checks
         )
         clusters.update([] if rows.groups is None else rows.groups.tolist())
     found = [
-        f"The columns or weights together single out {alone} of the rows, whose response can be worked out."
+        f"The columns or weights together single out {alone} of the rows, whose response can be "
+        "worked out."
     ] * (alone > 0)
     if len(clusters) <= len(unit) + 1 and any(map(checks.is_small, clusters.values())):
         found.append(
-            f"Among only {len(clusters)} clusters, one has fewer than {checks.min_count} rows, and its score can be worked out."
+            f"Among only {len(clusters)} clusters, one has fewer than {checks.min_count} rows, "
+            "and its score can be worked out."
         )
     return found

@@ -123,7 +123,8 @@ class Round:
         if progress.converged:
             return (
                 False,
-                "Another round is not needed: the estimates are within 0.001 standard errors of the pooled MLE.",
+                "Another round is not needed: the estimates are within 0.001 standard errors of "
+                "the pooled MLE.",
             )
         if progress.separated:
             return (
@@ -133,7 +134,8 @@ class Round:
         if progress.corrected and not progress.doubtful:
             return (
                 False,
-                "Another round is optional: the curvature check doubts no coefficient, though only another round can confirm that.",
+                "Another round is optional: the curvature check doubts no coefficient, though "
+                "only another round can confirm that.",
             )
         if progress.doubtful:
             return True, f"Another round is worth it for {listing(progress.doubtful)}."
@@ -163,7 +165,8 @@ def _receive(given: ConfidenceDensity | str | os.PathLike[str]) -> _Received:
     )
     if density._release is None:
         raise FormatError(
-            f"{origin}: it was not made under a plan. Use modac.combine in Python for such densities."
+            f"{origin}: it was not made under a plan. Use modac.combine in Python for such "
+            "densities."
         )
     if (
         Plan(density._spec, density._options, density._release.stage)._checksum
@@ -188,7 +191,8 @@ def _check_one_plan(received: list[_Received]) -> None:
                 "another plan than" if mine == theirs else f"round {mine}, not round {theirs} like"
             )
             raise FormatError(
-                f"{other.origin}: it answers {what} {usual.origin}. Send that site the current plan."
+                f"{other.origin}: it answers {what} {usual.origin}. Send that site the current "
+                "plan."
             )
 
 
@@ -204,8 +208,8 @@ def _check_no_repeats(received: list[_Received]) -> None:
                 else f"the same site, {one.name!r}, as"
             )
             raise FormatError(
-                f"{one.origin}: it comes from {why} {earlier.origin}, which would count that site twice. "
-                "Remove one; or, if these are two sites, give each its own --name."
+                f"{one.origin}: it comes from {why} {earlier.origin}, which would count that site "
+                "twice. Remove one; or, if these are two sites, give each its own --name."
             )
 
 
@@ -214,7 +218,8 @@ def _with_distinct_names(received: list[_Received]) -> list[_Received]:
     counts = collections.Counter(r.name for r in received)
     if shared := [name for name, count in counts.items() if count > 1]:
         warn(
-            f"Several summaries come from files called {listing(shared)}, and count as different sites. If one only corrects another, remove it.",
+            f"Several summaries come from files called {listing(shared)}, and count as different "
+            "sites. If one only corrects another, remove it.",
             ModacWarning,
         )
 
@@ -243,7 +248,8 @@ def _absent(stage: Stage, received: list[_Received]) -> list[Member]:
 def _warn_of_changes(stage: Stage, received: list[_Received]) -> None:
     if absent := [member.name for member in _absent(stage, received)]:
         warn(
-            f"These sites took part before and are now missing: {listing(absent, 100)}. The results are for the others alone.",
+            f"These sites took part before and are now missing: {listing(absent, 100)}. The "
+            "results are for the others alone.",
             ModacWarning,
         )
     before = {member.name: member.fingerprint for member in stage.members if member.fingerprint}
@@ -253,6 +259,7 @@ def _warn_of_changes(stage: Stage, received: list[_Received]) -> None:
         if before.get(r.name, r.release.fingerprint) != r.release.fingerprint
     ]:
         warn(
-            f"The data of {listing(changed, 100)} have changed since the round before. The results are for the new data.",
+            f"The data of {listing(changed, 100)} have changed since the round before. The "
+            "results are for the new data.",
             ModacWarning,
         )

@@ -86,7 +86,8 @@ class Plan:
         spec = self._spec
         lines = [
             f"Plan {self._checksum[:8]}, round {self.round}: {textwrap.shorten(self.formula, 400)}",
-            f"  {families.title(spec.family)} family, {type(spec.family.link).__name__} link, {len(spec.columns)} coefficients",
+            f"  {families.title(spec.family)} family, {type(spec.family.link).__name__} link, "
+            f"{len(spec.columns)} coefficients",
         ]
         for code, factor in spec.design.factors.items() if spec.design else ():
             if factor.levels:
@@ -196,7 +197,8 @@ def _read_scans(scans: Iterable[Any], formula: formulas.Formula) -> dict[str, Sc
         for other, earlier in found.items():
             if (scan.site, scan._document.place) == (earlier.site, earlier._document.place):
                 raise FormatError(
-                    f"{origin}: it comes from the same site as {other}. Remove one, or give each site its own --name."
+                    f"{origin}: it comes from the same site as {other}. Remove one, or give each "
+                    "site its own --name."
                 )
         origin += "'" * sum(key.rstrip("'") == origin for key in found)
         found[origin] = scan
@@ -267,7 +269,8 @@ def _states(
             or any(type(summary) is not type(blank.summary) for summary in sent)
         ):
             raise DataError(
-                f"{key} must be learned from the sites' rows. Pass their scans, or write the numbers out."
+                f"{key} must be learned from the sites' rows. Pass their scans, or write the "
+                "numbers out."
             )
         evidence[key] = Evidence(blank.options, sum(sent[1:], sent[0]))
     return scanner.learned(learn.Scan(evidence=evidence))
@@ -293,13 +296,15 @@ def _settle(shape: learn.Sighting, seen: list[learn.Sighting], known: bool) -> l
                 if level not in (shape.declared or ()) and str(level) not in allowed
             ]:
                 raise DataError(
-                    f"{sighting.label}: {shape.code!r} has the level {listing(extra)}, which is not declared. Declare it."
+                    f"{sighting.label}: {shape.code!r} has the level {listing(extra)}, which is "
+                    "not declared. Declare it."
                 )
         return shape
     if seen:
         return replace(sum(seen[1:], seen[0]), contrast=shape.contrast)
     if shape.width is None:
         raise DataError(
-            f"The levels of {shape.code!r} are not known. Pass the sites' scans, or declare them with --levels 'column=a,b,c'."
+            f"The levels of {shape.code!r} are not known. Pass the sites' scans, or declare them "
+            "with --levels 'column=a,b,c'."
         )
     return shape

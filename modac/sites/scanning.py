@@ -77,7 +77,10 @@ class Scan:
             summary = item.build()
             what = "the count, mean and sum of squares"
             if isinstance(summary, Distribution):
-                what = f"the means and sizes of {np.count_nonzero(summary.counts)} bands of sorted values"
+                what = (
+                    f"the means and sizes of {np.count_nonzero(summary.counts)} bands of sorted "
+                    "values"
+                )
                 what += ", and the smallest and largest value" * (not summary.counts.all())
             lines.append(f"  for {item.call}: {what}")
         return "\n".join(lines)
@@ -128,7 +131,8 @@ def scan(
     frames, scanner = local.frames(scope.columns), learn.Scanner(parsed.codes, scope, {})
     if nested := [key for key, call in scanner.unlearned.items() if call.needs]:
         raise FormulaError(
-            f"{listing(nested)} nests transforms, which would take two scans. Write the inner one out."
+            f"{listing(nested)} nests transforms, which would take two scans. Write the inner one "
+            "out."
         )
     found = sum((scanner(label, frame) for frame in frames), learn.Scan())
     _check(found, parsed, scanner, frames, checks)
@@ -225,15 +229,16 @@ def _releasable(key: str, item: Evidence, checks: Checks, allow_extremes: bool) 
     count = int(summary.counts.sum()) if isinstance(summary, Distribution) else summary.count
     if count < least:
         raise DisclosureError(
-            f"Nothing was released. {key} would rest on fewer than {least} rows. Lower --min-count, or ask for the term to be dropped."
+            f"Nothing was released. {key} would rest on fewer than {least} rows. Lower "
+            "--min-count, or ask for the term to be dropped."
         )
     if not isinstance(summary, Distribution):
         return summary
     open_ended = item.options["lower_bound"] is None or item.options["upper_bound"] is None
     if (open_ended or len(summary.values) == 1) and not allow_extremes:
         raise DisclosureError(
-            f"Nothing was released. {key} would send the column's smallest and largest value. Ask for "
-            "lower_bound= and upper_bound= in the formula, or pass --allow-extremes."
+            f"Nothing was released. {key} would send the column's smallest and largest value. Ask "
+            "for lower_bound= and upper_bound= in the formula, or pass --allow-extremes."
         )
     values, counts = _bands(summary, max(least, _BAND_ROWS))
     if open_ended:

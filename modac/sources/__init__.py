@@ -1,1 +1,1 @@
-"""Where rows come from. A source maps a task over its partitions and sums; it knows no statistics."""
+"""Where rows come from. A source maps a task over its partitions and sums the answers."""

@@ -210,7 +210,8 @@ class Stream(Chunked):
             tables, self._rest = itertools.chain(self._first, self._rest), None
         else:
             raise DataError(
-                "The one-time iterator has been read. To fit again, pass a function that returns it."
+                "The one-time iterator has been read. To fit again, pass a function that returns "
+                "it."
             )
         count = rows = 0
         for count, table in enumerate(tables, 1):

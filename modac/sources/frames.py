@@ -53,7 +53,7 @@ def column_names(table: Any) -> list[Hashable]:
 
 
 def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFrame:
-    """A table as pandas. Of another library's, only those of `columns` that it has are converted."""
+    """A table as pandas. Of another library's table, only `columns` are converted."""
     if isinstance(table, pd.DataFrame):
         return table
     if not is_table(table):

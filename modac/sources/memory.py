@@ -16,7 +16,6 @@ from modac.errors import DataError, OptionError, listing
 from modac.sources.base import Run, T, in_threads, total_of
 from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
 
-
 # On partitions smaller than this, threads spend longer passing the GIL than they gain.
 _SMALL_CELLS = 40_000
 
@@ -70,7 +69,7 @@ class Split:
         else:
             n = int(keep.sum())
             labels = range(self.count or sensible_count(n, p))
-            # Kept rows are dealt out by themselves, so that dropping rows beforehand changes nothing.
+            # Kept rows are dealt out by themselves, so dropping rows beforehand changes nothing.
             kept = np.resize(np.arange(len(labels), dtype=np.min_scalar_type(len(labels))), n)
             np.random.default_rng(seed).shuffle(kept)
             lost = np.arange(len(keep) - n) % len(labels)

@@ -25,7 +25,7 @@ def block_rows(p: int) -> int:
 
 
 class FramePartition:
-    """`frames` can be read many times. With `whole`, they are in memory already, and stay one block."""
+    """`frames` can be read many times. With `whole`, they are in memory, and stay one block."""
 
     def __init__(
         self, label: Hashable, frames: Iterable[pd.DataFrame], recipe: Recipe, whole: bool = False

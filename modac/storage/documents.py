@@ -39,7 +39,10 @@ class Document(Record):
     @classmethod
     def schema_for_files(cls) -> dict[str, Any]:
         schema = cls.model_json_schema()
-        about = "SHA-256 of all other fields as compact JSON with sorted keys. It shows damage, not forgery."
+        about = (
+            "SHA-256 of all other fields as compact JSON with sorted keys. It shows damage, not "
+            "forgery."
+        )
         schema["properties"]["checksum"] = {"type": "string", "description": about}
         schema["required"] = list(schema["properties"])
         return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}

@@ -117,7 +117,8 @@ def current(document: Any, kind: str) -> dict[str, Any]:
         raise FormatError("it does not say which version of the format it is in.")
     if version > VERSION:
         raise FormatError(
-            f"it is in a newer format (version {version}; this modac reads up to {VERSION}). Upgrade modac."
+            f"it is in a newer format (version {version}; this modac reads up to {VERSION}). "
+            "Upgrade modac."
         )
     return document
 
@@ -140,7 +141,8 @@ def reading(path: File, kind: str) -> Iterator[dict[str, Any]]:
         # Checked last, since a fault in the content is the more useful thing to report.
         if not intact:
             raise FormatError(
-                "it was altered after it was written: its checksum does not match. Ask for it again."
+                "it was altered after it was written: its checksum does not match. Ask for it "
+                "again."
             )
     except ModacError as error:
         raise FormatError(f"{os.fspath(path)}: {error}") from None

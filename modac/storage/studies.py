@@ -46,7 +46,7 @@ class StageRecord(Record):
     round: Annotated[Count, Field(ge=1)]
     """Its number."""
     groups: Text | None
-    """The column of the clusters within each site; with a clustered covariance, null for whole sites."""
+    """The column of the clusters within each site; null if whole sites are the clusters."""
     members: tuple[MemberRecord, ...]
     """The sites that have taken part so far."""
     point: Vector | None

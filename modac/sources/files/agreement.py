@@ -34,7 +34,8 @@ def _is_text(name: str, seen: dict[Text, Evidence], request: Request) -> bool:
             row, word = total.stray
             path = next(reader for reader, evidence in seen.items() if evidence.stray).file.path
             raise DataError(
-                f"{path}: the column {name!r} holds numbers, but row {row:,} has {word[:40]!r}. Correct it; "
+                f"{path}: the column {name!r} holds numbers, but row {row:,} has {word[:40]!r}. "
+                "Correct it; "
                 "or declare it missing, with file_options={'na_values': ...} or --na; or write "
                 f"C({name}) if the column is a factor."
             )
@@ -42,8 +43,8 @@ def _is_text(name: str, seen: dict[Text, Evidence], request: Request) -> bool:
     if "flag" in total.kinds and total.kinds & {*_NUMBERS, "code"}:
         other = first(min(total.kinds & {*_NUMBERS, "code"}))
         raise DataError(
-            f"{other.file.path}: the column {name!r} holds numbers, but {first('flag').file.name} has "
-            "true and false. Write it one way everywhere."
+            f"{other.file.path}: the column {name!r} holds numbers, but {first('flag').file.name} "
+            "has true and false. Write it one way everywhere."
         )
     if "code" in total.kinds:
         _check_codes(name, seen, first("code"), request)
@@ -56,13 +57,14 @@ def _check_codes(name: str, seen: dict[Text, Evidence], padded: Text, request: R
         stripped = "code" not in evidence.kinds and evidence.narrowest < seen[padded].narrowest
         if stripped or "decimal" in evidence.kinds:
             raise DataError(
-                f"{reader.file.path}: the column {name!r} holds plain numbers, but {padded.file.name} has "
-                f"codes with leading zeros. Restore the zeros, or read all as numbers with {as_number}."
+                f"{reader.file.path}: the column {name!r} holds plain numbers, but "
+                f"{padded.file.name} has codes with leading zeros. Restore the zeros, or read all "
+                f"as numbers with {as_number}."
             )
     if name not in request.labels:
         warn(
-            f"{padded.file.path}: the column {name!r} has leading zeros, so it is read as codes, not "
-            f"as numbers. Write C({name}) to confirm that, or pass {as_number}.",
+            f"{padded.file.path}: the column {name!r} has leading zeros, so it is read as codes, "
+            f"not as numbers. Write C({name}) to confirm that, or pass {as_number}.",
             ModacWarning,
         )
 
@@ -73,8 +75,8 @@ def warn_of_guesses(readers: Sequence[Text]) -> None:
     if guessed:
         columns = sorted({name for reader in guessed for name in reader.accented})
         warn(
-            f"{listing(reader.file.name for reader in guessed)}: not UTF-8, so {listing(columns)} was read "
-            f"as {guessed[0].table.guessed}. If its letters look wrong, pass file_options={{'encoding': ...}} "
-            "or --encoding.",
+            f"{listing(reader.file.name for reader in guessed)}: not UTF-8, so {listing(columns)} "
+            f"was read as {guessed[0].table.guessed}. If its letters look wrong, pass "
+            f"file_options={{'encoding': ...}} or --encoding.",
             ModacWarning,
         )

@@ -28,8 +28,9 @@ MISSING_WORDS = frozenset(_MISSING + _MISSING_NUMBER)
 _GAP = r" \x{a0}\x{202f}'’"  # noqa: RUF001
 _TAIL = r"([eE][-+]?[0-9]+)?$"
 _NUMBER = {
-    ".": rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([,{_GAP}][0-9]{{3}})+)(\.[0-9]*)?|\.[0-9]+|(?i:inf|infinity)){_TAIL}",
-    ",": rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([.{_GAP}][0-9]{{3}})+)(,[0-9]*)?|,[0-9]+|(?i:inf|infinity)){_TAIL}",
+    point: rf"^[-+]?(([0-9]+|[1-9][0-9]{{0,2}}([{thousands}{_GAP}][0-9]{{3}})+)([{point}][0-9]*)?"
+    rf"|[{point}][0-9]+|(?i:inf|infinity)){_TAIL}"
+    for point, thousands in (".,", ",.")
 }
 _NUMBER_LIKE = rf"^[(<>]?[-+]?[$€£¥]? ?[-+]?[.,]?[0-9][0-9.,{_GAP}]*([eE][-+]?[0-9]+)? ?[%$€£]?\)?$"
 
@@ -178,8 +179,10 @@ class Typist:
             if self._delimiter != ";" or _any(_matches(values, r"\.")):
                 example = values.filter(_matches(values, "[.,]"))[0].as_py()
                 raise DataError(
-                    f"the column {name!r} has {example!r}, whose mark may separate decimals or thousands. "
-                    "Say which is the decimal mark, with file_options={'decimal': ...} or --decimal."
+                    f"the column {name!r} has {example!r}, whose mark may separate decimals or "
+                    "thousands. "
+                    "Say which is the decimal mark, with file_options={'decimal': ...} or "
+                    "--decimal."
                 )
             readings = [","]
         if not readings:
@@ -202,7 +205,8 @@ def _check_spellings(name: str, cells: pa.Array, numbers: pa.Array) -> None:
         twin = spellings.setdefault(value, text)
         if twin != text and not float(value).is_integer():
             raise DataError(
-                f"the column {name!r} has {twin!r} and {text!r}, which are one number but two codes. Say which "
+                f"the column {name!r} has {twin!r} and {text!r}, which are one number but two "
+                "codes. Say which "
                 "it holds, with file_options={'types': ...}, --number or --text."
             )
 

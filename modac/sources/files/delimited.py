@@ -61,7 +61,8 @@ def _opened(path: Path) -> Iterator[IO[bytes]]:
             members = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(members) != 1:
                 raise DataError(
-                    f"it is an archive of {len(members)} files. Unpack it, or give a workbook the ending .xlsx."
+                    f"it is an archive of {len(members)} files. Unpack it, or give a workbook the "
+                    "ending .xlsx."
                 )
             file = archive.open(members[0])
         yield stack.enter_context(file)
@@ -154,7 +155,7 @@ class Delimited:
             return codecs.getincrementaldecoder("utf-8")().decode(data, not cut)
         except UnicodeDecodeError:
             if self._mostly_utf8:
-                # UTF-8 with a few letters pasted in; reading it all as a code page would split levels.
+                # UTF-8 with a few letters pasted in; read as a code page, its levels would split.
                 text = data.decode("utf-8", "surrogateescape")
                 return _UNDECODED.sub(
                     lambda m: bytes([ord(m[0]) & 0xFF]).decode("cp1252", "replace"), text
@@ -197,7 +198,8 @@ class Delimited:
         for block in itertools.chain([first], blocks):
             if b"\0" in block and re.search(rb"(?:\A|\n)\0{8}", block):
                 raise DataError(
-                    "it has a stretch of zero bytes where rows should be, so it is truncated or damaged. Restore it."
+                    "it has a stretch of zero bytes where rows should be, so it is truncated or "
+                    "damaged. Restore it."
                 )
             block = block.replace(b"\0", b"")  # the padding of fixed-width exports
             if b' "' in block:
@@ -265,8 +267,9 @@ class Delimited:
                 )
                 if rows > 0.75 * len(lines):
                     raise DataError(
-                        f"a quotation mark in the row {self.decode(lines[0], cut=True)[:60]!r} joins {len(lines):,} lines that "
-                        "look like rows into one text. Remove it, or close it on its own line."
+                        f"a quotation mark in the row {self.decode(lines[0], cut=True)[:60]!r} "
+                        f"joins {len(lines):,} lines that look like rows into one text. Remove "
+                        "it, or close it on its own line."
                     )
 
     def _ragged(self, message: str, done: int) -> DataError:

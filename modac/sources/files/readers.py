@@ -239,8 +239,9 @@ class Statistical(Parsed):
                     return column.astype(object).astype(float)
                 if name not in self.request.labels:
                     raise DataError(
-                        f"the column {name!r} holds numbers, but also the label {min(used.intersection(words))!r}. "
-                        f"Recode that value as missing, or write C({name}) if it is a factor."
+                        f"the column {name!r} holds numbers, but also the label "
+                        f"{min(used.intersection(words))!r}. Recode that value as missing, or "
+                        f"write C({name}) if it is a factor."
                     )
             known = self.labelled.setdefault(name, {})
             known.update(
