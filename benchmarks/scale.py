@@ -61,7 +61,7 @@ def memory(folder):
 
 def on_dask(paths):
     import dask.dataframe as dd
-    from dask_glm.algorithms import admm, lbfgs, newton
+    from dask_glm.algorithms import lbfgs, newton
     from distributed import Client
 
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
@@ -73,7 +73,6 @@ def on_dask(paths):
         solvers = {
             "newton": lambda: newton(x, y, tol=1e-5),
             "lbfgs": lambda: lbfgs(x, y, tol=1e-8),
-            "admm (its default)": lambda: admm(x, y, lamduh=0, max_iter=10),
         }
         return ours, [
             row("Dask", time, f"dask-glm, {name}", *timed(run, 1 + (name == "newton")), ours)
@@ -96,21 +95,26 @@ def on_spark(paths):
     with SparkSession.builder.master("local[2]").config(map=settings).getOrCreate() as spark:
         spark.sparkContext.setLogLevel("ERROR")
         frame = spark.read.parquet(*paths).cache()
-        vectors = (
-            VectorAssembler(inputCols=NAMES, outputCol="features")
-            .transform(frame)
-            .select("features", "y")
-            .cache()
-        )
-        vectors.count()
+        frame.count()
+        assembler = VectorAssembler(inputCols=NAMES, outputCol="features")
+        vectors = assembler.transform(frame).select("features", "y")
 
         def theirs():
             model = GeneralizedLinearRegression(family="binomial", labelCol="y").fit(vectors)
             assert len(model.summary.coefficientStandardErrors) == P + 1
             return np.r_[model.intercept, model.coefficients]
 
-        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 2)
-        return ours, [row("Spark", time, "GeneralizedLinearRegression", *timed(theirs, 2), ours)]
+        def cache_vectors():
+            vectors.unpersist(blocking=True).cache().count()
+
+        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 3)
+        # Caching the vectors first is the quickest way to run it.
+        assembling, (fitting, params) = timed(cache_vectors, 2)[0], timed(theirs, 2)
+        peer = "GeneralizedLinearRegression"
+        return ours, [
+            row("Spark", time, f"{peer}, from the same frame", assembling + fitting, params, ours),
+            row("Spark", time, f"{peer}, its vectors already cached", fitting, params, ours),
+        ]
 
 
 def row(engine, time, peer, peer_time, params, ours):

@@ -162,8 +162,8 @@ class Expression:
     def _bare(self, column: pd.Series) -> Value | None:
         if not len(column):
             return None
-        if column.dtype == np.float64:
-            value = column.to_numpy()[:, None]
+        if column.dtype in (np.float64, np.float32):
+            value = column.to_numpy(dtype=float)[:, None]
             return None if np.isnan(value[0, 0]) and np.isnan(value).all() else value
         return to_value(column) if column.notna().any() else None
 

@@ -13,6 +13,7 @@ from modac.design.formula import MAX_COLUMNS
 from modac.design.rowcheck import Columns, check_levels, complete_rows, make_rows, numbers
 from modac.design.values import Labels, in_order, to_value
 from modac.errors import DataError, OptionError, listing
+from modac.sources.base import Run, blas_threads, in_threads
 from modac.sources.labels import check_aligned, per_row
 from modac.sources.memory import MemorySource, Split
 from modac.spec import Spec
@@ -45,8 +46,7 @@ def open_arrays(
         check_aligned(indexes[1], index, "endog")
     split = Split.of(partitions, n, known, missing)
 
-    with np.errstate(all="ignore"):
-        suspects = np.flatnonzero(~np.isfinite(np.ones(n) @ x))
+    suspects = _not_finite(x)
     unit = _unit(x) if like is None else like.unit
     names = _names(exog, unit) if like is None else like.columns
     columns = Columns(
@@ -99,6 +99,21 @@ def _by_name(frame: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
             "by position."
         )
     return frame[list(names)]
+
+
+def _not_finite(x: Array) -> Array:
+    """The columns whose sum is not finite.
+
+    On our threads rather than BLAS's, which would go on spinning while the fit needs the cores.
+    """
+
+    def finite(part: Array) -> Array:
+        with np.errstate(all="ignore"):
+            return np.isfinite(np.dot(np.ones(len(part)), part))  # `@` would keep the GIL
+
+    threads = blas_threads() if x.size > 2**20 else 1
+    parts = in_threads(finite, np.array_split(x, threads), Run(threads, progress=False))
+    return np.flatnonzero(~np.all(list(parts), axis=0))
 
 
 def _unit(x: Array) -> Array:

@@ -107,6 +107,13 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+def blas_threads() -> int:
+    """How many threads the user allows BLAS."""
+    return min(
+        (one["num_threads"] for one in _controller().select(user_api="blas").info()), default=1
+    )
+
+
 _limit_lock = threading.Lock()
 _limit_users, _limit = 0, contextlib.ExitStack()
 
@@ -135,7 +142,8 @@ class _NoBar:
 
 def progress_bar(run: Run, total: int | None) -> contextlib.AbstractContextManager[Any]:
     """A bar on stderr: always, never, or for a person who has waited two seconds."""
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
+    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (run.progress or (run.progress is None and watched)):
         return contextlib.nullcontext(_NoBar())
     from tqdm import tqdm

@@ -71,7 +71,7 @@ def arrow_series(column: Any) -> pd.Series:
     """Whole numbers stay whole beside a null, so that a level is not 2 here and 2.0 there."""
     if column.null_count and str(column.type).startswith(("int", "uint")):
         return column.to_pandas(types_mapper=pd.ArrowDtype)
-    if str(column.type) == "double":
+    if str(column.type) in ("double", "float"):
         return pd.Series(column.to_numpy(zero_copy_only=False), copy=False)
     return column.to_pandas()
 

@@ -31,6 +31,7 @@ from modac.sources.spool import Spool, Spooled
 _SUMS = "position long, total binary"
 # A task keeps this many cells of a partition in memory; a larger one goes to the executor's disk.
 _HELD_CELLS = 2**25
+_FRAME_CELLS = 2**20
 
 
 def _column(name: Hashable) -> Any:
@@ -51,10 +52,23 @@ def _rereadable(frames: Iterator[pd.DataFrame]) -> Iterable[pd.DataFrame]:
     return held
 
 
+def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
+    """Spark's batches are short, and pandas has a cost for every column of every frame."""
+    waiting, cells = [], 0
+    for batch in batches:
+        waiting.append(batch)
+        cells += batch.num_rows * batch.num_columns
+        if cells >= _FRAME_CELLS:
+            yield pa.Table.from_batches(waiting).combine_chunks()
+            waiting, cells = [], 0
+    if waiting:
+        yield pa.Table.from_batches(waiting).combine_chunks()
+
+
 def _frames(batches: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[pd.DataFrame]:
     row = 0
-    for batch in batches:
-        frame = arrow_frame(batch.rename_columns(names))
+    for table in _gathered(batches):
+        frame = arrow_frame(table.rename_columns(names))
         frame.index = pd.RangeIndex(row, row + len(frame))
         row += len(frame)
         yield frame

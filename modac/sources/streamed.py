@@ -24,6 +24,11 @@ def block_rows(p: int) -> int:
     return max(BLOCK_CELLS // (2 * p + 60), 10 * p)
 
 
+def frame_rows(p: int) -> int:
+    """How many rows are read at once. Short frames reuse memory where long ones take new."""
+    return -(-block_rows(p) // 4)
+
+
 class FramePartition:
     """`frames` can be read many times. With `whole`, they are in memory, and stay one block."""
 
@@ -31,19 +36,21 @@ class FramePartition:
         self, label: Hashable, frames: Iterable[pd.DataFrame], recipe: Recipe, whole: bool = False
     ) -> None:
         self.label, self._frames, self._recipe = label, frames, recipe
-        self._limit = 2**62 if whole else block_rows(len(recipe.design.layout.names))
+        p = len(recipe.design.layout.names)
+        self._limit, self._height = (2**62, 2**62) if whole else (block_rows(p), frame_rows(p))
         self.dropped = 0
 
     @cached_property
     def blocks(self) -> Iterable[Rows]:
         """A tuple if all rows fit in one block; else the partition itself, which reads anew."""
-        frames = self._regrouped()
-        first = next(frames, pd.DataFrame())
-        following = next(frames, None)
-        if following is None:
-            return tuple(self._build([first]))
-        self._begun: Iterator[pd.DataFrame] | None = _drain([first, following], frames)
-        return _Reading(self)
+        frames, first, held = self._regrouped(), [], 0
+        for frame in frames:
+            first.append(frame)
+            held += len(frame)
+            if held > self._limit:
+                self._begun: Iterator[pd.DataFrame] | None = _drain(first, frames)
+                return _Reading(self)
+        return (join_rows(list(self._build(first or [pd.DataFrame()]))),)
 
     def read(self) -> Iterator[Rows]:
         frames, self._begun = self._begun or self._regrouped(), None
@@ -65,10 +72,10 @@ class FramePartition:
         waiting: list[pd.DataFrame] = []
         held = 0
         for frame in self._frames:
-            for start in range(0, len(frame), self._limit):
+            for start in range(0, len(frame), self._height):
                 check_stop()
-                part = frame.iloc[start : start + self._limit]
-                if waiting and (held + len(part) > self._limit or not _alike(waiting[0], part)):
+                part = frame.iloc[start : start + self._height]
+                if waiting and (held + len(part) > self._height or not _alike(waiting[0], part)):
                     yield _joined(waiting)
                     waiting, held = [], 0
                 waiting.append(part)

@@ -18,7 +18,7 @@ from modac.sources.files.finding import find
 from modac.sources.files.readers import Reader, Statistical, Text, reader_for
 from modac.sources.files.request import Request
 from modac.sources.spool import Spool
-from modac.sources.streamed import block_rows
+from modac.sources.streamed import block_rows, frame_rows
 
 
 @dataclass(frozen=True)
@@ -98,7 +98,7 @@ class Files(Chunked):
             reader, as_text = item
             reader.request = self._request
             with reader.file.reading():
-                reader.load(columns, spool, self._rows, as_text)
+                reader.load(columns, spool, frame_rows(len(columns)), as_text)
 
         list(
             in_threads(
