@@ -1,5 +1,6 @@
 """The errors and warnings that modac raises."""
 
+import contextlib
 import sys
 import warnings
 from collections.abc import Iterable
@@ -81,9 +82,10 @@ class PrecisionWarning(ModacWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    package = Path(__file__).parent
+    # contextlib's frames come from our decorators.
+    ours = Path(__file__).parent, Path(contextlib.__file__)
     frame, level = sys._getframe(), 1
-    while frame.f_back and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame.f_back and any(map(Path(frame.f_code.co_filename).is_relative_to, ours)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -236,11 +236,13 @@ def test_no_events_anywhere(data, formula, rounds):
         DistributedGLM.from_formula(formula, data, "binomial", partitions=3).fit(rounds=rounds)
 
 
-def test_an_estimate_on_the_edge_of_the_range_does_not_pass_as_converged(data):
+@pytest.mark.parametrize("seed", range(6))
+def test_an_estimate_on_the_edge_of_the_range_does_not_pass_as_converged(data, seed):
     data["y"] = np.where(data.z > 2.5, 1, data.binomial * (data.z > 1.5))
     family = sm.families.Binomial(sm.families.links.Log())
+    model = DistributedGLM.from_formula("y ~ z", data, family, partitions=3)
     with pytest.warns((ConvergenceWarning, SeparationWarning), match="'z'"):
-        assert not DistributedGLM.from_formula("y ~ z", data, family, partitions=3).fit().converged
+        assert not model.fit(seed=seed).converged
 
 
 @given(

@@ -170,7 +170,9 @@ class FirstRound:
         loss = self.setting.loss
         start = self.setting.unit * sums.tally(partition.blocks, loss).intercept(loss)
         points = np.vstack([pilot, start + np.outer([0.99, 0.9, 0.5, 0.0], pilot - start)])
-        return points[np.argmax(sums.deviances(partition.blocks, loss, points) < INFEASIBLE)]
+        # Try a little further out: on the very edge, the order of a sum decides what is inside.
+        beyond = points + 1e-8 * (points - start)
+        return points[np.argmax(sums.deviances(partition.blocks, loss, beyond) < INFEASIBLE)]
 
     def _status(self, pilot: Report, tally: sums.Tally) -> str:
         if (status := outcome_status(self.setting.loss, tally.weight, tally.response)) != "ok":

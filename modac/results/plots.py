@@ -147,7 +147,7 @@ class Plots(Hypotheses, Agreement):
         low, high = mean - whole, mean + whole
         if known.any():
             area = (60 if len(rows) < 40 else 22) * (np.nanmin(errors) / errors) ** 2
-            ax.scatter(means, rows, np.maximum(np.nan_to_num(area), 4), _PART, "s", zorder=3)
+            ax.scatter(means, rows, np.maximum(np.nan_to_num(area), 4), _PART, marker="s", zorder=3)
             # A few uninformative partitions must not squeeze all the others into a line.
             informative = reach <= 4 * np.nanmedian(reach)
             low, high = (
