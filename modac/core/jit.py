@@ -8,6 +8,12 @@ from typing import Any
 _LOCK = threading.Lock()
 # Sums may be reordered, which vectorises them; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract"}
+# No kernel is called from C, and the wrapper for that takes time to compile.
+_OPTIONS: dict[str, Any] = {
+    "fastmath": _FAST_MATH,
+    "error_model": "numpy",
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(
@@ -55,7 +61,7 @@ def _compile(
     from numba import extending, types
 
     for helper in helpers:
-        extending.register_jitable(fastmath=_FAST_MATH, error_model="numpy")(helper)
+        extending.register_jitable(**_OPTIONS)(helper)
 
     known = {
         "int": types.int64,
@@ -71,9 +77,7 @@ def _compile(
         "Mat": types.Array(types.float64, 2, "C"),
     }
     arguments = tuple(known[name] for name in signature.split())
-    jit = functools.partial(
-        numba.njit, [arguments], nogil=not brief, fastmath=_FAST_MATH, error_model="numpy"
-    )
+    jit = functools.partial(numba.njit, [arguments], nogil=not brief, **_OPTIONS)
     try:
         return jit(cache=True)(function)
     except (RuntimeError, OSError):

@@ -155,14 +155,13 @@ def standardise(x: Array, weights: Array, mean: Array, sd: Array, out: Array) ->
 def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) -> None:
     """Fill `eta` with the fits' linear predictors."""
     n = eta.shape[1]
-    total, factor = np.empty(n, columns.dtype), np.empty(1, columns.dtype)
+    total = np.empty((1, n), columns.dtype)[0]  # each rank of `empty` is compiled anew
     for f in range(coef.shape[0]):
         for i in range(n):
             total[i] = 0.0
         for j in range(coef.shape[1]):
             if coef[f, j] != 0.0:
-                factor[0] = coef[f, j]
-                b, column = factor[0], columns[j, top : top + n]
+                b, column = columns.dtype.type(coef[f, j]), columns[j, top : top + n]
                 for i in range(n):
                     total[i] += b * column[i]
         for i in range(n):
@@ -172,7 +171,7 @@ def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) ->
 def _add_products(columns: Array, top: int, which: Array, vectors: Array, out: Array) -> None:
     """Add the product of vector f with column ``which[k]`` to ``out[f, k]``, four at once."""
     n, last = vectors.shape[1], len(which) - 1
-    zero = np.zeros(1, columns.dtype)[0]
+    zero = columns.dtype.type(0)
     for k in range(0, len(which), 4):
         c0, c1 = columns[which[k], top : top + n], columns[which[min(k + 1, last)], top : top + n]
         c2, c3 = (
