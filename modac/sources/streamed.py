@@ -25,8 +25,8 @@ def block_rows(p: int) -> int:
 
 
 def frame_rows(p: int) -> int:
-    """How many rows are read at once. Short frames reuse memory where long ones take new."""
-    return -(-block_rows(p) // 4)
+    """How many rows are read at once. More would cost memory, and fewer the GIL's time."""
+    return -(-block_rows(p) // 2)
 
 
 class FramePartition:
