@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from modac import DistributedGLM, bulk
+from modac.core import shortcut
 from modac.core.loss import Loss
 from modac.core.scattered import Scattered
 from modac.design import matrix
@@ -58,28 +60,41 @@ def test_agrees_with_statsmodels(quick, family):
         assert results.rounds <= 3
 
 
-@given(
-    family=st.sampled_from(["binomial", "poisson"]),
-    strength=st.floats(0, 2),
-    shift=st.floats(-4, 2),
-    seed=st.integers(0, 999),
-)
-def test_the_shortcut_with_rare_levels_and_skewed_columns(family, strength, shift, seed):
-    data, rng = datasets.mixed(4000, seed), np.random.default_rng(seed)
-    data["skewed"], data["rare"] = rng.lognormal(0, 1.5, 4000), 1.0 * (data.index < 6)
-    eta = shift + strength * (data.x - np.log1p(data.skewed))
-    data["y"] = (
-        rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (rng.logistic(size=4000) < eta)
+def test_the_shortcut_with_rare_levels_and_skewed_columns(monkeypatch):
+    monkeypatch.setattr(bulk, "LEAST_CELLS", 0)
+    reach, proved = shortcut.reach, []
+
+    def watched(*arguments):
+        found = reach(*arguments)
+        proved.append(found is not None)
+        return found
+
+    monkeypatch.setattr(shortcut, "reach", watched)
+
+    @given(
+        family=st.sampled_from(["binomial", "poisson"]),
+        strength=st.floats(0, 2),
+        shift=st.floats(-4, 2),
+        seed=st.integers(0, 999),
     )
-    data.loc[:11, "y"] = [0, 1] * 6
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bulk, "LEAST_CELLS", 0)
+    def check(family, strength, shift, seed):
+        data, rng = datasets.mixed(4000, seed), np.random.default_rng(seed)
+        data["skewed"], data["rare"] = rng.lognormal(0, 1.5, 4000), 1.0 * (data.index < 6)
+        eta = shift + strength * (data.x - np.log1p(data.skewed))
+        data["y"] = (
+            rng.poisson(np.exp(eta)) if family == "poisson" else 1 * (rng.logistic(size=4000) < eta)
+        )
+        data.loc[:11, "y"] = [0, 1] * 6
         results = DistributedGLM.from_formula("y ~ x + skewed + rare", data, family).fit()
-    assert results.converged
-    assert_close_to(
-        results,
-        pooled("y ~ x + skewed + rare", data, family, {"start_params": results.params.to_numpy()}),
-    )
+        assert results.converged
+        # statsmodels' GLM gives a huge weight to a mean below 1e-16; its discrete models do not.
+        oracle = (smf.poisson if family == "poisson" else smf.logit)("y ~ x + skewed + rare", data)
+        assert_close_to(results, oracle.fit(maxiter=200, disp=False))
+
+    check()
+    # Plain rounds take over where the shortcut gives up, and would pass the checks above.
+    assert len(proved) >= 40
+    assert np.mean(proved) > 0.6
 
 
 @pytest.mark.parametrize("level", ["a", "c"])
