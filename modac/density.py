@@ -60,6 +60,7 @@ class ConfidenceDensity:
     _scale: float
     _round: int = 1
     _release: Release | None = None
+    _holds_its_plan: bool = True
 
     @cached_property
     def _solution(self) -> Solution:
@@ -181,7 +182,7 @@ class ConfidenceDensity:
         report = replace(share.report, nuisance=nuisance, local=None)
         spec = self._spec.of_contrasts(contrasts.matrix, labels)
         share = Share(quadratic, share.tally, share.pearson, report, share.divisor)
-        return replace(self, _spec=spec, _share=share)
+        return replace(self, _spec=spec, _share=share, _holds_its_plan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the density as JSON, exactly and atomically.
@@ -205,7 +206,7 @@ class ConfidenceDensity:
         ConfidenceDensity
         """
         with files.reading(path, "density") as document:
-            return cls(*storage.record("density").read(document).parts(trusted=False))
+            return _restored(document, trusted=False)
 
     def _document(self) -> Any:
         return storage.record("density").of(
@@ -213,7 +214,7 @@ class ConfidenceDensity:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_density, (self._document().model_dump(),)
+        return restore_density, (self._document().for_pickle(),)
 
     def _table(self) -> pd.DataFrame:
         limits = self.conf_int()
@@ -241,5 +242,9 @@ class ConfidenceDensity:
 
 def restore_density(document: dict[str, Any]) -> ConfidenceDensity:
     """Pickles name this function, so it must stay here."""
-    record = storage.record("density").read(files.current(document, "density"))
-    return ConfidenceDensity(*record.parts(trusted=True))
+    return _restored(files.current(document, "density"), trusted=True)
+
+
+def _restored(document: dict[str, Any], trusted: bool) -> ConfidenceDensity:
+    parts: Any = storage.record("density").read(document).parts(trusted)
+    return replace(ConfidenceDensity(*parts), _holds_its_plan=files.holds_its_plan(document))

@@ -157,7 +157,7 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return restore_results, (self._document().model_dump(),)
+        return restore_results, (self._document().for_pickle(),)
 
     def __repr__(self) -> str:
         count = len(self._estimate.pool.reports)

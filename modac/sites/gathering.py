@@ -168,10 +168,7 @@ def _receive(given: ConfidenceDensity | str | os.PathLike[str]) -> _Received:
             f"{origin}: it was not made under a plan. Use modac.combine in Python for such "
             "densities."
         )
-    if (
-        Plan(density._spec, density._options, density._release.stage)._checksum
-        != density._release.plan
-    ):
+    if not density._holds_its_plan:
         raise FormatError(
             f"{origin}: its model is not that of the plan that it names. Ask for it again."
         )

@@ -23,6 +23,7 @@ from modac.storage.fields import (
     Text,
     Vector,
     built,
+    dump,
     require,
 )
 from modac.storage.models import ModelRecord, OptionsRecord
@@ -51,7 +52,10 @@ class Document(Record):
         model = getattr(self, "model", None)
         if model is not None and model.family.pickled is not None:
             raise FormatError("A custom family or link cannot be written as JSON. Use a pickle.")
-        return self.model_dump()
+        return dump(self)
+
+    def for_pickle(self) -> dict[str, Any]:
+        return dump(self)
 
 
 class DensityDocument(Document):
@@ -112,7 +116,7 @@ class DensityDocument(Document):
         )
 
 
-class SolutionRecord(Record):
+class SolutionRecord(Record, builds=Solution):
     """The estimate."""
 
     coef: Vector
@@ -128,11 +132,8 @@ class SolutionRecord(Record):
     decrement: Size
     """The fall in deviance in the last step."""
 
-    def build(self) -> Solution:
-        return Solution(**self.arguments())
 
-
-class ProgressRecord(Record):
+class ProgressRecord(Record, builds=Progress):
     """How far the rounds got."""
 
     rounds: Count
@@ -154,11 +155,8 @@ class ProgressRecord(Record):
     provisional: Flag
     """Whether a robust covariance rests on residuals from other estimates."""
 
-    def build(self) -> Progress:
-        return Progress(**self.arguments())
 
-
-class StatisticsRecord(Record):
+class StatisticsRecord(Record, builds=Statistics):
     """Exact measures of fit."""
 
     rows: Count
@@ -169,9 +167,6 @@ class StatisticsRecord(Record):
     """Pearson's statistic."""
     llf: NumberOrNull
     """The log-likelihood."""
-
-    def build(self) -> Statistics:
-        return Statistics(**self.arguments())
 
 
 class ResultsDocument(Document):

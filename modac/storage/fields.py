@@ -3,7 +3,7 @@
 import datetime
 import math
 from collections.abc import Callable, Hashable
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -12,8 +12,15 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, Wi
 
 from modac.errors import FormatError
 
+# The only fields of version 1 that have a default. Unlike later ones, they are always written.
+_ALWAYS = {"format", "version", "parameter", "link_parameter", "eql", "pickled"}
+_ALWAYS |= {"positions", "matrix"}
+
 
 class Record(pydantic.BaseModel):
+    """Part of a document. A new field must have a default that means what its absence meant."""
+
+    builds: ClassVar[Any]
     model_config = pydantic.ConfigDict(
         extra="forbid",
         frozen=True,
@@ -22,6 +29,9 @@ class Record(pydantic.BaseModel):
         use_attribute_docstrings=True,
         defer_build=True,
     )
+
+    def __init_subclass__(cls, builds: Any = None) -> None:
+        cls.builds = builds
 
     @classmethod
     def read(cls, source: Any) -> Self:
@@ -41,7 +51,26 @@ class Record(pydantic.BaseModel):
         return {name: changes[name] if name in changes else built(value) for name, value in self}
 
     def build(self) -> Any:
-        raise NotImplementedError
+        return self.builds(**self.arguments())
+
+
+def dump(value: Any) -> Any:
+    """Records as dicts, without the fields that still have their defaults.
+
+    So a document that uses nothing new is exactly what an earlier release wrote: that release can
+    read it, and a plan keeps its checksum.
+    """
+    if isinstance(value, Record):
+        return {
+            field.alias or name: dump(item)
+            for (name, field), (_, item) in zip(
+                type(value).model_fields.items(), value, strict=True
+            )
+            if name in _ALWAYS or not (type(item) is type(field.default) and item == field.default)
+        }
+    if isinstance(value, dict):
+        return {key: dump(item) for key, item in value.items()}
+    return tuple(map(dump, value)) if isinstance(value, tuple) else value
 
 
 def built(value: Any) -> Any:

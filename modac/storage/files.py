@@ -19,7 +19,8 @@ import pandas as pd
 from modac.errors import FormatError, ModacError
 
 File = str | os.PathLike[str]
-VERSION = 1
+# The newest version of each format. A document is written in the oldest that can hold it.
+VERSIONS = {"scan": 1, "plan": 1, "density": 1, "results": 1}
 # Summaries and results hold a few p by p matrices; scans and plans hold none.
 MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
 MAX_DEPTH = 16
@@ -57,6 +58,16 @@ def checksum(document: dict[str, Any]) -> str:
     content = {key: value for key, value in document.items() if key != "checksum"}
     text = json.dumps(content, sort_keys=True, separators=(",", ":"), allow_nan=False)
     return hashlib.sha256(text.encode()).hexdigest()
+
+
+def holds_its_plan(summary: dict[str, Any]) -> bool:
+    """Whether a site's summary, as it was written, has the model of the plan that it names."""
+    release = summary["release"]
+    plan = {"format": "modac.plan", "model": summary["model"], "options": summary["options"]}
+    return release is not None and any(
+        checksum(plain({**plan, "version": version, "stage": release["stage"]})) == release["plan"]
+        for version in range(1, VERSIONS["plan"] + 1)
+    )
 
 
 def layout(value: Any, indent: str = "") -> str:
@@ -103,7 +114,7 @@ def write_bytes(path: File, data: bytes) -> None:
 
 
 def current(document: Any, kind: str) -> dict[str, Any]:
-    """Check a document's kind and version. Migrations from older versions belong here."""
+    """Check a document's kind and version."""
     found = document.get("format") if isinstance(document, dict) else None
     if found != f"modac.{kind}":
         what = (
@@ -115,9 +126,9 @@ def current(document: Any, kind: str) -> dict[str, Any]:
     version = document.get("version")
     if type(version) is not int:
         raise FormatError("it does not say which version of the format it is in.")
-    if version > VERSION:
+    if version > (newest := VERSIONS[kind]):
         raise FormatError(
-            f"it is in a newer format (version {version}; this modac reads up to {VERSION}). "
+            f"it is in a newer format (version {version}; this modac reads up to {newest}). "
             "Upgrade modac."
         )
     return document

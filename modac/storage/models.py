@@ -66,7 +66,7 @@ class FamilyRecord(Record):
         )
 
 
-class CodingRecord(Record):
+class CodingRecord(Record, builds=Coding):
     """How a factor's levels become columns."""
 
     suffixes: tuple[Text, ...]
@@ -83,11 +83,8 @@ class CodingRecord(Record):
             return shaped and self.matrix is None and width <= levels
         return [len(row) for row in self.matrix or ()] == [width] * levels
 
-    def build(self) -> Coding:
-        return Coding(**self.arguments())
 
-
-class FactorRecord(Record):
+class FactorRecord(Record, builds=Factor):
     """One expression of the formula."""
 
     code: Text
@@ -110,9 +107,6 @@ class FactorRecord(Record):
         suited = (count and coding.suits(count) for coding in (self.full, self.reduced) if coding)
         require(all(suited), "a coding does not match the levels")
         return self
-
-    def build(self) -> Factor:
-        return Factor(**self.arguments())
 
 
 class ScalingState(Record):
@@ -278,7 +272,7 @@ class ModelRecord(Record):
         return Spec(**self.arguments(design=design))
 
 
-class OptionsRecord(Record):
+class OptionsRecord(Record, builds=Options):
     """The arguments of the fit; see DistributedGLM.fit."""
 
     method: Literal["modac", "meta", "vote", "mle"]
@@ -311,6 +305,3 @@ class OptionsRecord(Record):
     """Whether tests use the t and F distributions."""
     seed: Count
     """The seed of the cross-validation folds."""
-
-    def build(self) -> Options:
-        return Options(**self.arguments())

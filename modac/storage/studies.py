@@ -26,7 +26,7 @@ from modac.study import Member, Release, Stage
 Levels = Annotated[tuple[Label, ...], Field(max_length=MAX_LEVELS)]
 
 
-class MemberRecord(Record):
+class MemberRecord(Record, builds=Member):
     """A site that has taken part."""
 
     name: Text
@@ -36,11 +36,8 @@ class MemberRecord(Record):
     scale: NumberOrNull
     """Its own dispersion, where each site has one."""
 
-    def build(self) -> Member:
-        return Member(**self.arguments())
 
-
-class StageRecord(Record):
+class StageRecord(Record, builds=Stage):
     """The round of the study."""
 
     round: Annotated[Count, Field(ge=1)]
@@ -66,11 +63,8 @@ class StageRecord(Record):
             "its estimates do not suit its round and its model",
         )
 
-    def build(self) -> Stage:
-        return Stage(**self.arguments())
 
-
-class ReleaseRecord(Record):
+class ReleaseRecord(Record, builds=Release):
     """Which plan a site answered, and under which checks."""
 
     plan: Text
@@ -97,9 +91,6 @@ class ReleaseRecord(Record):
         )
         return self
 
-    def build(self) -> Release:
-        return Release(**self.arguments())
-
 
 class SightingRecord(Record):
     """One expression at one site."""
@@ -116,7 +107,7 @@ class SightingRecord(Record):
     """Whether no site can add a level."""
 
 
-class MomentsRecord(Record):
+class MomentsRecord(Record, builds=Moments):
     """What center and standardize need."""
 
     count: Count
@@ -133,9 +124,6 @@ class MomentsRecord(Record):
             "its sums are inconsistent",
         )
         return self
-
-    def build(self) -> Moments:
-        return Moments(**self.arguments())
 
 
 class BandsRecord(Record):

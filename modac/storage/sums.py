@@ -31,7 +31,7 @@ from modac.storage.fields import (
 )
 
 
-class QuadraticRecord(Record):
+class QuadraticRecord(Record, builds=Quadratic):
     """The deviance to second order about a point, at unit dispersion, with Z = X - center."""
 
     gram: Matrix
@@ -63,11 +63,8 @@ class QuadraticRecord(Record):
         )
         return self
 
-    def build(self) -> Quadratic:
-        return Quadratic(**self.arguments())
 
-
-class TallyRecord(Record):
+class TallyRecord(Record, builds=Tally):
     """Sums that do not depend on the coefficients."""
 
     rows: Count
@@ -83,11 +80,8 @@ class TallyRecord(Record):
     log_weights: Number
     """For a linear model, the sum of the logarithms of the variance weights."""
 
-    def build(self) -> Tally:
-        return Tally(**self.arguments())
 
-
-class CurveRecord(Record):
+class CurveRecord(Record, builds=Curve):
     """The cross-validation curve."""
 
     alphas: Vector
@@ -102,11 +96,8 @@ class CurveRecord(Record):
         require(len(self.alphas) == len(self.deviance) == len(self.error), "its sizes do not agree")
         return self
 
-    def build(self) -> Curve:
-        return Curve(**self.arguments())
 
-
-class LocalRecord(Record):
+class LocalRecord(Record, builds=LocalFit):
     """The partition's own coefficients, as base - slope @ shared."""
 
     base: Vector
@@ -123,11 +114,8 @@ class LocalRecord(Record):
         require(len(self.base) == len(self.slope) == len(self.identified), "its sizes do not agree")
         return self
 
-    def build(self) -> LocalFit:
-        return LocalFit(**self.arguments())
 
-
-class ReportRecord(Record):
+class ReportRecord(Record, builds=Report):
     """One row of the partitions table."""
 
     label: Label
@@ -153,11 +141,8 @@ class ReportRecord(Record):
     curve: CurveRecord | None
     local: LocalRecord | None
 
-    def build(self) -> Report:
-        return Report(**self.arguments())
 
-
-class CellsRecord(Record):
+class CellsRecord(Record, builds=Cells):
     """Counts for the columns that hold only 0 and 1, which show separation; null for the others."""
 
     weight: VectorWithGaps
@@ -165,11 +150,8 @@ class CellsRecord(Record):
     response: VectorWithGaps
     """The events among them."""
 
-    def build(self) -> Cells:
-        return Cells(**self.arguments())
 
-
-class SandwichRecord(Record):
+class SandwichRecord(Record, builds=Sandwich):
     """The sums behind a robust covariance."""
 
     bread: QuadraticRecord
@@ -180,9 +162,6 @@ class SandwichRecord(Record):
     """The number of clusters, or 0."""
     concentration: Size
     """The sum of the clusters' squared shares of the weight."""
-
-    def build(self) -> Sandwich:
-        return Sandwich(**self.arguments())
 
 
 class GroupsRecord(Record):
@@ -221,7 +200,7 @@ class GroupsRecord(Record):
         return Groups(**self.arguments(mean=self.mean.reshape(shape), sd=self.sd.reshape(shape)))
 
 
-class SketchRecord(Record):
+class SketchRecord(Record, builds=Sketch):
     """What the curvature correction needs."""
 
     expansions: Annotated[tuple[QuadraticRecord, ...], Field(min_length=1)]
@@ -238,9 +217,6 @@ class SketchRecord(Record):
             "its sizes do not agree",
         )
         return self
-
-    def build(self) -> Sketch:
-        return Sketch(**self.arguments())
 
 
 class _Sums(Record):
@@ -272,7 +248,7 @@ class _Sums(Record):
         )
 
 
-class ShareRecord(_Sums):
+class ShareRecord(_Sums, builds=Share):
     """One partition's sums."""
 
     report: ReportRecord
@@ -296,11 +272,8 @@ class ShareRecord(_Sums):
                     "its matrix is not symmetric positive semi-definite. Ask for it again."
                 )
 
-    def build(self) -> Share:
-        return Share(**self.arguments())
 
-
-class BallotRecord(Record):
+class BallotRecord(Record, builds=Ballot):
     """The sums of majority voting."""
 
     votes: Counts
@@ -308,11 +281,8 @@ class BallotRecord(Record):
     weighted: Matrix
     """The sum of each partition's information times the diagonal matrix of its lasso estimate."""
 
-    def build(self) -> Ballot:
-        return Ballot(**self.arguments())
 
-
-class PoolRecord(_Sums):
+class PoolRecord(_Sums, builds=Pool):
     """The sums over all partitions in the last round."""
 
     pilot_deviance: Number
@@ -324,6 +294,3 @@ class PoolRecord(_Sums):
     keep: Flag
     """Whether those are kept whatever their size."""
     ballot: BallotRecord | None
-
-    def build(self) -> Pool:
-        return Pool(**self.arguments())
