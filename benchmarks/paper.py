@@ -2,6 +2,7 @@
 
 Each finished fit is appended to benchmarks/runs/paper.jsonl, so the command resumes where it
 stopped. It ends by writing the averages to benchmarks/results/paper.csv and printing the tables.
+Cells that were not run keep their rows in that file.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from modac import DistributedGLM, simulate
 
 LOG = Path(__file__).parent / "runs" / "paper.jsonl"
 FAMILIES = ("binomial", "poisson", "gaussian")
+METHODS = ["MODAC", "default", "CMLE", "META", "MV", "MV unshrunk"]
 # The paper's voting thresholds.
 OMEGA = {
     "gaussian": {1: 0, 25: 12, 100: 50},
@@ -41,6 +43,7 @@ def planned(multiple):
         (0.8, "META", (25,), 10),
         (0.8, "META", (100,), 5),
         (0.8, "MV", (1, 25, 100), 5),
+        (0.8, "MV unshrunk", (25, 100), 5),
     ]
     cells = (("MODAC", (10, 25, 50), 20), ("default", (10, 25, 50), 20), ("CMLE", (1,), 20))
     supplement = [
@@ -59,8 +62,8 @@ def options(family, method, count):
     if method == "MODAC":
         # A linear model's density is the same for every pilot, so tuning it would only cost time.
         return {"rounds": 1, "alpha": 1e3 if family == "gaussian" else "cv"}
-    if method == "MV":
-        return {"method": "vote", "votes": OMEGA[family][count]}
+    if method.startswith("MV"):
+        return {"method": "vote", "votes": OMEGA[family][count], "unshrink": method != "MV"}
     return {"META": {"method": "meta"}, "CMLE": {"method": "mle"}, "default": {}}[method]
 
 
@@ -119,7 +122,7 @@ def replicate(family, rho, replication, fits):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--multiple", type=float, default=1, help="scale the replications")
-    parser.add_argument("--methods", nargs="+", default=["MODAC", "default", "CMLE", "META", "MV"])
+    parser.add_argument("--methods", nargs="+", default=METHODS)
     parser.add_argument("--processes", type=int, default=None)
     arguments = parser.parse_args()
 

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from benchmarks.reporting import publish
 
@@ -23,6 +24,9 @@ COLUMNS = [
     ("MODAC", 25),
     ("MODAC", 100),
 ]
+# Our rows, each with its place in COLUMNS. The paper's MV rows stand beside both forms of voting.
+ROWS = [*enumerate(COLUMNS), (9, ("default", 25)), (10, ("default", 100))]
+ROWS[6:6] = [(4, ("MV unshrunk", 25)), (5, ("MV unshrunk", 100))]
 TABLE_1 = {
     "gaussian": {
         "sensitivity": [1] * 9,
@@ -86,15 +90,16 @@ KEYS = ["family", "rho", "method", "K"]
 
 def report(records):
     groups = records.drop(columns="replication").groupby(KEYS)
-    means, errors, counts = groups.mean(), groups.sem(), groups.size()
-    means.join(errors, rsuffix="_error").assign(replications=counts).to_csv(
-        RESULTS, float_format="%.5g"
-    )
+    fresh = groups.mean().join(groups.sem(), rsuffix="_error").assign(replications=groups.size())
+    stored = pd.read_csv(RESULTS, index_col=KEYS)
+    means = pd.concat([stored.drop(fresh.index, errors="ignore"), fresh]).sort_index()
+    means.to_csv(RESULTS, float_format="%.5g")
+    counts = means["replications"]
 
     def cell(key, measure, paper=None):
         if key not in means.index or np.isnan(means.loc[key, measure]):
             return ""
-        mean, error = means.loc[key, measure], errors.loc[key, measure]
+        mean, error = means.loc[key, measure], means.loc[key, f"{measure}_error"]
         digits = 0 if mean > 20 else 3
         return f"{mean:.{digits}f} ± {error:.{digits}f}" + (
             "" if paper is None else f" ({paper:.2f})"
@@ -104,7 +109,7 @@ def report(records):
         rows = [
             [f"{method}, K={count}", counts.get((family, 0.8, method, count), 0)]
             + [cell((family, 0.8, method, count), m, [*paper[m], N, N][index]) for m in paper]
-            for index, (method, count) in enumerate([*COLUMNS, ("default", 25), ("default", 100)])
+            for index, (method, count) in ROWS
         ]
         header = [
             "sensitivity",
@@ -145,9 +150,13 @@ def report(records):
     ).groupby(KEYS)
     worst = gaps[["coverage_signal", "coverage_zero"]].mean().abs().max()
     row = [gaps.ngroups, len(paired), *(f"{gap:.4f}" for gap in worst)]
-    publish(
-        "paper.md", "default", ["cells", "fits", "largest gap in coverage, signals", "zeros"], [row]
-    )
+    if len(paired):
+        publish(
+            "paper.md",
+            "default",
+            ["cells", "fits", "largest gap in coverage, signals", "zeros"],
+            [row],
+        )
 
     fits = [("CMLE", 1), ("default", 50), ("MODAC", 10), ("MODAC", 50), ("META", 50)]
     rows = [

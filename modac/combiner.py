@@ -1,6 +1,7 @@
 """The paper's step two: multiply confidence densities."""
 
 import functools
+import itertools
 import operator
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -8,16 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from modac import families
-from modac.core.shares import Pool, Share
 from modac.density import ConfidenceDensity
-from modac.design.recipe import Design
+from modac.design.design import Design
+from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
-from modac.estimate import Estimate, conclude, first_solution, one_round
-from modac.options import flag
+from modac.fitting.conclusion import conclude
+from modac.fitting.estimate import Estimate
+from modac.fitting.one_round import one_round
+from modac.glm import families
+from modac.method.arguments import flag
+from modac.method.combination import combine_densities
+from modac.method.densities import CombinedDensity, PartitionDensity
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sources.base import one_blas_thread
-from modac.spec import Spec
 
 
 def combine(
@@ -48,33 +52,36 @@ def combine(
     checked = checked_densities(densities.values() if isinstance(densities, dict) else densities)
     if contrast is not None:
         checked = (density.marginal(contrast) for density in checked)
-    return wrap(combined(checked, flag("use_t", use_t)))
+    return wrap(estimate_from(checked, flag("use_t", use_t)))
 
 
 @one_blas_thread()
-def combined(densities: Iterator[ConfidenceDensity], use_t: bool = False) -> Estimate:
-    first = next(densities, None)
+def estimate_from(densities: Iterator[ConfidenceDensity], use_t: bool = False) -> Estimate:
+    first, metadata = next(densities, None), []
     if first is None:
         raise OptionError("combine needs at least one density.")
-    # A study has few sites, and its plots and tests must work from the files alone.
-    pool, releases = Pool.of(first._share, keep=first._release is not None), [first._release]
-    for density in densities:
-        pool += Pool.of(density._share)
-        releases.append(density._release)
+
+    def factor(density: ConfidenceDensity) -> CombinedDensity:
+        metadata.append(density._metadata)
+        # A study has few sites, and its plots and tests must work from the files alone.
+        return CombinedDensity.of(density._sums, keep=density._metadata is not None)
+
     spec, options = first._spec, replace(first._options, use_t=use_t or first._options.use_t)
-    solution = first_solution(pool)
-    if first._release is not None and first._round > 1:
-        progress = first._release.stage.progress(spec, options, pool, solution, releases)
-    else:
-        pool, solution, progress = one_round(spec, options, pool, solution)
-    if pool.sandwich is not None and pool.sandwich.clusters:
+    combined, solution = combine_densities(map(factor, itertools.chain([first], densities)))
+    fit = one_round(spec, options, combined, solution)
+    if first._metadata is not None and first._round > 1:
+        study_round = first._metadata.study_round
+        retreats = study_round.retreat(metadata) is not None
+        fit = replace(fit, convergence=study_round.judge(spec, options, fit, retreats))
+    if combined.sandwich is not None and combined.sandwich.clusters:
         moved = (
-            s.sandwich.moved(s.quadratic.scaled(1 / s.divisor), solution.coef)
-            for s in pool.shares or ()
-            if s.sandwich
+            one.sandwich.moved(one.quadratic.scaled(1 / one.phi), fit.solution.coef)
+            for one in combined.densities or ()
+            if one.sandwich
         )
-        pool = replace(pool, sandwich=functools.reduce(operator.add, moved))
-    return conclude(spec.forgetting_absent(), options, pool, solution, progress)
+        sandwich = functools.reduce(operator.add, moved)
+        fit = replace(fit, combined=replace(fit.combined, sandwich=sandwich))
+    return conclude(spec.forgetting_absent(), options, fit)
 
 
 def checked_densities(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
@@ -87,13 +94,8 @@ def checked_densities(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
                 "file with ConfidenceDensity.load."
             )
         first = first or density
-        quadratic = density._share.quadratic
-        mark = (
-            density.label,
-            quadratic.deviance,
-            quadratic.score.tobytes(),
-            quadratic.point.tobytes(),
-        )
+        own = density._sums.quadratic
+        mark = density.label, own.deviance, own.score.tobytes(), own.point.tobytes()
         if density.nobs and mark in seen:
             raise DataError(f"Partition {listing([density.label])} is given twice. Remove one.")
         seen.add(mark)
@@ -104,14 +106,14 @@ def checked_densities(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
                 "levels and options."
             )
         if density._spec.columns != first._spec.columns:
-            density = replace(density, _spec=first._spec, _share=_reordered(density, first._spec))
+            density = replace(density, _spec=first._spec, _sums=_reordered(density, first._spec))
         yield density
 
 
 def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
     if a._round != b._round:
         return f"they come from rounds {a._round} and {b._round}"
-    if (a._release and a._release.plan) != (b._release and b._release.plan):
+    if (a._metadata and a._metadata.plan) != (b._metadata and b._metadata.plan):
         return "they answer different plans"
     one, other = a._spec, b._spec
     if one is not other:
@@ -123,7 +125,7 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
             return "their responses differ"
         if one.contrasts != other.contrasts:
             return "the terms behind their contrasts have other levels, centres or knots"
-        if set(one.local) != set(other.local):
+        if set(one.varying) != set(other.varying):
             return "their varying terms differ"
         if _family(one) != _family(other):
             return "their families or links differ"
@@ -144,7 +146,7 @@ def _family(spec: Spec) -> Any:
 
 
 def _design_difference(a: Design, b: Design) -> str | None:
-    """Equal names can hide other basereleasess, centres or knots."""
+    """Equal names can hide other baselines, centres or knots."""
     for code in a.factors.keys() & b.factors.keys():
         one, other = a.factors[code], b.factors[code]
         if (one.levels, one.reduced) != (other.levels, other.reduced):
@@ -158,17 +160,11 @@ def _design_difference(a: Design, b: Design) -> str | None:
     return None
 
 
-def _reordered(density: ConfidenceDensity, target: Spec) -> Share:
-    share, spec = density._share, density._spec
-    if share.sandwich is not None or spec.local:
+def _reordered(density: ConfidenceDensity, target: Spec) -> PartitionDensity:
+    sums, spec = density._sums, density._spec
+    if sums.sandwich is not None or spec.varying:
         raise DataError(
             f"Partition {listing([density.label])} has its terms in another order. Use one formula."
         )
     position = {name: j for j, name in enumerate(spec.columns)}
-    order = np.array([position[name] for name in target.columns])
-    return replace(
-        share,
-        quadratic=share.quadratic.select(order),
-        cells=share.cells and share.cells.select(order),
-        sketch=share.sketch and share.sketch.select(order),
-    )
+    return sums.each("select", np.array([position[name] for name in target.columns]))

@@ -12,16 +12,16 @@ import pandas as pd
 from scipy import stats
 
 from modac import storage
-from modac.contrasts import by_name, read_contrasts
-from modac.core.nuisance import marginal
-from modac.core.rows import Array
-from modac.core.shares import Share
-from modac.core.solution import Solution, solve
+from modac.design.spec import Spec
 from modac.errors import OptionError, listing
-from modac.options import Options, check_level
-from modac.spec import Spec
+from modac.fitting.study import SiteMetadata
+from modac.glm import Array, Solution, solve
+from modac.inference.contrasts import by_name, read_contrasts
+from modac.method.arguments import check_level
+from modac.method.densities import PartitionDensity
+from modac.method.marginal import marginal
+from modac.method.options import Options
 from modac.storage import files
-from modac.study import Release
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,15 +56,15 @@ class ConfidenceDensity:
 
     _spec: Spec
     _options: Options
-    _share: Share
+    _sums: PartitionDensity
     _scale: float
     _round: int = 1
-    _release: Release | None = None
+    _metadata: SiteMetadata | None = None
     _holds_its_plan: bool = True
 
     @cached_property
     def _solution(self) -> Solution:
-        return solve(self._share.quadratic)
+        return solve(self._sums.quadratic)
 
     @property
     def names(self) -> list[str]:
@@ -72,23 +72,23 @@ class ConfidenceDensity:
 
     @property
     def label(self) -> Hashable:
-        return self._share.report.label
+        return self._sums.info.label
 
     @property
     def nobs(self) -> int:
-        return self._share.report.nobs
+        return self._sums.info.nobs
 
     @property
     def alpha(self) -> float:
-        return self._share.report.alpha
+        return self._sums.info.alpha
 
     @property
     def scale(self) -> float:
-        return self._scale * self._share.divisor
+        return self._scale * self._sums.phi
 
     @property
     def pilot(self) -> pd.Series:
-        return pd.Series(self._share.quadratic.point, self.names, copy=True)
+        return pd.Series(self._sums.quadratic.point, self.names, copy=True)
 
     @property
     def mean(self) -> pd.Series:
@@ -97,7 +97,7 @@ class ConfidenceDensity:
 
     @property
     def information(self) -> pd.DataFrame:
-        gram = self._share.quadratic.uncentered().gram
+        gram = self._sums.quadratic.uncentered().gram
         return pd.DataFrame((gram + gram.T) / (2 * self.scale), self.names, self.names)
 
     @property
@@ -127,7 +127,7 @@ class ConfidenceDensity:
             points = points[:, None]
         if np.atleast_1d(points).shape[-1] != len(self.names):
             raise OptionError(f"logpdf needs a value for each of {listing(self.names)}.")
-        solution, quadratic = self._solution, self._share.quadratic
+        solution, quadratic = self._solution, self._sums.quadratic
         gaps = quadratic.to_centered((np.atleast_2d(points) - solution.coef).T)
         distance = np.einsum("ij,ij->j", gaps, quadratic.gram @ gaps) / self.scale
         volume = np.linalg.slogdet(solution.factor[~solution.aliased])[1]
@@ -147,7 +147,11 @@ class ConfidenceDensity:
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        reach = stats.norm.isf(check_level(alpha) / 2) * np.sqrt(self.scale) * self._solution.spread
+        reach = (
+            stats.norm.isf(check_level(alpha) / 2)
+            * np.sqrt(self.scale)
+            * self._solution.unscaled_se
+        )
         return pd.DataFrame({0: self.mean - reach, 1: self.mean + reach})
 
     def marginal(self, contrast: Any) -> "ConfidenceDensity":
@@ -170,19 +174,19 @@ class ConfidenceDensity:
             raise OptionError(
                 "A later round's pilot is shared in all its terms. Use varying= in the plan."
             )
-        if self._share.sandwich is not None or self._share.sketch is not None:
+        if self._sums.sandwich is not None or self._sums.sketch is not None:
             raise OptionError(
                 "A marginal would lose the density's curvature sketch or robust covariance. Make "
                 "the densities without, or let other terms differ with varying=."
             )
-        share, labels = self._share, contrasts.labels
-        quadratic, rank = marginal(share.quadratic, self._solution, contrasts.matrix)
-        quadratic = quadratic.at(contrasts.matrix @ share.quadratic.point)
-        nuisance = share.report.nuisance + self._solution.rank - rank
-        report = replace(share.report, nuisance=nuisance, local=None)
+        sums, labels = self._sums, contrasts.labels
+        quadratic, rank = marginal(sums.quadratic, self._solution, contrasts.matrix)
+        quadratic = quadratic.at(contrasts.matrix @ sums.quadratic.point)
+        nuisance = sums.info.nuisance + self._solution.rank - rank
+        info = replace(sums.info, nuisance=nuisance, varying=None)
         spec = self._spec.of_contrasts(contrasts.matrix, labels)
-        share = Share(quadratic, share.tally, share.pearson, report, share.divisor)
-        return replace(self, _spec=spec, _share=share, _holds_its_plan=False)
+        sums = replace(sums, quadratic=quadratic, info=info, cells=None)
+        return replace(self, _spec=spec, _sums=sums, _holds_its_plan=False)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the density as JSON, exactly and atomically.
@@ -209,25 +213,18 @@ class ConfidenceDensity:
             return _restored(document, trusted=False)
 
     def _document(self) -> Any:
+        fields = {"options": self._options, "density": self._sums, "metadata": self._metadata}
         return storage.record("density").of(
-            self._spec, self._options, self._share, self._scale, self._round, self._release
+            self._spec, scale=self._scale, round=self._round, **fields
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_density, (self._document().for_pickle(),)
 
     def _table(self) -> pd.DataFrame:
-        limits = self.conf_int()
-        error = np.sqrt(np.diag(self.cov))
-        return pd.DataFrame(
-            {
-                "pilot": self.pilot,
-                "mean": self.mean,
-                "std err": error,
-                "[0.025": limits[0],
-                "0.975]": limits[1],
-            }
-        )
+        limits, error = self.conf_int(), np.sqrt(np.diag(self.cov))
+        estimates = {"pilot": self.pilot, "mean": self.mean, "std err": error}
+        return pd.DataFrame(estimates | {"[0.025": limits[0], "0.975]": limits[1]})
 
     def __repr__(self) -> str:
         return (

@@ -5,18 +5,22 @@ from typing import Any
 
 import patsy
 
-from modac import fitting
 from modac.density import ConfidenceDensity
+from modac.design.rowcheck import check_roles
+from modac.design.spec import Spec
 from modac.errors import OptionError
-from modac.estimate import dispersion, first_solution
-from modac.families import as_family
-from modac.options import check_options, check_roles, flag, thread_count
+from modac.fitting import rounds as fitting
+from modac.fitting.problem import FitProblem
+from modac.glm.families import as_family
+from modac.method.combination import combine_densities
+from modac.method.defaults import DEFAULTS
+from modac.method.dispersion import common_phi
+from modac.method.options import check_options
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.results.rowless import RowlessModel
 from modac.sources.arrays import open_arrays
-from modac.sources.base import Run, Source
+from modac.sources.base import Execution, Source
 from modac.sources.opening import open_formula
-from modac.spec import Spec
 
 
 class DistributedGLM(RowlessModel):
@@ -132,32 +136,35 @@ class DistributedGLM(RowlessModel):
         env = eval_env
         if not isinstance(env, Mapping):
             env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
-        run = Run(thread_count(-1))
+        execution = Execution.of()
         model = cls.__new__(cls)
         model._hold(
-            *open_formula(formula, data, env, family, partitions, roles, missing, file_options, run)
+            *open_formula(
+                formula, data, env, family, partitions, roles, missing, file_options, execution
+            )
         )
         return model
 
     def fit(
         self,
         *,
-        method: str = "modac",
-        rounds: int | str = "auto",
-        alpha: float | str = "auto",
-        L1_wt: float = 1.0,
-        adaptive: bool = False,
-        ridge: float = 0.0,
-        scale: float | str | None = None,
+        method: str = DEFAULTS["method"],
+        rounds: int | str = DEFAULTS["rounds"],
+        alpha: float | str = DEFAULTS["alpha"],
+        L1_wt: float = DEFAULTS["L1_wt"],
+        adaptive: bool = DEFAULTS["adaptive"],
+        ridge: float = DEFAULTS["ridge"],
+        scale: float | str | None = DEFAULTS["scale"],
         varying: str | Iterable[str] | None = None,
-        votes: float | None = None,
-        cov_type: str = "nonrobust",
-        cov_kwds: Mapping[str, Any] | None = None,
-        use_t: bool = False,
-        curvature: bool = False,
-        min_group: int = 5,
+        votes: float | None = DEFAULTS["votes"],
+        unshrink: bool = DEFAULTS["unshrink"],
+        cov_type: str = DEFAULTS["cov_type"],
+        cov_kwds: Mapping[str, Any] | None = DEFAULTS["cov_kwds"],
+        use_t: bool = DEFAULTS["use_t"],
+        curvature: bool = DEFAULTS["curvature"],
+        min_group: int = DEFAULTS["min_group"],
         n_jobs: int = -1,
-        seed: int = 0,
+        seed: int = DEFAULTS["seed"],
         progress: bool | None = None,
     ) -> DistributedGLMResultsWrapper:
         """Fit the model. The model itself stays as it was.
@@ -191,6 +198,10 @@ class DistributedGLM(RowlessModel):
         votes : float, optional
             For ``"vote"``: keep the columns that more than this many partitions chose. By default,
             more than half.
+        unshrink : bool
+            For ``"vote"``: let each lasso's estimates of the other columns count towards those
+            that are kept. With correlated columns this undoes most of the shrinkage, and it
+            reproduces the paper's Table 1. The default is Remark 4 as printed.
         cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
             The covariance. A robust one costs one more pass.
         cov_kwds : dict, optional
@@ -220,41 +231,23 @@ class DistributedGLM(RowlessModel):
         AliasWarning, SeparationWarning, ConvergenceWarning, PrecisionWarning
             Each names the terms or partitions concerned.
         """
-        job = self._job(
-            varying,
-            n_jobs,
-            progress,
-            method=method,
-            rounds=rounds,
-            alpha=alpha,
-            L1_wt=L1_wt,
-            adaptive=adaptive,
-            ridge=ridge,
-            scale=scale,
-            votes=votes,
-            cov_type=cov_type,
-            cov_kwds=cov_kwds,
-            use_t=use_t,
-            curvature=curvature,
-            min_group=min_group,
-            seed=seed,
-        )
-        return wrap(fitting.fit(job), job, self)
+        problem = self._problem(locals())
+        return wrap(fitting.fit(problem), problem, self)
 
     def confidence_densities(
         self,
         *,
-        method: str = "modac",
-        alpha: float | str = "auto",
-        L1_wt: float = 1.0,
-        adaptive: bool = False,
-        ridge: float = 0.0,
-        scale: float | str | None = None,
+        method: str = DEFAULTS["method"],
+        alpha: float | str = DEFAULTS["alpha"],
+        L1_wt: float = DEFAULTS["L1_wt"],
+        adaptive: bool = DEFAULTS["adaptive"],
+        ridge: float = DEFAULTS["ridge"],
+        scale: float | str | None = DEFAULTS["scale"],
         varying: str | Iterable[str] | None = None,
-        curvature: bool = False,
-        min_group: int = 5,
+        curvature: bool = DEFAULTS["curvature"],
+        min_group: int = DEFAULTS["min_group"],
         n_jobs: int = -1,
-        seed: int = 0,
+        seed: int = DEFAULTS["seed"],
         progress: bool | None = None,
     ) -> list[ConfidenceDensity]:
         """Take the paper's step one, in one pass. `combine` takes step two.
@@ -273,35 +266,22 @@ class DistributedGLM(RowlessModel):
         """
         if method in ("vote", "mle"):
             raise OptionError(f"method={method!r} has no densities to combine. Call fit instead.")
-        job = self._job(
-            varying,
-            n_jobs,
-            progress,
-            method=method,
-            rounds=1,
-            alpha=alpha,
-            L1_wt=L1_wt,
-            adaptive=adaptive,
-            ridge=ridge,
-            scale=scale,
-            curvature=curvature,
-            min_group=min_group,
-            seed=seed,
-        )
-        pool = job.reduce(job.first_step(keep=True), "densities")
-        pooled = dispersion(job.spec, job.options, pool, first_solution(pool), local=True)
-        return [ConfidenceDensity(job.spec, job.options, share, pooled) for share in pool.shares]
+        problem = self._problem({**locals(), "rounds": 1})
+        spec, options = problem.spec, problem.options
+        combined = problem.reduce(problem.first_round(keep=True), "densities")
+        phi = common_phi(spec.loss, options, *combine_densities([combined]), first=True)
+        return [ConfidenceDensity(spec, options, density, phi) for density in combined.densities]
 
-    def _job(self, varying: Any, n_jobs: Any, progress: Any, **arguments: Any) -> fitting.Job:
+    def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
         spec, source = self._spec, self._source
-        options = check_options(loss=spec.loss, repeatable=source.repeatable, **arguments)
-        if varying is not None:
-            spec = spec.with_varying(varying)
-        if spec.local and options.method == "vote":
+        options = check_options(arguments, spec.loss, source.repeatable)
+        if arguments["varying"] is not None:
+            spec = spec.with_varying(arguments["varying"])
+        if spec.varying and options.method == "vote":
             raise OptionError(
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."
             )
         if options.cov_type == "cluster":
             source = source.with_groups(arguments["cov_kwds"]["groups"])
-        progress = None if progress is None else flag("progress", progress)
-        return fitting.Job(spec, options, source, Run(thread_count(n_jobs), options.seed, progress))
+        execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
+        return FitProblem(spec, options, source, execution)

@@ -1,6 +1,7 @@
 """The README, the docs' examples, the notebooks, the package's layout, and installing it."""
 
 import ast
+import collections
 import contextlib
 import doctest
 import inspect
@@ -63,40 +64,51 @@ def test_notebooks_have_outputs_and_run(path):
     client.execute()
 
 
-# Each layer may import those before it.
+# Each may import only those before it, so no two can import each other.
 LAYERS = [
-    {"errors"},
-    {"core", "lasso", "curvature", "families", "simulation"},
-    {"design"},
-    {"spec", "options", "contrasts"},
-    {"estimate", "study", "sources"},
-    {"storage", "bulk", "fitting", "updating"},
-    {"density", "results"},
-    {"combiner", "model"},
-    {"sites"},
-    {"cli", "__main__", "__init__"},
+    *("errors", "glm", "lasso", "curvature", "method", "tables", "design", "sources", "fitting"),
+    *("inference", "storage", "results", "density", "combiner", "model", "sites", "simulation"),
+    *("__init__", "cli", "__main__"),
 ]
+SOURCES = {
+    path.relative_to(ROOT / "modac"): ast.parse(path.read_text("utf-8"))
+    for path in (ROOT / "modac").rglob("*.py")
+}
+
+
+def upward_imports(path, tree):
+    own = LAYERS.index(path.parts[0].removesuffix(".py"))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for top, inner, *_ in ((prefix + alias.name + ".").split(".") for alias in node.names):
+                layer = LAYERS.index(inner if inner in LAYERS else "__init__")
+                if (top == "modac" and layer > own) or getattr(node, "level", 0):
+                    yield inner
+                if own <= LAYERS.index("method") and top in ("pandas", "pyarrow", "patsy"):
+                    yield top
 
 
 def test_imports_run_one_way():
-    level = {name: index for index, layer in enumerate(LAYERS) for name in layer}
-    for path in (ROOT / "modac").rglob("*.py"):
-        own = path.relative_to(ROOT / "modac").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Import | ast.ImportFrom):
-                prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for top, inner, *_ in (
-                    (prefix + alias.name + ".").split(".") for alias in node.names
-                ):
-                    assert top != "modac" or level.get(inner, len(LAYERS) - 1) <= level[own], (
-                        path,
-                        inner,
-                    )
-                    assert (
-                        level[own] > 1
-                        or own == "simulation"
-                        or top not in ("pandas", "pyarrow", "patsy")
-                    ), path
+    for path, tree in SOURCES.items():
+        assert not list(upward_imports(path, tree)), path
+
+
+@pytest.mark.parametrize(
+    "line", ["from modac.lasso import Penalty", "import modac.curvature.sketch", "import pandas"]
+)
+def test_the_layer_test_sees_an_import_that_runs_up(line):
+    assert list(upward_imports(Path("glm/newton.py"), ast.parse(f"def f():\n    {line}")))
+
+
+def test_a_class_name_means_one_thing():
+    names = collections.Counter(
+        node.name
+        for tree in SOURCES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_public_names_are_documented():

@@ -11,8 +11,10 @@ import click
 from modac import __version__
 from modac.cli import fit, sites
 
+_HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100, "show_default": True}
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+
+@click.group(context_settings=_HELP)
 @click.version_option(__version__, prog_name="modac")
 def modac() -> None:
     """Fit generalized linear models on data that lie in pieces.

@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from modac.cli import flags
+from modac.method.defaults import DEFAULTS
 
 
 @click.command()
@@ -34,15 +35,13 @@ def demo() -> None:
 @click.option(
     "--method",
     type=click.Choice(["modac", "meta", "vote", "mle"]),
-    default="modac",
-    show_default=True,
+    default=DEFAULTS["method"],
     help="How to combine the partitions.",
 )
 @click.option(
     "--rounds",
-    default="auto",
-    show_default=True,
-    callback=flags.word_or_number,
+    default=DEFAULTS["rounds"],
+    callback=flags.number_if_possible,
     metavar="N",
     help="1 is the paper's estimator; auto goes on to the pooled MLE.",
 )
@@ -52,17 +51,22 @@ def demo() -> None:
     metavar="OMEGA",
     help="With --method vote: the votes that a column must exceed.",
 )
+@click.option("--unshrink", is_flag=True, help="With --method vote: the form of Table 1.")
 @click.option(
     "--l1-wt",
     "L1_wt",
     type=float,
-    default=1.0,
+    default=DEFAULTS["L1_wt"],
     metavar="SHARE",
     help="The elastic net's share of L1 penalty.",
 )
 @click.option("--adaptive", is_flag=True, help="Use the adaptive lasso.")
 @click.option(
-    "--ridge", type=float, default=0.0, metavar="TAU", help="A ridge term for the bias correction."
+    "--ridge",
+    type=float,
+    default=DEFAULTS["ridge"],
+    metavar="TAU",
+    help="A ridge term for the bias correction.",
 )
 @flags.inference
 @flags.reading
@@ -73,7 +77,7 @@ def demo() -> None:
     type=int,
     default=-1,
     metavar="N",
-    help="Threads; by default one for each core.",
+    help="Threads; -1 is one for each core.",
 )
 @click.option(
     "--progress/--no-progress", default=None, help="By default, shown for long work on a terminal."
@@ -99,7 +103,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
 
     from modac import DistributedGLM
     from modac.cli.printing import render
-    from modac.contrasts import read_contrasts
+    from modac.inference.contrasts import read_contrasts
 
     model = DistributedGLM.from_formula(
         formula,
@@ -111,8 +115,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     )
     for test in given["tests"]:  # a typing error should not cost a long fit
         read_contrasts(test, model._spec).independent()
-    names = ("method", "rounds", "votes", "L1_wt", "adaptive", "ridge", "n_jobs", "progress")
-    results = model.fit(**{name: given[name] for name in names}, **options)
+    results = model.fit(n_jobs=given["n_jobs"], progress=given["progress"], **options)
     if given["save"]:
         results.save(given["save"])
     click.echo(render(results, given["tests"], given["style"], given["heterogeneity"]))

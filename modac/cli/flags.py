@@ -7,6 +7,8 @@ from typing import Any
 
 import click
 
+from modac.method.defaults import DEFAULTS
+
 
 def group(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
     def decorate(command: Any) -> Any:
@@ -17,7 +19,7 @@ def group(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
-def word_or_number(context: Any, parameter: Any, text: str | None) -> Any:
+def number_if_possible(context: Any, parameter: Any, text: str | None) -> Any:
     for kind in (int, float):
         try:
             return text and kind(text)
@@ -30,7 +32,6 @@ model = group(
     click.option(
         "--family",
         default="gaussian",
-        show_default=True,
         metavar="NAME",
         help=(
             "gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial:ALPHA or "
@@ -59,7 +60,6 @@ model = group(
         "--missing",
         type=click.Choice(["drop", "raise"]),
         default="drop",
-        show_default=True,
         help="What to do with a row that lacks a value.",
     ),
 )
@@ -67,15 +67,14 @@ model = group(
 inference = group(
     click.option(
         "--alpha",
-        default="auto",
-        show_default=True,
-        callback=word_or_number,
+        default=DEFAULTS["alpha"],
+        callback=number_if_possible,
         metavar="LAMBDA",
         help="The lasso's penalty: auto, cv or a number.",
     ),
     click.option(
         "--scale",
-        callback=word_or_number,
+        callback=number_if_possible,
         metavar="RULE",
         help="The dispersion: X2, dev, partition or a number.",
     ),
@@ -102,14 +101,16 @@ inference = group(
     click.option(
         "--min-group",
         type=int,
-        default=5,
-        show_default=True,
+        default=DEFAULTS["min_group"],
         metavar="N",
         help="The fewest rows in a group of the curvature sketch.",
     ),
     click.option("--use-t", is_flag=True, help="Use t and F distributions."),
     click.option(
-        "--seed", type=int, default=0, show_default=True, help="Seeds random splits and folds."
+        "--seed",
+        type=int,
+        default=DEFAULTS["seed"],
+        help="Seeds random splits and folds.",
     ),
 )
 
@@ -148,7 +149,6 @@ output = group(
         "style",
         type=click.Choice(["text", "csv", "json", "html", "latex"]),
         default="text",
-        show_default=True,
         help="How to print the results.",
     ),
     click.option(
@@ -168,12 +168,10 @@ def _with_parameter(text: str | None) -> tuple[Any, float | None]:
 
 
 def model_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    from modac.families import make_family
+    from modac.glm.families import make_family
 
-    (family, parameter), (link, power) = (
-        _with_parameter(given["family"]),
-        _with_parameter(given["link"]),
-    )
+    family, parameter = _with_parameter(given["family"])
+    link, power = _with_parameter(given["link"])
     names = ("offset", "exposure", "freq_weights", "var_weights", "missing")
     return {
         "family": make_family(family or "", link, parameter, power),
@@ -183,14 +181,11 @@ def model_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
     groups = given["cluster"]
-    cov_type = given["cov_type"] or ("cluster" if groups else "nonrobust")
+    cov_type = given["cov_type"] or ("cluster" if groups else DEFAULTS["cov_type"])
     if groups and cov_type != "cluster":
         raise click.UsageError(f"--cluster does not go with --cov-type {cov_type}.")
     return {
-        **{
-            name: given[name]
-            for name in ("alpha", "scale", "curvature", "min_group", "use_t", "seed")
-        },
+        **{name: given[name] for name in DEFAULTS if name in given},
         "varying": list(given["varying"]) or None,
         "cov_type": cov_type,
         "cov_kwds": groups and {"groups": groups},

@@ -6,10 +6,10 @@ from typing import Any
 import click
 import pandas as pd
 
-from modac import families
-from modac.results import markup
+from modac.glm import families
 from modac.results.summary import notes
 from modac.storage import files
+from modac.tables import markup
 
 _TEST_COLUMNS = ["statistic", "distribution", "df", "pvalue"]
 

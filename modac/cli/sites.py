@@ -10,6 +10,7 @@ import click
 
 from modac import storage
 from modac.cli import flags
+from modac.method.defaults import DEFAULTS
 
 _OUT = click.option(
     "-o", "--output", "out", required=True, metavar="FILE", help="The JSON file to write."
@@ -22,7 +23,6 @@ _SITE = flags.group(
         "--min-count",
         type=int,
         default=3,
-        show_default=True,
         metavar="N",
         help="The fewest rows allowed in a level, a binary value or a group.",
     ),
@@ -30,7 +30,6 @@ _SITE = flags.group(
         "--max-ratio",
         type=float,
         default=0.33,
-        show_default=True,
         metavar="R",
         help="The most coefficients allowed for each row.",
     ),
@@ -102,18 +101,12 @@ def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
 @click.option(
     "--method",
     type=click.Choice(["modac", "meta"]),
-    default="modac",
-    show_default=True,
+    default=DEFAULTS["method"],
     help="Correct each site's lasso, or take its MLE.",
 )
 @flags.inference
 def plan(
-    formula: str,
-    scans: tuple[str, ...],
-    out: str,
-    levels: tuple[str, ...],
-    method: str,
-    **given: Any,
+    formula: str, scans: tuple[str, ...], out: str, levels: tuple[str, ...], **given: Any
 ) -> None:
     """At the coordinator: write the plan that all sites will follow.
 
@@ -128,7 +121,7 @@ def plan(
     from modac import sites
 
     arguments = flags.model_arguments(given) | flags.inference_arguments(given)
-    made = sites.plan(formula, scans, levels=_declared(levels), method=method, **arguments)
+    made = sites.plan(formula, scans, levels=_declared(levels), **arguments)
     made.save(out)
     click.echo(f"{made!r}\nWrote {out}.")
 
@@ -151,7 +144,7 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
     """
     flags.keep_inputs([out], [plan, file])
     from modac import sites
-    from modac.sites.answering import describe
+    from modac.sites.at_site import describe
 
     summary = sites.site(plan, file, strict=strict, **_site_arguments(given))
     click.echo(describe(summary))
@@ -181,9 +174,9 @@ def combine(
     flags.keep_inputs([following, given["save"], forest[1] if forest else None], summaries)
     from modac.cli.printing import render
     from modac.results import wrap
-    from modac.sites.gathering import Round
+    from modac.sites.coordinator import Exchange
 
-    gathered = Round(summaries)
+    gathered = Exchange(summaries)
     results, (worth, advice) = wrap(gathered.estimate), gathered.advice()
     text = render(
         results, given["tests"], given["style"], given["heterogeneity"], {"another_round": worth}

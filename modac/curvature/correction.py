@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.core.nuisance import LocalFit, eliminate
-from modac.core.quadratic import Quadratic
-from modac.core.rows import Array
-from modac.core.solution import Solution, solve
 from modac.curvature.remainder import Cumulant
 from modac.curvature.sketch import Groups, Sketch
+from modac.glm import Array, Quadratic, Solution, solve
+from modac.glm.nuisance import VaryingFit, eliminate
 
 # In standard errors. The last step is taken too, which leaves about the square of this.
 _TOLERANCE, _MAX_STEPS = 1e-2, 40
@@ -25,7 +23,7 @@ class Correction:
     """`own` gives each partition's varying coefficients, if there are any."""
 
     solution: Solution
-    own: list[LocalFit]
+    own: list[VaryingFit]
     doubtful: Array | None = None
 
 
@@ -55,7 +53,7 @@ class Corrector:
 
     factors: Sequence[Array]
     logistic: bool
-    local: Array | None
+    varying: Array | None
     paper: Solution
 
     def solve(self, sketch: Sketch) -> Correction | None:
@@ -78,12 +76,12 @@ class Corrector:
                     continue
                 target = self._points(found)
                 own_step = (
-                    0.0 if self.local is None else np.abs(target - points)[:, self.local].max()
+                    0.0 if self.varying is None else np.abs(target - points)[:, self.varying].max()
                 )
                 if fresh and step <= _TOLERANCE and own_step <= 1e-2:
                     return replace(found, doubtful=self._doubtful(sketch, found, expansions))
                 # The Hessian costs more than the score, so it is kept while it does well.
-                keep = 5 * _TOLERANCE < step < 0.25 * before and self.local is None
+                keep = 5 * _TOLERANCE < step < 0.25 * before and self.varying is None
                 grams = [expansion.gram if keep else None for expansion in expansions]
                 safe, points, before = points, target, max(step, _TOLERANCE)
         return None
@@ -97,7 +95,7 @@ class Corrector:
         fine = found.solution
         if rough is None:
             return ~fine.aliased
-        return np.abs(rough.solution.coef - fine.coef) > _DOUBT * fine.spread
+        return np.abs(rough.solution.coef - fine.coef) > _DOUBT * fine.unscaled_se
 
     def _batches(self, sketch: Sketch) -> list[_Batch]:
         groups = [(part,) for part in sketch.groups] if sketch.apart else [sketch.groups]
@@ -109,19 +107,19 @@ class Corrector:
     def _points(self, found: Correction) -> Array:
         """All coefficients, for each batch."""
         shared = found.solution.coef
-        if self.local is None:
+        if self.varying is None:
             return shared[None]
-        points = np.zeros((len(found.own), len(self.local)))
-        points[:, ~self.local] = shared
-        points[:, self.local] = [fit.base - fit.slope @ shared for fit in found.own]
+        points = np.zeros((len(found.own), len(self.varying)))
+        points[:, ~self.varying] = shared
+        points[:, self.varying] = [fit.base - fit.slope @ shared for fit in found.own]
         return points
 
     def _minimise(self, expansions: Sequence[Quadratic]) -> Correction | None:
         if not all(np.isfinite(e.gram).all() and np.isfinite(e.score).all() for e in expansions):
             return None
         own = []
-        if self.local is not None:
-            pairs = [eliminate(expansion, self.local) for expansion in expansions]
+        if self.varying is not None:
+            pairs = [eliminate(expansion, self.varying) for expansion in expansions]
             expansions, own = [pair[0] for pair in pairs], [pair[1] for pair in pairs]
         paper, total = self.paper, functools.reduce(operator.add, expansions)
         kept = np.flatnonzero(~paper.aliased)

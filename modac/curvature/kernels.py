@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from modac.core.jit import kernel
-from modac.core.rows import Array
+from modac.glm import Array
+from modac.glm.jit import kernel
 
 
 @kernel("mat vec int int Vec")

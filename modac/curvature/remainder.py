@@ -18,8 +18,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from modac.core.rows import Array
 from modac.curvature.sketch import Groups
+from modac.glm import Array
 
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
 

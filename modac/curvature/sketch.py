@@ -6,13 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from modac.core import sums
-from modac.core.loss import Loss
-from modac.core.quadratic import Quadratic
-from modac.core.rows import Array, Partition, Rows
 from modac.curvature import kernels
+from modac.glm import Array, Loss, Partition, Quadratic, Rows, Totals, sums
 
-MIN_GROUP = 5
 # Up to this many columns, a ridge fit is a better point to expand at than the lasso, which
 # shrinks rare levels away and can run wild in a tiny site. Beyond, the ridge overfits.
 RIDGE_COLUMNS = 40
@@ -64,8 +60,6 @@ class Sketch:
         )
 
     def scaled(self, factor: float) -> "Sketch":
-        if factor == 1:
-            return self
         groups = tuple(replace(part, weight=part.weight * factor) for part in self.groups)
         return Sketch(tuple(e.scaled(factor) for e in self.expansions), groups, self.apart)
 
@@ -80,24 +74,26 @@ class Sketcher:
     """`factors` are the column sets of the factors' dummies."""
 
     factors: Sequence[Array]
-    least: int = MIN_GROUP
+    least: int
 
     def __call__(
-        self, partition: Partition, loss: Loss, full: Quadratic, tally: sums.Tally, apart: bool
+        self, partition: Partition, loss: Loss, full: Quadratic, totals: Totals, apart: bool
     ) -> Sketch:
         """Sketch a partition whose expansion at its lasso is `full`."""
         rows, p = partition.sample(), len(full.point)
         rows = rows if rows.weights.all() else rows.take(rows.weights > 0)
-        flat = not len(rows) or loss.on_boundary(tally.response / tally.weight)
+        flat = not len(rows) or loss.on_boundary(totals.response / totals.weight)
         if len(rows) and not flat and p <= RIDGE_COLUMNS:
-            anchor = _ridge(rows, loss, full.unit * tally.intercept(loss), full.unit)
-            full = sums.expand(partition.blocks, loss, anchor, full.unit)[0]
+            anchor = _ridge(
+                rows, loss, full.constant_coef * totals.intercept(loss), full.constant_coef
+            )
+            full = sums.expand(partition.blocks, loss, anchor, full.constant_coef)[0]
         # With an intercept of its own, a flat site's would run to infinity, and carry no weight.
         if len(rows) < self.least or (flat and apart):
             none, count = np.zeros((0, p + 1)), np.zeros(0, dtype=int)
             groups = Groups(full.point, count, np.zeros(0), none, none, np.zeros((p + 1, p + 1)))
         else:
-            weights = rows.weights * (tally.weight / rows.weights.sum())
+            weights = rows.weights * (totals.weight / rows.weights.sum())
             if not loss.binomial:
                 weights *= loss.terms(rows.x @ full.point + rows.offset, rows.y).curvature
             groups = self._groups(
@@ -143,17 +139,16 @@ def _inverse(values: Array) -> Array:
     return np.divide(1.0, values, out=np.zeros_like(values), where=values > 0)
 
 
-def _ridge(rows: Rows, loss: Loss, start: Array, unit: Array) -> Array:
+def _ridge(rows: Rows, loss: Loss, start: Array, constant_coef: Array) -> Array:
     """Roughly, the mode under a normal prior on the effect of a level, or of two SDs."""
-    center = sums.column_means(rows, unit)
+    center = sums.column_means(rows, constant_coef)
     z = rows.x - center
     spread = 2 * np.sqrt(rows.weights @ z**2 / rows.weights.sum())
     spread[(rows.x * rows.x == rows.x).all(axis=0) | (spread <= 1e-12 * np.abs(center))] = 1.0
     z /= spread
-    precision = np.diag(
-        np.where(unit == 0, _PRIOR_SD**-2, 1e-6 if np.count_nonzero(unit) == 1 else 1e-2)
-    )
-    base, change = rows.x @ start + rows.offset, np.zeros(len(unit))
+    flat = 1e-6 if np.count_nonzero(constant_coef) == 1 else 1e-2
+    precision = np.diag(np.where(constant_coef == 0, _PRIOR_SD**-2, flat))
+    base, change = rows.x @ start + rows.offset, np.zeros(len(constant_coef))
     saturated = loss.saturated(rows.y)
     for _ in range(30):
         terms = loss.terms(base + z @ change, rows.y, saturated)
@@ -164,4 +159,4 @@ def _ridge(rows: Rows, loss: Loss, start: Array, unit: Array) -> Array:
         if reach < 0.1:
             break
     change /= spread
-    return start + change - unit * (center @ change)
+    return start + change - constant_coef * (center @ change)

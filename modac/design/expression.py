@@ -14,7 +14,7 @@ import pandas as pd
 
 from modac.design.scope import BUILT_INS, Scope, free_names, quoted, syntax_tree
 from modac.design.transforms import Evidence, State, Transform, transform_for
-from modac.design.values import Value, plain, same_row, spread, to_value
+from modac.design.values import Value, among_all, plain, same_row, to_value
 from modac.design.vetting import operand, vet
 from modac.errors import FormulaError, ModacError
 
@@ -157,7 +157,7 @@ class Expression:
                     "outside the data, so it would differ from partition to partition. Use "
                     "center() or standardize(), write the number out, or add it as a column."
                 )
-            return value if present.all() else spread(value, present)
+            return value if present.all() else among_all(value, present)
 
     def _bare(self, column: pd.Series) -> Value | None:
         if not len(column):

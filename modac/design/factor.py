@@ -10,9 +10,9 @@ import pandas as pd
 from patsy import ContrastMatrix, Treatment
 from patsy.contrasts import code_contrast_matrix
 
-from modac.core.rows import Array
 from modac.design.values import Labels, Value, labels_of, whole
 from modac.errors import DataError, listing
+from modac.glm import Array
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,10 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from modac.design.design import Design, require_columns
 from modac.design.expression import Expression, StatefulCall, blame
 from modac.design.factor import Coding, Factor
 from modac.design.formula import Formula
-from modac.design.recipe import Design, require_columns
 from modac.design.scope import Scope
 from modac.design.transforms import Calls, Distribution, Evidence, State
 from modac.design.values import Labels, Value, in_order
@@ -182,20 +182,20 @@ def _check_levels(code: str, count: int) -> None:
 
 
 @dataclass(frozen=True)
-class Scan:
+class Findings:
     """What some pieces showed of the factors, and of the transforms still to be learned."""
 
     sightings: Mapping[str, Sighting] = field(default_factory=dict)
     evidence: Mapping[str, Evidence] = field(default_factory=dict)
     bounded: bool = False
 
-    def __add__(self, other: "Scan") -> "Scan":
+    def __add__(self, other: "Findings") -> "Findings":
         bounded = self.bounded or other.bounded
         evidence = _merged(self.evidence, other.evidence)
         for key, item in evidence.items():
             if bounded and isinstance(item.summary, Distribution):
                 evidence[key] = replace(item, summary=item.summary.thinned(MAX_VALUES))
-        return Scan(_merged(self.sightings, other.sightings), evidence, bounded)
+        return Findings(_merged(self.sightings, other.sightings), evidence, bounded)
 
 
 def _merged(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[str, Any]:
@@ -226,7 +226,7 @@ class Scanner:
     def unlearned(self) -> dict[str, StatefulCall]:
         return {c.key: c for e in self.expressions for c in e.calls if c.key not in self.states}
 
-    def __call__(self, label: Hashable, frame: pd.DataFrame) -> Scan:
+    def __call__(self, label: Hashable, frame: pd.DataFrame) -> Findings:
         sightings: dict[str, Sighting] = {}
         evidence: dict[str, Evidence] = {}
         if len(frame):
@@ -234,7 +234,7 @@ class Scanner:
                 require_columns(frame, self.columns)
                 for expression in self.expressions:
                     self._look(expression, label, frame, sightings, evidence)
-        return Scan(sightings, evidence, self.bounded)
+        return Findings(sightings, evidence, self.bounded)
 
     def _look(
         self,
@@ -257,7 +257,7 @@ class Scanner:
         if not waiting and (value := expression.evaluate(frame, self.states)) is not None:
             sightings[expression.code] = Sighting.of(expression.code, label, value)
 
-    def learned(self, scan: Scan) -> dict[str, State]:
+    def learned(self, scan: Findings) -> dict[str, State]:
         """The states, with those that the scan's evidence settles."""
         states = dict(self.states)
         for key, item in scan.evidence.items():
@@ -282,10 +282,10 @@ class Scannable(Protocol):
     def same_categories(self) -> bool:
         """Whether the categories of the first piece's Categoricals stand for all pieces."""
 
-    def glance(self, scanner: Scanner) -> Scan:
+    def glance(self, scanner: Scanner) -> Findings:
         """The scan of some first rows."""
 
-    def scan(self, scanner: Scanner) -> Scan:
+    def scan(self, scanner: Scanner) -> Findings:
         """The sum of the scans of all pieces."""
 
 
@@ -298,7 +298,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     states: dict[str, State] = {}
     factors: dict[str, Factor] = {}
 
-    def settle(scan: Scan, accept: Callable[[Sighting], bool], complete: bool) -> None:
+    def settle(scan: Findings, accept: Callable[[Sighting], bool], complete: bool) -> None:
         for code, seen in scan.sightings.items():
             if accept(seen):
                 factors[code] = seen.factor(formula, complete)
@@ -317,7 +317,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
         if glance:
             scan = data.glance(scanner)
             settle(scan, is_settled, complete=False)
-            scan = Scan(evidence={k: e for k, e in scan.evidence.items() if e.summary is None})
+            scan = Findings(evidence={k: e for k, e in scan.evidence.items() if e.summary is None})
         else:
             scan = data.scan(scanner)
             settle(scan, lambda seen: True, complete=True)

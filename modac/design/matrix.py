@@ -8,13 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from modac.core.jit import kernel
-from modac.core.rows import Array
-from modac.core.scattered import Scattered
-from modac.design.recipe import Block, Design, products
+from modac.design.design import Block, Design, products
+from modac.glm import Array
+from modac.glm.jit import kernel
+from modac.glm.sparse import SparseRows
 
 # Calls a function on each item, perhaps in threads.
-Spread = Callable[[Callable[[Any], Any], Sequence[Any]], Any]
+Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Any]
 
 
 def _in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -35,7 +35,7 @@ def _columns(block: Block, encoded: Mapping[str, Array], rows: slice) -> Array:
 
 
 def dense_matrix(
-    design: Design, encoded: Mapping[str, Array], n: int, spread: Spread = _in_turn
+    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = _in_turn
 ) -> tuple[Array, bool]:
     p = len(design.layout.names)
     x = np.empty((n, p))
@@ -46,7 +46,7 @@ def dense_matrix(
         return _turn(np.ascontiguousarray(strip), x[rows])
 
     # A height that is no power of two keeps the strip's rows from sharing cache lines.
-    sums = spread(fill, _runs(n, max(2**19 // p, 2048) // 8 * 8 + 8))
+    sums = mapper(fill, _runs(n, max(2**19 // p, 2048) // 8 * 8 + 8))
     return x, bool(np.isfinite(sum(sums)))
 
 
@@ -78,29 +78,29 @@ def is_mostly_zero(design: Design, n: int) -> bool:
     )
 
 
-def scattered_matrix(
-    design: Design, encoded: Mapping[str, Array], n: int, spread: Spread = _in_turn
-) -> tuple[Scattered, bool]:
+def sparse_matrix(
+    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = _in_turn
+) -> tuple[SparseRows, bool]:
     blocks = [block for block in design.layout.blocks if design.block_width(block)]
     widths = [design.block_width(block) for block in blocks]
     counts = [_entries(design, block) for block in blocks]
     columns, values = np.empty((n, sum(counts)), np.int32), np.empty((n, sum(counts)))
 
     def fill(rows: slice) -> None:
-        parts = [_scattered_block(design, block, encoded, rows) for block in blocks]
+        parts = [_sparse_block(design, block, encoded, rows) for block in blocks]
         starts = np.cumsum([0, *widths[:-1]])
         columns[rows] = np.concatenate(
             [start + where for start, (where, _) in zip(starts, parts, strict=True)]
         ).T
         values[rows] = np.concatenate([what for _, what in parts]).T
 
-    spread(fill, _runs(n, 20_000))
+    mapper(fill, _runs(n, 20_000))
     with np.errstate(all="ignore"):
         finite = bool(np.isfinite(values.sum()))
-    return Scattered(columns, values, np.repeat(np.equal(widths, counts), widths)), finite
+    return SparseRows(columns, values, np.repeat(np.equal(widths, counts), widths)), finite
 
 
-def _scattered_block(
+def _sparse_block(
     design: Design, block: Block, encoded: Mapping[str, Array], rows: slice
 ) -> tuple[Array, Array]:
     """Columns within the block and their values. A baseline has a zero in the first column."""

@@ -1,192 +1,65 @@
-"""The frozen design, which builds the same columns from any piece of the data."""
+"""From a frame to `Rows`, by a design that is already learned."""
 
-import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import patsy
 
-from modac.core.rows import Array
-from modac.design.expression import Expression
-from modac.design.factor import Coding, Factor
-from modac.design.formula import MAX_COLUMNS, Formula
-from modac.design.scope import Scope, no_column
-from modac.design.transforms import State
-from modac.errors import DataError
-
-# One run of columns: the product of its factors, each numeric (None) or with a coding.
-Block = tuple[tuple[str, Coding | None], ...]
+from modac.design.design import Design, require_columns
+from modac.design.matrix import dense_matrix
+from modac.design.rowcheck import Columns, Locate, cluster_ids, complete_rows, make_rows, numbers
+from modac.errors import DataError, listing
+from modac.glm import Array, Loss, Rows
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The columns' names, the range of each term, and the blocks that fill them in order."""
+class Recipe:
+    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column."""
 
-    names: tuple[str, ...]
-    terms: Mapping[str, range]
-    blocks: tuple[Block, ...]
-
-
-@dataclass(frozen=True)
-class Design:
-    """Everything that was learned about a formula. It holds no rows."""
-
-    formula: Formula
-    scope: Scope
-    factors: Mapping[str, Factor]
-    states: Mapping[str, State]
-
-    def __getstate__(self) -> dict[str, Any]:
-        # Compiled code and patsy's objects do not pickle, and are rebuilt on demand.
-        return {k: v for k, v in vars(self).items() if k not in ("expressions", "info")}
-
-    @cached_property
-    def expressions(self) -> dict[str, Expression]:
-        return {code: Expression(code, self.scope) for code in self.factors}
+    design: Design
+    loss: Loss
+    roles: Mapping[str, Hashable] = field(default_factory=dict)
+    missing: str = "drop"
+    groups: Hashable = None
 
     @property
-    def predictors(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(code for term in self.formula.terms for code in term))
+    def columns(self) -> list[Hashable]:
+        """The columns to read."""
+        groups = [] if self.groups is None else [self.groups]
+        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *groups]))
 
-    @cached_property
-    def info(self) -> patsy.DesignInfo:
-        """patsy's own description, so that names, order and redundancy rules are patsy's."""
-        self._check_width()
-        stand_ins = {code: _StandIn(self, code) for code in self.predictors}
-        terms = [patsy.Term([stand_ins[code] for code in term]) for term in self.formula.terms]
-        environment = patsy.EvalEnvironment([])
-        return patsy.design_matrix_builders([terms], lambda: iter([None]), environment)[0]
-
-    @cached_property
-    def layout(self) -> Layout:
-        terms = self.formula.terms
-        plain = all(
-            len(t) == 1 and self.factors[t[0]] == Factor(t[0]) for t in terms[not terms[0] :]
+    def build(
+        self,
+        frame: pd.DataFrame,
+        locate: Locate | None = None,
+        among: Array | None = None,
+        matrix: Callable[..., Any] = dense_matrix,
+    ) -> tuple[Rows, Array]:
+        """The piece's complete rows, of those in the mask `among`, and the mask that chose them."""
+        if not len(frame):
+            frame = pd.DataFrame(columns=self.columns, dtype=float)
+        design = self.design
+        require_columns(frame, self.columns)
+        encoded = design.encode(frame, design.factors)
+        response = design.formula.response
+        columns = Columns(
+            response=[(code, y) for code in response for y in np.atleast_2d(encoded[code].T)],
+            roles={
+                role: (str(name), numbers(frame[name], name)) for role, name in self.roles.items()
+            },
+            predictors=[(code, encoded[code]) for code in design.predictors],
         )
-        if plain and len(terms) <= MAX_COLUMNS:
-            # patsy would take longer over a sum of numeric columns than the fit does.
-            names = tuple(term[0] if term else "Intercept" for term in terms)
-            spans = {name: range(j, j + 1) for j, name in enumerate(names)}
-            if len(spans) == len(names):
-                return Layout(names, spans, tuple(tuple((code, None) for code in t) for t in terms))
-        blocks = [
-            tuple((f.name(), f.coding(subterm.contrast_matrices.get(f))) for f in subterm.factors)
-            for subterms in self.info.term_codings.values()
-            for subterm in subterms
-        ]
-        spans = {name: range(s.start, s.stop) for name, s in self.info.term_name_slices.items()}
-        return Layout(tuple(self.info.column_names), spans, tuple(blocks))
-
-    def _check_width(self) -> None:
-        def width(code: str, spare: int) -> int:
-            levels = self.factors[code].levels
-            return (
-                self.factors[code].width if levels is None else max(len(levels) - spare, 2 - spare)
-            )
-
-        # A term needs all its cells once its margins are counted, and adds at least the rest.
-        cells = {term: math.prod(width(code, 0) for code in term) for term in self.formula.terms}
-        least = max(
-            sum(math.prod(width(code, 1) for code in term) for term in cells), *cells.values()
-        )
-        if least > MAX_COLUMNS or sum(cells.values()) > 20 * MAX_COLUMNS:
-            widest = max(cells, key=cells.__getitem__)
-            raise DataError(
-                f"The design has at least {least:,} columns; the limit is {MAX_COLUMNS:,}. The "
-                f"widest term is {':'.join(widest)!r}. Merge levels, or leave out interactions."
-            )
-
-    @cached_property
-    def unit(self) -> Array:
-        """Coefficients that give every row the value 1, or zeros if the design shows none."""
-        unit, start = np.zeros(len(self.layout.names)), 0
-        for block in self.layout.blocks:
-            parts = [None if coding is None else _constant_of(coding) for _, coding in block]
-            if all(part is not None for part in parts):
-                weights = products([part[:, None] for part in parts if part is not None], 1)
-                unit[start : start + len(weights)] = weights[:, 0]
-                break
-            start += self.block_width(block)
-        return unit
-
-    def block_width(self, block: Block) -> int:
-        return math.prod(self.factors[c].width if k is None else len(k.suffixes) for c, k in block)
-
-    def encode(
-        self, frame: pd.DataFrame, codes: Iterable[str], *, fitted: bool = False
-    ) -> dict[str, Array]:
-        """Evaluate factors on a piece; see `Factor.encode`."""
-        expressions = [self.expressions[code] for code in codes]
-        require_columns(frame, [name for e in expressions for name in e.columns])
-        return {
-            e.code: self.factors[e.code].encode(
-                e.evaluate(frame, self.states), len(frame), fitted=fitted
-            )
-            for e in expressions
-        }
-
-
-def products(parts: Sequence[Array], n: int) -> Array:
-    """All products of one row from each part; as in patsy, the first part's varies fastest."""
-    product = np.ones((1, n))
-    with np.errstate(all="ignore"):
-        for part in parts:
-            product = (part[:, None, :] * product).reshape(-1, n)
-    return product
-
-
-def _constant_of(coding: Coding) -> Array | None:
-    """Weights on a coding's columns that add up to 1 at every level."""
-    if coding.positions is not None:
-        return np.ones(len(coding.suffixes)) if min(coding.positions) >= 0 else None
-    constant = (coding.dense == 1).all(axis=0)
-    return constant * 1.0 if constant.sum() == 1 else None
-
-
-def require_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> None:
-    """Refuse a piece in which a column is absent, or present twice."""
-    repeated = () if frame.columns.is_unique else set(frame.columns[frame.columns.duplicated()])
-    for name in names:
-        if name not in frame.columns:
-            raise no_column(name, frame.columns)
-        if name in repeated:
-            raise DataError(f"Two columns are called {name!r}. Rename or remove one.")
-
-
-class _StandIn:
-    """A factor in patsy's protocol, which answers from what the design has learned."""
-
-    origin = None
-
-    def __init__(self, design: Design, code: str) -> None:
-        self._design, self.code = design, code
-        self._factor = design.factors[code]
-        self._full: Any = None
-
-    def name(self) -> str:
-        return self.code
-
-    def memorize_passes_needed(self, state: dict[str, Any], eval_env: Any) -> int:
-        return 0
-
-    def eval(self, state: dict[str, Any], data: Any) -> Any:
-        levels = self._factor.levels
-        if data is None:
-            shape = np.zeros((1, self._factor.width))
-            return shape if levels is None else patsy.builtins.C([], self, levels=levels)
-        encoded = self._design.encode(pd.DataFrame(data), [self.code])[self.code]
-        return encoded if levels is None else [levels[i] if i >= 0 else None for i in encoded]
-
-    def code_with_intercept(self, levels: Any) -> patsy.ContrastMatrix:
-        self._full = self._full or self._factor.coding(True).for_patsy()
-        return self._full
-
-    def code_without_intercept(self, levels: Any) -> patsy.ContrastMatrix:
-        return self._factor.coding(False).for_patsy()
-
-    def coding(self, chosen: patsy.ContrastMatrix | None) -> Coding | None:
-        return None if chosen is None else self._factor.coding(chosen is self._full)
+        locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
+        # Numeric columns are as a rule complete, which building the matrix shows for free.
+        factors = [(code, values) for code, values in columns.predictors if values.ndim == 1]
+        x, finite = matrix(design, encoded, len(frame))
+        suspects = replace(columns, predictors=factors) if finite else columns
+        keep = complete_rows(suspects, self.loss, self.missing, locate)
+        keep = keep if among is None else keep & among
+        x = x if keep.all() else x[keep]
+        if not finite and not np.isfinite(getattr(x, "values", x)).all():
+            raise DataError("An interaction's product overflows. Rescale its variables.")
+        groups = None if self.groups is None else cluster_ids(frame[self.groups], keep, locate)
+        return make_rows(x, columns, keep, groups), keep

@@ -1,18 +1,15 @@
 """From columns to `Rows`: one mask for missing values, and the checks that no fit survives."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.core.loss import Loss
-from modac.core.rows import Array, Rows
-from modac.design.matrix import dense_matrix
-from modac.design.recipe import Design, require_columns
 from modac.design.values import as_floats, natives, whole
-from modac.errors import DataError, listing
+from modac.errors import DataError, OptionError, listing
+from modac.glm import Array, Loss, Rows
 
 ROLES = ("offset", "exposure", "freq_weights", "var_weights")
 # Says where a row is, for a message, given its position.
@@ -57,13 +54,9 @@ def complete_rows(columns: Columns, loss: Loss, missing: str, locate: Locate) ->
         )
     for role, (name, values) in columns.roles.items():
         if role == "exposure":
-            remedy = "Remove the rows with no exposure."
+            problem = f"The exposure {name!r} is not positive"
             _refuse(
-                keep & (values <= 0),
-                locate,
-                f"The exposure {name!r} is not positive",
-                remedy,
-                values,
+                keep & (values <= 0), locate, problem, "Remove the rows with no exposure.", values
             )
         elif role != "offset":
             remedy = "Weights must be zero or more."
@@ -142,56 +135,11 @@ def cluster_ids(column: pd.Series, keep: Array, locate: Locate) -> Array:
     return pd.util.hash_array(np.array([*texts, ""], dtype=object))[codes]
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column."""
-
-    design: Design
-    loss: Loss
-    roles: Mapping[str, Hashable] = field(default_factory=dict)
-    missing: str = "drop"
-    groups: Hashable = None
-
-    @property
-    def columns(self) -> list[Hashable]:
-        """The columns to read."""
-        groups = [] if self.groups is None else [self.groups]
-        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *groups]))
-
-    def build(
-        self,
-        frame: pd.DataFrame,
-        locate: Locate | None = None,
-        among: Array | None = None,
-        matrix: Callable[..., Any] = dense_matrix,
-    ) -> tuple[Rows, Array]:
-        """The piece's complete rows, of those in the mask `among`, and the mask that chose them."""
-        if not len(frame):
-            frame = pd.DataFrame(columns=self.columns, dtype=float)
-        design = self.design
-        require_columns(frame, self.columns)
-        encoded = design.encode(frame, design.factors)
-        response = design.formula.response
-        columns = Columns(
-            response=[(code, y) for code in response for y in np.atleast_2d(encoded[code].T)],
-            roles={
-                role: (str(name), numbers(frame[name], name)) for role, name in self.roles.items()
-            },
-            predictors=[(code, encoded[code]) for code in design.predictors],
-        )
-        locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
-        # Numeric columns are as a rule complete, which building the matrix shows for free.
-        factors = [(code, values) for code, values in columns.predictors if values.ndim == 1]
-        x, finite = matrix(design, encoded, len(frame))
-        keep = complete_rows(
-            replace(columns, predictors=factors) if finite else columns,
-            self.loss,
-            self.missing,
-            locate,
-        )
-        keep = keep if among is None else keep & among
-        x = x if keep.all() else x[keep]
-        if not finite and not np.isfinite(getattr(x, "values", x)).all():
-            raise DataError("An interaction's product overflows. Rescale its variables.")
-        groups = None if self.groups is None else cluster_ids(frame[self.groups], keep, locate)
-        return make_rows(x, columns, keep, groups), keep
+def check_roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
+    """Check the arguments that every way to build a model shares, and give the roles in use."""
+    if missing not in ("drop", "raise"):
+        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
+    roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}
+    if "exposure" in roles and not Loss(family).log_link:
+        raise OptionError("exposure needs the log link. With another link, use offset.")
+    return roles

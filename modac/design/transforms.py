@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from modac.core.rows import Array
 from modac.design.freezing import freeze, thaw
 from modac.design.values import as_floats
+from modac.glm import Array
 
 State = dict[str, Any]
 

@@ -10,7 +10,7 @@ import pandas as pd
 from pandas.api import types
 from patsy.categorical import _CategoricalBox
 
-from modac.core.rows import Array
+from modac.glm import Array
 
 
 @dataclass(frozen=True)
@@ -129,7 +129,7 @@ def in_order(values: Iterable[Hashable]) -> tuple[Any, ...]:
         )
 
 
-def spread(value: Value, present: Array) -> Value:
+def among_all(value: Value, present: Array) -> Value:
     """Put a value that was computed on the rows in `present` back among all rows."""
     if isinstance(value, Labels):
         codes = np.full(len(present), -1)

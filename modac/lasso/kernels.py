@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from modac.core.jit import kernel
-from modac.core.rows import Array
+from modac.glm import Array
+from modac.glm.jit import kernel
 
 
 @kernel("mat mat vec vec Vec Vec", brief=True)

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from modac.core.loss import Loss
-from modac.core.rows import Array
+from modac.glm import Array, Loss
 from modac.lasso import kernels
 
 # With correlated columns all violate the KKT conditions at once, and most stop once a few enter.
@@ -24,7 +23,7 @@ _SLAB_CELLS = 2**18
 
 
 @dataclass(frozen=True)
-class Problem:
+class LassoProblem:
     """One partition's standardised data. `columns` has one column of the design in each row."""
 
     columns: Array
@@ -42,7 +41,7 @@ class Fits:
     weights. Matrix products have the precision of the problem's columns.
     """
 
-    def __init__(self, problem: Problem, weights: Array, coef: Array) -> None:
+    def __init__(self, problem: LassoProblem, weights: Array, coef: Array) -> None:
         self.problem, self.weights = problem, weights
         p, n = problem.columns.shape
         self.coef = np.array(np.broadcast_to(coef, (len(weights), p)), order="C")
@@ -107,16 +106,8 @@ class Fits:
             eta = np.empty((len(self.coef), span.stop - span.start))
             kernels.predict(columns, span.start, self.coef, problem.offset[span], eta)
             terms = problem.loss.terms(eta, problem.y[span], self._saturated[span])
-            kernels.accumulate(
-                columns,
-                span.start,
-                self._every,
-                self.weights,
-                *terms,
-                sums,
-                self._working,
-                self.gradient,
-            )
+            outputs = sums, self._working, self.gradient
+            kernels.accumulate(columns, span.start, self._every, self.weights, *terms, *outputs)
         self.deviance, self.held_out = sums
 
     def _start_afresh(self, violating: Array) -> None:
@@ -133,14 +124,8 @@ class Fits:
             self._hessian[:known, :known] = old[:known, :known]
         if size > known:
             # The margin keeps rounding from making nearly dependent columns look indefinite.
-            kernels.extend(
-                self.problem.columns,
-                self._set,
-                known,
-                self._hessian_weights,
-                self._rounding,
-                self._hessian,
-            )
+            columns, weights = self.problem.columns, self._hessian_weights
+            kernels.extend(columns, self._set, known, weights, self._rounding, self._hessian)
             self._known = size
 
     def _objective(self, l1: Array, l2: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from modac.core.loss import Loss
-from modac.core.rows import Array, Rows
+from modac.glm import Array, Loss, Rows
 from modac.lasso import kernels
-from modac.lasso.path import Fits, Problem
+from modac.lasso.adaptive import adaptive_problem
+from modac.lasso.path import Fits, LassoProblem
 
 FOLDS = 10
 # A coarse grid that stops early: glmnet spends most of its time on values that are never chosen.
@@ -47,8 +47,10 @@ class LassoFit:
     curve: Curve | None = None
 
 
-def fit_lasso(rows: Rows, loss: Loss, unit: Array, start: Array, penalty: Penalty) -> LassoFit:
-    """Fit the lasso, with a free intercept if the model holds a constant (``x @ unit == 1``).
+def fit_lasso(
+    rows: Rows, loss: Loss, constant_coef: Array, start: Array, penalty: Penalty
+) -> LassoFit:
+    """Fit the lasso, with a free intercept if the model holds a constant.
 
     `start` is the null model, or some other point at which the deviance is finite.
     """
@@ -59,7 +61,7 @@ def fit_lasso(rows: Rows, loss: Loss, unit: Array, start: Array, penalty: Penalt
     mean, sd, columns = np.zeros(p), np.zeros(p), np.empty((p + 1, n))
     kernels.standardise(rows.x, weights, mean, sd, columns[1:])
     scale = np.divide(1.0, sd, out=np.zeros(p), where=sd > 0)
-    constant = bool(unit.any())
+    constant = bool(constant_coef.any())
     columns[0] = constant
     if not constant:
         columns[1:] += (mean * scale)[:, None]
@@ -67,31 +69,21 @@ def fit_lasso(rows: Rows, loss: Loss, unit: Array, start: Array, penalty: Penalt
 
     # The intercept's row is all zero in a model without one, and a penalty keeps it out.
     factors = np.concatenate([[not constant], np.ones(p)])
-    problem = Problem(columns, rows.y, rows.offset, factors, penalty.l1_wt, loss)
+    problem = LassoProblem(columns, rows.y, rows.offset, factors, penalty.l1_wt, loss)
     first = np.concatenate([[mean @ start], start * sd])
     fit = _tuned(problem, weights, first, penalty, int((sd > 0).sum()))
     if penalty.adaptive and fit.nonzeros:
-        fit = _adaptive(problem, weights, first, penalty, fit)
+        reduced, kept = adaptive_problem(problem, fit.coef)
+        fit, coef = _tuned(reduced, weights, first[kept], penalty, len(kept) - 1), np.zeros(p + 1)
+        coef[kept] = fit.coef
+        fit = replace(fit, coef=coef)
     slopes = fit.coef[1:] * scale
-    return replace(fit, coef=slopes + unit * (fit.coef[0] - mean @ slopes))
+    return replace(fit, coef=slopes + constant_coef * (fit.coef[0] - mean @ slopes))
 
 
-def _adaptive(
-    problem: Problem, weights: Array, start: Array, penalty: Penalty, initial: LassoFit
+def _tuned(
+    problem: LassoProblem, weights: Array, start: Array, penalty: Penalty, p: int
 ) -> LassoFit:
-    """Remark 1: refit the chosen columns, penalising each in inverse proportion to its estimate."""
-    chosen = 1 + np.flatnonzero(initial.coef[1:])
-    inverse = 1 / np.abs(initial.coef[chosen])
-    kept = np.concatenate([[0], chosen])
-    factors = np.concatenate([problem.factors[:1], inverse / inverse.mean()])
-    reduced = replace(problem, columns=problem.columns[kept], factors=factors)
-    fit = _tuned(reduced, weights, start[kept], penalty, len(chosen))
-    coef = np.zeros(len(start))
-    coef[kept] = fit.coef
-    return replace(fit, coef=coef)
-
-
-def _tuned(problem: Problem, weights: Array, start: Array, penalty: Penalty, p: int) -> LassoFit:
     fits = Fits(problem, weights[None], start)
     # The size of a gradient's terms sets what is small, whatever the response's units.
     eta = start @ problem.columns + problem.offset

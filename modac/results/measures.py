@@ -1,41 +1,22 @@
 """Measures of fit. Each is exact: taken from exact sums, or from one more pass, or absent."""
 
 import contextlib
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from modac.core import newton
-from modac.core.kernels import GAUSSIAN, POISSON
-from modac.core.rows import Partition, Rows, mapped
-from modac.core.steps import Measure, Setting, Statistics
 from modac.errors import ModacError, OptionError
-from modac.fitting import Pooled, check_unchanged
+from modac.fitting.measures import FitMeasures, Measure
+from modac.fitting.objective import PooledObjective
+from modac.fitting.problem import check_unchanged, require_rows
+from modac.glm import Partition, Rows, newton
+from modac.glm.convergence import EXACT
+from modac.glm.kernels import GAUSSIAN, POISSON
+from modac.glm.rows import MappedPartition
+from modac.method.partition_model import PartitionModel
 from modac.results.base import ResultsBase
-
-
-@dataclass(frozen=True)
-class _InterceptOnly:
-    """A partition whose only column is a constant."""
-
-    inner: Partition
-
-    @property
-    def label(self) -> Hashable:
-        return self.inner.label
-
-    @property
-    def dropped(self) -> int:
-        return self.inner.dropped
-
-    @property
-    def blocks(self) -> Iterable[Rows]:
-        return mapped(_constant, self.inner.blocks)
-
-    def sample(self) -> Rows:
-        return _constant(self.inner.sample())
 
 
 def _constant(rows: Rows) -> Rows:
@@ -47,58 +28,64 @@ class _OnNull:
     task: Callable[[Partition], Any]
 
     def __call__(self, partition: Partition) -> Any:
-        return self.task(_InterceptOnly(partition))
+        return self.task(MappedPartition(partition, _constant))
 
 
 class Measures(ResultsBase):
-    def _fitted(self, wanted: str) -> Statistics:
-        def compute() -> Statistics:
+    def _fitted(self, wanted: str) -> FitMeasures:
+        def compute() -> FitMeasures:
             estimate = self._estimate
-            if estimate.sums_are_exact and estimate.progress.converged:
-                total = estimate.pool.quadratic.at(estimate.solution.coef)
+            if estimate.sums_are_exact and estimate.convergence.converged:
+                total = estimate.combined.quadratic.at(estimate.solution.coef)
                 return self._gaussian(max(total.deviance, 0.0))
-            job = self._rows(wanted)
+            problem = require_rows(self._problem, wanted)
             step = Measure(
-                job.setting(estimate.pool.reports), estimate.solution.coef, estimate.scale
+                problem.model_after(estimate.combined.infos), estimate.solution.coef, estimate.scale
             )
-            found = job.reduce_rows(step, "measuring")
+            found = problem.reduce_rows(step, "measuring")
             check_unchanged(found.rows, self.nobs)
             return self._gaussian(found.deviance) if self._spec.loss.quadratic else found
 
         return self._once("fitted", compute)
 
-    def _gaussian(self, deviance: float, scale: float | None = None) -> Statistics:
+    def _gaussian(self, deviance: float, scale: float | None = None) -> FitMeasures:
         """statsmodels takes a linear model's likelihood at the best dispersion, if given none."""
-        tally = self._estimate.pool.tally
+        totals = self._estimate.combined.totals
         with np.errstate(all="ignore"):
-            variance = np.float64(deviance / tally.size if scale is None else scale)
-            misfit = tally.size if scale is None else deviance / variance
-            llf = (tally.log_weights - misfit - tally.size * np.log(2 * np.pi * variance)) / 2
-        return Statistics(self.nobs, deviance, deviance, float(llf))
+            variance = np.float64(deviance / totals.size if scale is None else scale)
+            misfit = totals.size if scale is None else deviance / variance
+            llf = (totals.log_weights - misfit - totals.size * np.log(2 * np.pi * variance)) / 2
+        return FitMeasures(self.nobs, deviance, deviance, float(llf))
 
-    def _null(self, wanted: str) -> Statistics:
-        def compute() -> Statistics:
+    def _null(self, wanted: str) -> FitMeasures:
+        def compute() -> FitMeasures:
             estimate, spec = self._estimate, self._spec
-            total, start = estimate.pool.quadratic, estimate.pool.tally.intercept(spec.loss)
-            if estimate.sums_are_exact and total.unit.any() and not estimate.pool.nuisance:
-                return self._gaussian(total.at(total.unit * start).deviance, estimate.scale)
-            job = self._rows(wanted)
+            total, start = (
+                estimate.combined.quadratic,
+                estimate.combined.totals.intercept(spec.loss),
+            )
+            if (
+                estimate.sums_are_exact
+                and total.constant_coef.any()
+                and not estimate.combined.nuisance
+            ):
+                return self._gaussian(
+                    total.at(total.constant_coef * start).deviance, estimate.scale
+                )
+            problem = require_rows(self._problem, wanted)
 
             def reduce(task: Callable[[Partition], Any], title: str) -> Any:
-                return job.reduce_rows(_OnNull(task), "null model")
+                return problem.reduce_rows(_OnNull(task), "null model")
 
-            setting, point = Setting(spec.loss, np.ones(1)), np.array([start])
+            model, point = PartitionModel(spec.loss, np.ones(1)), np.array([start])
             # The start is the answer without an offset, and for these two losses with one.
-            if {"offset", "exposure"} & set(spec.roles) and spec.loss.kind not in (
-                GAUSSIAN,
-                POISSON,
-            ):
-                objective = Pooled(reduce, setting, self.nobs, lambda *_: estimate.scale)
-                point = newton.refine(
-                    objective, point, fallback=point, tolerance=newton.EXACT
-                ).solution.coef
-            setting = replace(setting, scales=job.setting(estimate.pool.reports).scales)
-            return reduce(Measure(setting, point, estimate.scale), "")
+            shifted = {"offset", "exposure"} & set(spec.roles)
+            if shifted and spec.loss.kind not in (GAUSSIAN, POISSON):
+                objective = PooledObjective(reduce, model, lambda *_: estimate.scale, self.nobs)
+                outcome = newton.refine(objective, point, fallback=point, tolerance=EXACT)
+                point = outcome.solution.coef
+            model = replace(model, phis=problem.model_after(estimate.combined.infos).phis)
+            return reduce(Measure(model, point, estimate.scale), "")
 
         return self._once("null", compute)
 
@@ -148,7 +135,7 @@ class Measures(ResultsBase):
     @property
     def bic_deviance(self) -> float:
         """The Bayesian criterion, from the deviance."""
-        return self.deviance - self.df_resid * float(np.log(self._estimate.pool.tally.size))
+        return self.deviance - self.df_resid * float(np.log(self._estimate.combined.totals.size))
 
     def info_criteria(self, crit: str, scale: float | None = None, dk_params: int = 0) -> float:
         """Give an information criterion.
@@ -165,7 +152,7 @@ class Measures(ResultsBase):
         -------
         float
         """
-        penalties = {"aic": 2.0, "bic": float(np.log(self._estimate.pool.tally.size))}
+        penalties = {"aic": 2.0, "bic": float(np.log(self._estimate.combined.totals.size))}
         if crit.lower() not in penalties or scale is not None:
             raise OptionError("crit must be 'aic' or 'bic', without a scale.")
         return -2 * self._fitted(crit).llf + penalties[crit.lower()] * (
@@ -187,5 +174,7 @@ class Measures(ResultsBase):
         if kind.lower().startswith("mcf"):
             return 1 - self.llf / self.llnull
         if kind.lower() in ("cs", "lr") or kind.lower().startswith("cox"):
-            return float(-np.expm1(2 * (self.llnull - self.llf) / self._estimate.pool.tally.size))
+            return float(
+                -np.expm1(2 * (self.llnull - self.llf) / self._estimate.combined.totals.size)
+            )
         raise OptionError(f"kind must be 'cs' or 'mcf', not {kind!r}.")

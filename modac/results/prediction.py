@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 
-from modac.core.nuisance import LocalFit
-from modac.core.rows import Array
-from modac.core.scattered import dense
-from modac.core.solution import without_noise
+from modac.design.design import require_columns
 from modac.design.matrix import dense_matrix
-from modac.design.recipe import require_columns
 from modac.design.rowcheck import numbers
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
+from modac.glm import Array
+from modac.glm.nuisance import VaryingFit
+from modac.glm.solution import without_noise
+from modac.glm.sparse import dense
 from modac.results.base import ResultsBase
 from modac.sources.arrays import design_matrix
 from modac.sources.frames import as_frame, is_table
@@ -128,13 +128,17 @@ class Predictions(ResultsBase):
         statsmodels prediction results
         """
         factor, link = self._factor, self._spec.loss.link
-        if self._spec.local:
+        if self._spec.varying:
             raise UnavailableError("get_prediction is not offered with varying terms. Use predict.")
         rows = self._new_rows(exog, transform, offset, exposure)
         eta = self._linear(rows)
         variance = np.where(np.isnan(eta), np.nan, np.linalg.norm(rows.x @ factor, axis=1) ** 2)
         labels = rows.index if row_labels is None else row_labels
-        common = {"df": self._df, "dist": "t" if self.use_t else "norm", "row_labels": labels}
+        common = {
+            "df": self._estimate.df_inference,
+            "dist": "t" if self.use_t else "norm",
+            "row_labels": labels,
+        }
         linear = _Linear(eta, variance, **common)
         if which is not None and _is_linear(which):
             return linear
@@ -145,7 +149,7 @@ class Predictions(ResultsBase):
 
     def _linear(self, rows: _NewRows) -> Array:
         spec, solution = self._spec, self._estimate.solution
-        if not spec.local:
+        if not spec.varying:
             eta = rows.x @ solution.coef + rows.offset
             open_ = (
                 np.zeros(len(eta), bool)
@@ -179,15 +183,13 @@ class Predictions(ResultsBase):
             eta[open_] = np.nan
         return eta
 
-    def _by_partition(self, rows: _NewRows) -> list[tuple[LocalFit, Array]]:
+    def _by_partition(self, rows: _NewRows) -> list[tuple[VaryingFit, Array]]:
         if rows.labels is None:
             raise UnavailableError(
                 "With varying terms, predict needs each row's partition: build the model with "
                 "partitions=<column>, and include that column in the new data."
             )
-        fits = {
-            report.label: report.local for report in self._estimate.pool.reports if report.local
-        }
+        fits = {info.label: info.varying for info in self._estimate.combined.infos if info.varying}
         codes, labels = label_codes(rows.labels)
         if unknown := [label for label in labels if label not in fits]:
             raise DataError(
@@ -262,7 +264,7 @@ class Predictions(ResultsBase):
         return np.log(values) if role == "exposure" else values
 
     def _held(self) -> MemorySource:
-        source = self._job and self._job.source
+        source = self._problem and self._problem.source
         if not isinstance(source, MemorySource):
             raise UnavailableError(
                 "These results hold no rows, and so no fitted values or residuals. Predict for "
@@ -272,7 +274,7 @@ class Predictions(ResultsBase):
 
     def _fitted_rows(self) -> _NewRows:
         source, labels = self._held(), None
-        if self._spec.local:
+        if self._spec.varying:
             dealt = source.dealt(self._estimate.options.seed)
             labels = pd.Series(list(dealt.labels), dtype=object).iloc[dealt.codes]
         return _NewRows(source.rows.x, source.rows.offset, source.index[source.keep], labels, True)

@@ -1,20 +1,28 @@
 """The results class, put together from its parts; and how results are updated and stored."""
 
+import functools
 import os
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import IO, Any
 
+import pandas as pd
 from statsmodels.base import wrapper
 from statsmodels.iolib.smpickle import load_pickle
 
-from modac import storage, updating
-from modac.core.shares import is_small
-from modac.estimate import Estimate
-from modac.fitting import Job
-from modac.results.heterogeneity import Agreement
+from modac import storage
+from modac.design.rowcheck import ROLES
+from modac.fitting import updating
+from modac.fitting.estimate import Estimate
+from modac.fitting.problem import FitProblem
+from modac.inference import plots
+from modac.inference.comparison import Comparison, compare_partitions, last_round
+from modac.inference.heterogeneity import Heterogeneity, heterogeneity
+from modac.inference.margins import MarginalEffects, marginal_effects
+from modac.inference.region import ConfidenceRegion, conf_region
+from modac.inference.simultaneous import simultaneous
+from modac.method.densities import is_small
 from modac.results.hypotheses import Hypotheses
-from modac.results.margins import Margins
-from modac.results.plots import Plots
 from modac.results.prediction import Predictions
 from modac.results.rowless import RowlessModel
 from modac.results.summary import Summaries
@@ -23,7 +31,7 @@ from modac.storage import files
 File = str | os.PathLike[str] | IO[bytes]
 
 
-class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, Summaries):
+class DistributedGLMResults(Hypotheses, Predictions, Summaries):
     """The results of `DistributedGLM.fit` and `combine`.
 
     They behave as statsmodels' GLM results wherever rows are not needed. What cannot be had
@@ -47,6 +55,182 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         The dispersion; NaN if each partition has its own.
     df_model, df_resid : float
     """
+
+    def _comparisons(self, wanted: str) -> list[Comparison]:
+        compute = functools.partial(compare_partitions, self._estimate, self._problem, wanted)
+        return self._once("comparisons", compute)
+
+    def conf_region(self, contrast: Any, alpha: float = 0.05) -> ConfidenceRegion:
+        """Give the joint confidence region of ``H beta``: all q that `wald_test` would not reject.
+
+        Parameters
+        ----------
+        contrast : array_like, str, list of str or DataFrame
+            H, of full row rank, in any form that `t_test` takes.
+        alpha : float
+            One minus the coverage.
+
+        Returns
+        -------
+        ConfidenceRegion
+        """
+        return conf_region(self._estimate, contrast, alpha)
+
+    def simultaneous(
+        self, contrast: Any = None, method: str = "maxz", alpha: float = 0.05, seed: int = 0
+    ) -> pd.DataFrame:
+        """Give intervals that hold together, and p-values adjusted for the whole group.
+
+        Parameters
+        ----------
+        contrast : array_like, tuple, str, list of str or DataFrame, optional
+            The group, in any form that `t_test` takes; its rows may depend on each other. By
+            default, all coefficients but the intercept.
+        method : {"maxz", "scheffe", "holm", "bonferroni"}
+            ``"maxz"`` uses the joint distribution of the statistics, and gives the shortest
+            intervals. Scheffé's also cover every combination of the rows. Holm's procedure has
+            no intervals of its own, so it comes with Bonferroni's.
+        alpha : float
+            The chance that any interval misses.
+        seed : int
+            Seeds the simulation behind ``"maxz"``, whose p-values are good to about 0.5%.
+
+        Returns
+        -------
+        DataFrame
+            With columns estimate, se, statistic, pvalue, pvalue_adjusted, lower and upper.
+        """
+        return simultaneous(self._estimate, contrast, method, alpha, seed)
+
+    def heterogeneity(self) -> Heterogeneity:
+        """Test that the partitions share their coefficients, overall and by term.
+
+        It compares the densities of the last round. After further rounds these are taken at the
+        pooled estimate, which makes it Rao's score test; after one round it is a Wald test of the
+        bias-corrected estimates. Varying terms are not tested.
+
+        Returns
+        -------
+        Heterogeneity
+        """
+        return heterogeneity(self._estimate, self._comparisons("heterogeneity"))
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+    ) -> MarginalEffects:
+        """Give the marginal effect of each column of the design, in a pass or two over the rows.
+
+        Rows count by their frequency weights and binomial trials, and keep their offsets.
+
+        Parameters
+        ----------
+        at : {"overall", "mean"}
+            Average the effect over the rows, or take it at the average row.
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            A derivative, an elasticity, or a semi-elasticity.
+        dummy : bool
+            For columns of 0 and 1, take the change from 0 to 1. For a factor's level, that is the
+            change from the baseline.
+
+        Returns
+        -------
+        MarginalEffects
+
+        Warns
+        -----
+        ModacWarning
+            If a variable enters several columns, whose effects are then not the variable's.
+        """
+        return marginal_effects(self._estimate, self._problem, at, method, dummy)
+
+    def plot_coefficients(
+        self,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        simultaneous: str | None = None,
+        ax: Any = None,
+    ) -> Any:
+        """Plot estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        contrast : str, list of str or array_like, optional
+            Coefficients, terms or contrasts, as for `t_test`. By default, all but the intercept.
+        alpha : float
+            One minus the coverage.
+        simultaneous : {"maxz", "scheffe", "bonferroni"}, optional
+            Also draw intervals that hold together.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_coefficients(self._estimate, contrast, alpha, simultaneous, ax)
+
+    def plot_forest(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot each partition's estimate of one coefficient, above the combined one.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_forest(self._estimate, self._comparisons("plot_forest"), name, alpha, ax)
+
+    def plot_densities(self, name: str, ax: Any = None) -> Any:
+        """Plot each partition's confidence density of one coefficient, and their product.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_densities(self._estimate, self._comparisons("plot_densities"), name, ax)
+
+    def plot_ellipse(self, contrast: Any, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the joint confidence region of two coefficients, and their separate intervals.
+
+        Parameters
+        ----------
+        contrast : list of str or array_like
+            Two coefficients or contrasts, as for `conf_region`.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_ellipse(self._estimate, contrast, alpha, ax)
+
+    def plot_cv(self, partition: Hashable = None, ax: Any = None) -> Any:
+        """Plot a partition's cross-validation curve.
+
+        Parameters
+        ----------
+        partition : label, optional
+            By default, the first that has a curve.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_cv(self._estimate, partition, ax)
 
     def update(
         self,
@@ -83,36 +267,23 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         -------
         DistributedGLMResults
         """
-        roles = {
-            "offset": offset,
-            "exposure": exposure,
-            "freq_weights": freq_weights,
-            "var_weights": var_weights,
-        }
-        return wrap(
-            updating.update(
-                self._estimate, new_data, partitions, roles, file_options, n_jobs, progress
-            )
-        )
+        roles = dict(zip(ROLES, (offset, exposure, freq_weights, var_weights), strict=True))
+        arguments = new_data, partitions, roles, file_options, n_jobs, progress
+        return wrap(updating.update(self._estimate, *arguments))
 
     def _settle(self) -> None:
         """Compute what needs the rows, while they can still be read."""
         self._settle_measures()
-        pool = self._estimate.pool
-        if (
-            self._job is not None
-            and pool.shares is None
-            and is_small(len(pool.reports), pool.quadratic)
-        ):
-            shares = self._job.reduce(self._last_round(), "densities").shares
-            self._estimate = replace(
-                self._estimate, pool=replace(pool, shares=shares).with_reports(pool.reports)
-            )
+        estimate, problem, combined = self._estimate, self._problem, self._estimate.combined
+        if problem and not combined.densities and is_small(len(combined.infos), combined.quadratic):
+            again = problem.reduce(last_round(estimate, problem), "densities")
+            combined = replace(combined, densities=again.densities).with_infos(combined.infos)
+            self._estimate = replace(estimate, combined=combined)
 
     def remove_data(self) -> None:
         """Compute the measures of fit, then let go of the rows."""
         self._settle()
-        self._job, self.model = None, RowlessModel(self._spec)
+        self._problem, self.model = None, RowlessModel(self._spec)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Store the results, without rows. The measures of fit are computed first.
@@ -160,7 +331,7 @@ class DistributedGLMResults(Plots, Hypotheses, Agreement, Predictions, Margins, 
         return restore_results, (self._document().for_pickle(),)
 
     def __repr__(self) -> str:
-        count = len(self._estimate.pool.reports)
+        count = len(self._estimate.combined.infos)
         return (
             f"<DistributedGLMResults of {self._spec.response}: {self.nobs:,} rows in {count:,} "
             f"partitions, method={self.method!r}, rounds={self.rounds}>"
@@ -203,12 +374,12 @@ wrapper.populate_wrapper(DistributedGLMResultsWrapper, DistributedGLMResults)
 
 
 def wrap(
-    estimate: Estimate, job: Job | None = None, model: RowlessModel | None = None
+    estimate: Estimate, problem: FitProblem | None = None, model: RowlessModel | None = None
 ) -> DistributedGLMResultsWrapper:
-    if model is None or estimate.spec.local:
+    if model is None or estimate.spec.varying:
         # A model's names are those of `params`, which leaves out the varying terms.
         model = RowlessModel(estimate.spec) if model is None else model._renamed(estimate.spec)
-    return DistributedGLMResultsWrapper(DistributedGLMResults(estimate, job, model))
+    return DistributedGLMResultsWrapper(DistributedGLMResults(estimate, problem, model))
 
 
 def restore_results(document: dict[str, Any]) -> DistributedGLMResultsWrapper:

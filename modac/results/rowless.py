@@ -7,7 +7,7 @@ import numpy as np
 from statsmodels.base.data import PandasData
 from statsmodels.base.model import Model
 
-from modac.spec import Spec
+from modac.design.spec import Spec
 
 
 class _Names(PandasData):
@@ -19,7 +19,7 @@ class _Names(PandasData):
         self.endog = self.orig_endog = np.empty(0)
         self.exog = self.orig_exog = np.empty((0, len(spec.names)))
         self.xnames, self.ynames = list(spec.names), spec.response
-        self.k_constant = int(spec.unit.any())
+        self.k_constant = int(spec.constant_coef.any())
 
     @property
     def design_info(self) -> Any:

@@ -4,8 +4,8 @@ The coordinator makes a `plan`, from the sites' `scan` results where levels are 
 `site` answers it with a summary. `combine` gives the results, and `next_plan` another round.
 """
 
-from modac.sites.answering import site
-from modac.sites.gathering import combine, next_plan
+from modac.sites.at_site import site
+from modac.sites.coordinator import combine, next_plan
 from modac.sites.planning import Plan, plan
 from modac.sites.scanning import Scan, scan
 

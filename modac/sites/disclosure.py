@@ -11,13 +11,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Gaussian
 
-from modac.core.loss import Loss
-from modac.core.rows import Array, Rows
-from modac.core.solution import solve
-from modac.core.sums import expand
-from modac.design.rowcheck import Recipe
+from modac.design.recipe import Recipe
 from modac.errors import DisclosureError, DisclosureWarning, OptionError, listing, warn
-from modac.options import flag
+from modac.glm import Array, Loss, Rows, solve
+from modac.glm.sums import expand
+from modac.method.arguments import flag
 
 MIN_COUNT, MAX_RATIO = 3, 0.33
 
@@ -152,7 +150,7 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
         rare.append(f"an outcome of {response!r}")
     checks.enforce(len(design.layout.names), found.rows, rare)
 
-    problems = _exposures(lambda: (rows for rows, _ in used()), design.unit, checks)
+    problems = _exposures(lambda: (rows for rows, _ in used()), design.constant_coef, checks)
     if pairs := [f"{names[i]} by {names[j]}" for i, j in found.small_pairs(checks)]:
         problems.insert(
             0,
@@ -168,11 +166,15 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
         warn(f"{' '.join(problems)} Use --strict to refuse that.", DisclosureWarning)
 
 
-def _exposures(blocks: Callable[[], Iterable[Rows]], unit: Array, checks: Checks) -> list[str]:
+def _exposures(
+    blocks: Callable[[], Iterable[Rows]], constant_coef: Array, checks: Checks
+) -> list[str]:
     """Single rows that no one column gives away, but several together do."""
     if checks.min_count < 2:
         return []
-    factor = solve(expand(blocks(), Loss(Gaussian()), np.zeros(len(unit)), unit)[0]).factor
+    factor = solve(
+        expand(blocks(), Loss(Gaussian()), np.zeros(len(constant_coef)), constant_coef)[0]
+    ).factor
     alone, clusters = 0, collections.Counter[int]()
     for rows in blocks():
         alone += int(
@@ -183,7 +185,7 @@ def _exposures(blocks: Callable[[], Iterable[Rows]], unit: Array, checks: Checks
         f"The columns or weights together single out {alone} of the rows, whose response can be "
         "worked out."
     ] * (alone > 0)
-    if len(clusters) <= len(unit) + 1 and any(map(checks.is_small, clusters.values())):
+    if len(clusters) <= len(constant_coef) + 1 and any(map(checks.is_small, clusters.values())):
         found.append(
             f"Among only {len(clusters)} clusters, one has fewer than {checks.min_count} rows, "
             "and its score can be worked out."

@@ -11,7 +11,7 @@ import pandas as pd
 
 from modac.design.scope import no_column
 from modac.errors import OptionError
-from modac.sources.base import Run
+from modac.sources.base import Execution
 from modac.sources.chunked import Chunked
 from modac.sources.files.finding import bare_name, is_path
 from modac.sources.files.request import Request
@@ -52,5 +52,5 @@ class LocalData:
                     raise no_column(name, self.pieces.columns)
         if not isinstance(self.pieces, Chunked):
             return [as_frame(self._data, columns)]
-        self.pieces.prepare(columns, Run())
-        return _All(list(self.pieces.pieces(columns, Run())))
+        self.pieces.prepare(columns, Execution())
+        return _All(list(self.pieces.pieces(columns, Execution())))

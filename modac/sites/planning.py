@@ -10,21 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac import families, storage
-from modac.core.loss import Loss
+from modac import storage
 from modac.design import formula as formulas
 from modac.design import learn
-from modac.design.recipe import Design
+from modac.design.design import Design
+from modac.design.rowcheck import check_roles
 from modac.design.scope import Scope, mentioned, no_column, resolve
+from modac.design.spec import Spec
 from modac.design.transforms import Evidence, State
 from modac.design.values import natives
 from modac.design.vetting import CONTRASTS, vet_formula
 from modac.errors import DataError, FormatError, OptionError, listing
-from modac.options import Options, check_options, check_roles
+from modac.fitting.study import Member, StudyRound
+from modac.glm import Loss, families
+from modac.method.defaults import DEFAULTS
+from modac.method.options import Options, check_options
 from modac.sites.scanning import Scan
-from modac.spec import Spec
 from modac.storage import files
-from modac.study import Member, Stage
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +45,7 @@ class Plan:
 
     _spec: Spec
     _options: Options
-    _stage: Stage
+    _study_round: StudyRound
 
     @property
     def formula(self) -> str:
@@ -56,15 +58,15 @@ class Plan:
 
     @property
     def round(self) -> int:
-        return self._stage.round
+        return self._study_round.round
 
     @property
     def sites(self) -> list[str]:
-        return [member.name for member in self._stage.members]
+        return [member.name for member in self._study_round.members]
 
     @cached_property
     def _content(self) -> dict[str, Any]:
-        return storage.record("plan").of(self._spec, self._options, self._stage).for_file()
+        return storage.record("plan").of(self._spec, self._options, self._study_round).for_file()
 
     @cached_property
     def _checksum(self) -> str:
@@ -78,9 +80,9 @@ class Plan:
     def load(cls, path: str | os.PathLike[str]) -> "Plan":
         """Read the plan at `path`. Its formula is checked against the allow-list, and not run."""
         with files.reading(path, "plan") as document:
-            spec, options, stage = storage.record("plan").read(document).parts()
+            spec, options, study_round = storage.record("plan").read(document).parts()
             vet_formula(spec.design.formula, spec.design.scope)
-            return cls(spec, options, stage)
+            return cls(spec, options, study_round)
 
     def __repr__(self) -> str:
         spec = self._spec
@@ -106,18 +108,18 @@ def plan(
     freq_weights: str | None = None,
     var_weights: str | None = None,
     missing: str = "drop",
-    method: str = "modac",
-    alpha: float | str = "auto",
-    L1_wt: float = 1.0,
-    adaptive: bool = False,
-    scale: float | str | None = None,
+    method: str = DEFAULTS["method"],
+    alpha: float | str = DEFAULTS["alpha"],
+    L1_wt: float = DEFAULTS["L1_wt"],
+    adaptive: bool = DEFAULTS["adaptive"],
+    scale: float | str | None = DEFAULTS["scale"],
     varying: str | Iterable[str] | None = None,
-    cov_type: str = "nonrobust",
-    cov_kwds: Mapping[str, Any] | None = None,
-    curvature: bool = False,
-    min_group: int = 5,
-    use_t: bool = False,
-    seed: int = 0,
+    cov_type: str = DEFAULTS["cov_type"],
+    cov_kwds: Mapping[str, Any] | None = DEFAULTS["cov_kwds"],
+    curvature: bool = DEFAULTS["curvature"],
+    min_group: int = DEFAULTS["min_group"],
+    use_t: bool = DEFAULTS["use_t"],
+    seed: int = DEFAULTS["seed"],
 ) -> Plan:
     """At the coordinator: fix the model, so that all sites build the same columns.
 
@@ -145,6 +147,7 @@ def plan(
     -------
     Plan
     """
+    arguments = {**locals(), "rounds": 1}
     family, parsed = families.as_family(family), formulas.parse(formula)
     vet_formula(parsed)
     roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
@@ -155,30 +158,15 @@ def plan(
         )
     if method not in ("modac", "meta"):
         raise OptionError(f"A plan's method must be 'modac' or 'meta', not {method!r}.")
-    options = check_options(
-        loss=Loss(family),
-        repeatable=True,
-        method=method,
-        rounds=1,
-        alpha=alpha,
-        L1_wt=L1_wt,
-        adaptive=adaptive,
-        scale=scale,
-        cov_type=cov_type,
-        cov_kwds={**(cov_kwds or {}), "groups": groups or ""}
-        if cov_type == "cluster"
-        else cov_kwds,
-        curvature=curvature,
-        min_group=min_group,
-        use_t=use_t,
-        seed=seed,
-    )
+    if cov_type == "cluster":
+        arguments["cov_kwds"] = {**(cov_kwds or {}), "groups": groups or ""}
+    options = check_options(arguments, Loss(family), repeatable=True)
     found = _read_scans(scans, parsed)
     spec = Spec.of(_design(parsed, found, levels or {}), family, roles=roles, missing=missing)
     if varying is not None:
         spec = spec.with_varying(varying)
     members = tuple(Member(name) for name in sorted(scan.site for scan in found.values()))
-    made = Plan(spec, options, Stage(groups=groups, members=members))
+    made = Plan(spec, options, StudyRound(groups=groups, members=members))
     made._content  # noqa: B018  # refuses here what could not be written later
     return made
 
@@ -273,7 +261,7 @@ def _states(
                 "numbers out."
             )
         evidence[key] = Evidence(blank.options, sum(sent[1:], sent[0]))
-    return scanner.learned(learn.Scan(evidence=evidence))
+    return scanner.learned(learn.Findings(evidence=evidence))
 
 
 def _sighting(origin: str, item: Any) -> learn.Sighting:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from modac import storage
-from modac.core.rows import Array
 from modac.design import formula as formulas
 from modac.design import learn
 from modac.design.expression import Expression
@@ -21,12 +20,15 @@ from modac.design.transforms import Distribution, Evidence
 from modac.design.values import in_order
 from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
+from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
 from modac.sites.local import LocalData, site_name
 from modac.sources.opening import naming, request_for
 from modac.storage import files
 
 _BANDS, _BAND_ROWS = 20, 5
+# What a scan tells of an expression, beside its levels.
+_SENT = ("code", "width", "declared", "fixed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -134,36 +136,26 @@ def scan(
             f"{listing(nested)} nests transforms, which would take two scans. Write the inner one "
             "out."
         )
-    found = sum((scanner(label, frame) for frame in frames), learn.Scan())
+    found = sum((scanner(label, frame) for frame in frames), learn.Findings())
     _check(found, parsed, scanner, frames, checks)
 
     factors = [
-        {
-            "code": code,
-            "width": seen.width,
-            "levels": in_order(seen.counts),
-            "declared": seen.declared,
-            "fixed": seen.fixed,
-        }
-        for code, seen in found.sightings.items()
+        {"levels": in_order(seen.counts), **{name: getattr(seen, name) for name in _SENT}}
+        for seen in found.sightings.values()
     ]
     transforms = [
         {"call": key, "summary": _releasable(key, item, checks, allow_extremes)}
         for key, item in found.evidence.items()
         if item.summary is not None
     ]
-    fields = {
-        "site": label,
-        "place": place,
-        "formula": formula,
-        "factors": factors,
-        "transforms": transforms,
-    }
-    return Scan(storage.record("scan").read(fields | checks.recorded))
+    fields = {"site": label, "place": place, "formula": formula, **checks.recorded}
+    return Scan(
+        storage.record("scan").read(fields | {"factors": factors, "transforms": transforms})
+    )
 
 
 def _check(
-    found: learn.Scan,
+    found: learn.Findings,
     formula: formulas.Formula,
     scanner: learn.Scanner,
     frames: Any,
@@ -199,7 +191,7 @@ def _check(
     for seen in found.sightings.values():
         with learn.within(seen.label):
             seen.factor(formula, complete=True)  # refuses identifiers and stray words
-    used = sum((scanner(None, frame) for frame in complete()), learn.Scan())
+    used = sum((scanner(None, frame) for frame in complete()), learn.Findings())
     rare = [
         text
         for scan in (found, used)

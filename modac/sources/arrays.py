@@ -7,16 +7,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from modac.core.loss import Loss
-from modac.core.rows import Array
 from modac.design.formula import MAX_COLUMNS
 from modac.design.rowcheck import Columns, check_levels, complete_rows, make_rows, numbers
+from modac.design.spec import Spec
 from modac.design.values import Labels, in_order, to_value
 from modac.errors import DataError, OptionError, listing
-from modac.sources.base import Run, blas_threads, in_threads
+from modac.glm import Array, Loss
+from modac.sources.base import Execution, blas_threads, in_threads
 from modac.sources.labels import check_aligned, per_row
 from modac.sources.memory import MemorySource, Split
-from modac.spec import Spec
 
 
 def open_arrays(
@@ -47,8 +46,8 @@ def open_arrays(
     split = Split.of(partitions, n, known, missing)
 
     suspects = _not_finite(x)
-    unit = _unit(x) if like is None else like.unit
-    names = _names(exog, unit) if like is None else like.columns
+    constant_coef = _unit(x) if like is None else like.constant_coef
+    names = _names(exog, constant_coef) if like is None else like.columns
     columns = Columns(
         response,
         {role: (role, numbers(per_row(v, role, n, known), role)) for role, v in roles.items()},
@@ -57,13 +56,15 @@ def open_arrays(
     keep = complete_rows(columns, loss, missing, split.locator(index)) & split.labelled(n)
     rows = make_rows(x if keep.all() else x[keep], columns, keep)
     if like is None and not keep.all():
-        names = _names(exog, unit := _unit(rows.x))
-    if like is not None and unit.any() and not np.allclose(rows.x @ unit, 1):
+        names = _names(exog, constant_coef := _unit(rows.x))
+    if like is not None and constant_coef.any() and not np.allclose(rows.x @ constant_coef, 1):
         raise DataError(
-            f"The constant column {listing(like.pick(unit != 0))} is not constant here."
+            f"The constant column {listing(like.pick(constant_coef != 0))} is not constant here."
         )
     title = " + ".join(name for name, _ in response)
-    spec = Spec(names, title, family, unit, None, event, dict.fromkeys(roles), missing=missing)
+    spec = Spec(
+        names, title, family, constant_coef, None, event, dict.fromkeys(roles), missing=missing
+    )
     return spec, MemorySource(rows, keep, split, index)
 
 
@@ -112,31 +113,33 @@ def _not_finite(x: Array) -> Array:
             return np.isfinite(np.dot(np.ones(len(part)), part))  # `@` would keep the GIL
 
     threads = blas_threads() if x.size > 2**20 else 1
-    parts = in_threads(finite, np.array_split(x, threads), Run(threads, progress=False))
+    parts = in_threads(finite, np.array_split(x, threads), Execution(threads, progress=False))
     return np.flatnonzero(~np.all(list(parts), axis=0))
 
 
 def _unit(x: Array) -> Array:
     """Find the first column that is constant and not zero."""
-    unit = np.zeros(x.shape[1])
+    constant_coef = np.zeros(x.shape[1])
     if len(x):
         probe = x[:: max(len(x) // 64, 1)]
         for j in np.flatnonzero((probe == x[0]).all(axis=0) & (x[0] != 0)):
             if (x[:, j] == x[0, j]).all():
-                unit[j] = 1 / x[0, j]
+                constant_coef[j] = 1 / x[0, j]
                 break
-    return unit
+    return constant_coef
 
 
-def _names(exog: Any, unit: Array) -> tuple[str, ...]:
+def _names(exog: Any, constant_coef: Array) -> tuple[str, ...]:
     """The columns' own names, or those that statsmodels would give them."""
     given = getattr(getattr(exog, "design_info", None), "column_names", None)
     if isinstance(exog, pd.Series) and exog.name is not None:
         given = [exog.name]
     given = getattr(exog, "columns", given)
     if given is None:
-        count = np.cumsum(unit == 0)
-        return tuple("const" if one else f"x{k}" for one, k in zip(unit, count, strict=True))
+        count = np.cumsum(constant_coef == 0)
+        return tuple(
+            "const" if one else f"x{k}" for one, k in zip(constant_coef, count, strict=True)
+        )
     names = pd.Index([str(name) for name in given])
     if not names.is_unique:
         raise DataError(

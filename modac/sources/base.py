@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import itertools
+import os
 import sys
 import threading
 from collections import deque
@@ -13,21 +14,35 @@ from typing import Any, Protocol, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
-from modac.core.rows import Partition
-from modac.errors import DataError
+from modac.errors import DataError, OptionError
+from modac.glm import Partition
+from modac.method.arguments import flag, whole_number
 
 T = TypeVar("T")
 Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
-class Run:
+class Execution:
     """How a pass is carried out. Only `seed`, which splits rows at random, affects a number."""
 
     threads: int = 1
     seed: int = 0
     progress: bool | None = None
     title: str = "modac"
+
+    @classmethod
+    def of(cls, n_jobs: Any = -1, seed: int = 0, progress: Any = None) -> "Execution":
+        return cls(_threads(n_jobs), seed, None if progress is None else flag("progress", progress))
+
+
+def _threads(n_jobs: Any) -> int:
+    """The number of threads, with -1 for all usable cores, -2 for all but one, and so on."""
+    wanted = "a number of threads, or -1 for all cores"
+    if whole_number("n_jobs", n_jobs, wanted, -(2**31)) == 0:
+        raise OptionError(f"n_jobs must be {wanted}, not 0.")
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return int(n_jobs) if n_jobs > 0 else max((usable or 1) + 1 + int(n_jobs), 1)
 
 
 class Source(Protocol):
@@ -42,7 +57,7 @@ class Source(Protocol):
     def ordered(self) -> bool:
         """Whether partitions are summed in the order in which to list them."""
 
-    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
         """The sum of `task` over the partitions."""
 
     def with_groups(self, groups: Any) -> "Source":
@@ -60,12 +75,17 @@ def check_stop() -> None:
 
 
 def in_threads(
-    function: Callable[[Item], T], items: Iterable[Item], run: Run, total: int | None = None
+    function: Callable[[Item], T],
+    items: Iterable[Item],
+    execution: Execution,
+    total: int | None = None,
 ) -> Iterator[T]:
     """Yield the results in the items' order, holding only a few at a time."""
-    with one_blas_thread(), progress_bar(run, total) as bar:
+    with one_blas_thread(), progress_bar(execution, total) as bar:
         for result in (
-            map(function, items) if run.threads == 1 else _pooled(function, items, run.threads)
+            map(function, items)
+            if execution.threads == 1
+            else _pooled(function, items, execution.threads)
         ):
             bar.update()
             yield result
@@ -140,13 +160,13 @@ class _NoBar:
         pass
 
 
-def progress_bar(run: Run, total: int | None) -> contextlib.AbstractContextManager[Any]:
+def progress_bar(execution: Execution, total: int | None) -> contextlib.AbstractContextManager[Any]:
     """A bar on stderr: always, never, or for a person who has waited two seconds."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if not (run.progress or (run.progress is None and watched)):
+    if not (execution.progress or (execution.progress is None and watched)):
         return contextlib.nullcontext(_NoBar())
     from tqdm import tqdm
 
-    delay = 0 if run.progress else 2
-    return tqdm(total=total, desc=run.title, unit="piece", delay=delay, leave=False)
+    delay = 0 if execution.progress else 2
+    return tqdm(total=total, desc=execution.title, unit="piece", delay=delay, leave=False)

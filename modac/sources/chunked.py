@@ -3,21 +3,21 @@
 import abc
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Partition
-from modac.design.learn import Scan, Scanner, within
-from modac.design.recipe import require_columns
-from modac.design.rowcheck import Recipe
-from modac.design.scope import no_column
+from modac.design.design import require_columns
+from modac.design.learn import Findings, Scanner, within
+from modac.design.recipe import Recipe
 from modac.errors import DataError, listing
-from modac.sources.base import Run, T, check_stop, in_threads, total_of
-from modac.sources.frames import as_frame, column_names, is_table, refuse_arrays
+from modac.glm import Partition
+from modac.sources.base import Execution, T, check_stop, in_threads, total_of
+from modac.sources.frames import as_frame, column_names, is_table
 from modac.sources.labels import NO_LABEL, label_codes, listed, partition_count
+from modac.sources.lazy import LazySource
 from modac.sources.spool import Spool, Spooled
 from modac.sources.streamed import FramePartition
 
@@ -43,35 +43,33 @@ class Chunked(abc.ABC):
     origin: str | None = None
     columns: Sequence[Hashable]
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
-        self._needed, self._run = columns, run
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
+        self._needed, self._execution = columns, execution
 
     @abc.abstractmethod
-    def pieces(self, columns: Sequence[Hashable], run: Run) -> Iterable[Piece]:
+    def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Piece]:
         """The data's own pieces, with at least these columns."""
 
-    def glance(self, scanner: Scanner) -> Scan:
-        for piece in self.pieces(self._needed, self._run):
+    def glance(self, scanner: Scanner) -> Findings:
+        for piece in self.pieces(self._needed, self._execution):
             for frame in filter(len, piece.frames):
                 return scanner(piece.label, frame)
-        return Scan()
+        return Findings()
 
-    def scan(self, scanner: Scanner) -> Scan:
-        def work(piece: Piece) -> Scan:
-            total = Scan()
+    def scan(self, scanner: Scanner) -> Findings:
+        def work(piece: Piece) -> Findings:
+            total = Findings()
             for frame in piece.frames:
                 check_stop()
                 total += scanner(piece.label, frame)
             return total
 
-        pieces = self.pieces(scanner.columns, self._run)
+        pieces = self.pieces(scanner.columns, self._execution)
         return total_of(
-            in_threads(work, pieces, replace(self._run, title="scanning"), _count(pieces))
+            in_threads(work, pieces, replace(self._execution, title="scanning"), _count(pieces))
         )
 
     def bind(self, recipe: Recipe, partitions: Any) -> "ChunkedSource":
-        refuse_arrays({"partitions": partitions})
-        partition_count(partitions)
         return ChunkedSource(self, recipe, partitions)
 
 
@@ -79,13 +77,7 @@ def _count(pieces: Iterable[Piece]) -> int | None:
     return len(pieces) if isinstance(pieces, Sequence) else None
 
 
-@dataclass(frozen=True)
-class ChunkedSource:
-    data: Chunked
-    recipe: Recipe
-    partitions: Any
-    _regrouped: dict[int, list[Piece]] = field(default_factory=dict, init=False, repr=False)
-
+class ChunkedSource(LazySource):
     ordered = True
 
     @property
@@ -94,42 +86,36 @@ class ChunkedSource:
 
     @property
     def named(self) -> bool:
-        return self.data.named if self.partitions is None else isinstance(self.partitions, str)
+        return self.data.named if self.partitions is None else super().named
 
-    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
         def work(piece: Piece) -> T:
             return task(FramePartition(piece.label, piece.frames, self.recipe, piece.whole))
 
-        pieces = self._pieces(run)
-        return total_of(in_threads(work, pieces, run, _count(pieces)))
-
-    def with_groups(self, groups: Any) -> "ChunkedSource":
-        refuse_arrays({"groups": groups})
-        if groups not in self.data.columns:
-            raise no_column(groups, self.data.columns, "groups")
-        return replace(self, recipe=replace(self.recipe, groups=groups))
+        pieces = self._pieces(execution)
+        return total_of(in_threads(work, pieces, execution, _count(pieces)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_regrouped": {}}
 
-    def _pieces(self, run: Run) -> Iterable[Piece]:
+    def _pieces(self, execution: Execution) -> Iterable[Piece]:
         if self.partitions is None:
-            return self.data.pieces(self.recipe.columns, run)
-        key = 0 if isinstance(self.partitions, str) else run.seed
+            return self.data.pieces(self.recipe.columns, execution)
+        key = 0 if isinstance(self.partitions, str) else execution.seed
         if key not in self._regrouped:
             self._regrouped.clear()
-            self._regrouped[key] = self._regroup(run)
+            self._regrouped[key] = self._regroup(execution)
         return self._regrouped[key]
 
-    def _regroup(self, run: Run) -> list[Piece]:
+    def _regroup(self, execution: Execution) -> list[Piece]:
         """Bring each partition's rows together on disk, in one reading of the data."""
         count = partition_count(self.partitions)
         columns = list(dict.fromkeys(self.recipe.columns + ([] if count else [self.partitions])))
         shelves = _Shelves(range(count or 0))
-        rng, dealt = np.random.default_rng(run.seed), 0
-        pieces = self.data.pieces(columns, run)
+        rng, dealt = np.random.default_rng(execution.seed), 0
+        pieces = self.data.pieces(columns, execution)
         for piece in in_threads(
-            lambda p: p, pieces, replace(run, threads=1, title="regrouping"), _count(pieces)
+            lambda p: p, pieces, replace(execution, threads=1, title="regrouping"), _count(pieces)
         ):
             for frame in filter(len, piece.frames):
                 with within(piece.label):
@@ -191,10 +177,10 @@ class Stream(Chunked):
         self._rest = None if self.repeatable else rest
         self._sizes: tuple[int, int] | None = None
 
-    def glance(self, scanner: Scanner) -> Scan:
+    def glance(self, scanner: Scanner) -> Findings:
         return scanner(len(self._first) - 1, self._first[-1])
 
-    def scan(self, scanner: Scanner) -> Scan:
+    def scan(self, scanner: Scanner) -> Findings:
         if not self.repeatable:
             raise DataError(
                 f"{listing(scanner.codes)} must be learned from all rows, and a one-time iterator "
@@ -203,7 +189,7 @@ class Stream(Chunked):
             )
         return super().scan(scanner)
 
-    def pieces(self, columns: Sequence[Hashable], run: Run) -> Iterator[Piece]:
+    def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterator[Piece]:
         if self._function is not None:
             tables = _iterate(self._function())
         elif self._rest is not None:

@@ -8,14 +8,14 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Rows
-from modac.core.scattered import Scattered
-from modac.design.learn import Scan, Scannable, Scanner, within
-from modac.design.matrix import dense_matrix, is_mostly_zero, scattered_matrix
-from modac.design.recipe import require_columns
-from modac.design.rowcheck import Recipe
+from modac.design.design import require_columns
+from modac.design.learn import Findings, Scannable, Scanner, within
+from modac.design.matrix import dense_matrix, is_mostly_zero, sparse_matrix
+from modac.design.recipe import Recipe
 from modac.errors import DataError, OptionError, listing
-from modac.sources.base import Run, Source, in_threads, total_of
+from modac.glm import Rows
+from modac.glm.sparse import SparseRows
+from modac.sources.base import Execution, Source, in_threads, total_of
 from modac.sources.labels import per_row
 from modac.sources.memory import MemorySource, Split
 
@@ -30,7 +30,7 @@ class Pieces(Scannable, Protocol):
     def origin(self) -> str | None:
         """The path, if the data are one file."""
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         """Learn which columns the model needs, before any is read."""
 
     def bind(self, recipe: Recipe, partitions: Any) -> Source:
@@ -103,12 +103,12 @@ class HeldFrames:
         }
         self._named = named
         self._frames: dict[Hashable, pd.DataFrame] = {}
-        self._run = Run()
+        self._execution = Execution()
         self.columns = list(dict.fromkeys(n for t in tables.values() for n in column_names(t)))
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         self._frames = {label: as_frame(table, columns) for label, table in self._tables.items()}
-        self._run = replace(run, progress=False)
+        self._execution = replace(execution, progress=False)
 
     def attach(self, name: str, values: Any) -> str:
         """Add an array as a column, under a name that no formula uses."""
@@ -129,11 +129,11 @@ class HeldFrames:
     def _own_index(self) -> pd.Index | None:
         return self._index if len(self._frames) == 1 else None
 
-    def glance(self, scanner: Scanner) -> Scan:
+    def glance(self, scanner: Scanner) -> Findings:
         return scanner(*next(iter(self._frames.items())))
 
-    def scan(self, scanner: Scanner) -> Scan:
-        return total_of(in_threads(lambda item: scanner(*item), self._frames.items(), Run()))
+    def scan(self, scanner: Scanner) -> Findings:
+        return total_of(in_threads(lambda item: scanner(*item), self._frames.items(), Execution()))
 
     def column(self, name: Hashable) -> pd.Series:
         """One column of all the pieces."""
@@ -158,11 +158,13 @@ class HeldFrames:
         labelled, locate = split.labelled(len(index)), split.locator(index)
         starts = np.cumsum([0, *sizes])
 
-        def spread(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            return list(in_threads(work, items, self._run) if len(items) > 1 else map(work, items))
+        def mapper(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+            return list(
+                in_threads(work, items, self._execution) if len(items) > 1 else map(work, items)
+            )
 
-        builder = scattered_matrix if is_mostly_zero(recipe.design, len(index)) else dense_matrix
-        matrix: Callable[..., Any] = functools.partial(builder, spread=spread)
+        builder = sparse_matrix if is_mostly_zero(recipe.design, len(index)) else dense_matrix
+        matrix: Callable[..., Any] = functools.partial(builder, mapper=mapper)
 
         def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
             among = labelled[starts[position] : starts[position + 1]]
@@ -202,9 +204,9 @@ def join_rows(blocks: Sequence[Rows]) -> Rows:
 
 
 def _stacked(parts: list[Any]) -> Any:
-    if not isinstance(parts[0], Scattered):
+    if not isinstance(parts[0], SparseRows):
         return np.concatenate(parts)
     columns, values = (
         np.concatenate([getattr(x, name) for x in parts]) for name in ("columns", "values")
     )
-    return Scattered(columns, values, parts[0].full)
+    return SparseRows(columns, values, parts[0].full)

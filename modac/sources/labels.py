@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Array
 from modac.design.values import in_order, natives, whole
 from modac.errors import DataError, OptionError
+from modac.glm import Array
 
 # The label under which rows without one are counted as dropped.
 NO_LABEL = "(no label)"

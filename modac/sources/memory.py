@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Array, HeldPartition, Mapped, Partition, Rows, slabs
-from modac.core.scattered import Scattered, dense
 from modac.design.rowcheck import Locate, cluster_ids
 from modac.errors import DataError, OptionError, listing
-from modac.sources.base import Run, T, in_threads, total_of
+from modac.glm import Array, Partition, Rows
+from modac.glm.rows import HeldPartition, Mapped, slabs
+from modac.glm.sparse import SparseRows, dense
+from modac.sources.base import Execution, T, in_threads, total_of
 from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
 
 # On partitions smaller than this, threads spend longer passing the GIL than they gain.
@@ -101,7 +102,7 @@ class Dealt:
 
 @dataclass(frozen=True)
 class _Unpacked:
-    """A partition of scattered rows, which become dense a slab at a time."""
+    """A partition of sparse rows, which become dense a slab at a time."""
 
     label: Hashable
     rows: Rows
@@ -144,23 +145,23 @@ class MemorySource:
             self._dealt[seed] = found
         return found
 
-    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
-        dealt = self.dealt(run.seed)
-        kind = _Unpacked if isinstance(self.rows.x, Scattered) else HeldPartition
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
+        dealt = self.dealt(execution.seed)
+        kind = _Unpacked if isinstance(self.rows.x, SparseRows) else HeldPartition
 
         def work(member: tuple[Hashable, Array | slice, int]) -> T:
             label, index, dropped = member
             return task(kind(label, self.rows.take(index), dropped))
 
         if len(self.rows) * (self.rows.x.shape[1] + 10) < _SMALL_CELLS * len(dealt.labels):
-            run = replace(run, threads=1)
+            execution = replace(execution, threads=1)
         members = zip(dealt.labels, dealt.positions, dealt.dropped, strict=True)
-        return total_of(in_threads(work, members, run, len(dealt.labels)))
+        return total_of(in_threads(work, members, execution, len(dealt.labels)))
 
-    def reduce_runs(self, task: Callable[[Partition], T], run: Run) -> T:
+    def reduce_runs(self, task: Callable[[Partition], T], execution: Execution) -> T:
         """The sum over runs of consecutive rows, for a task that does not care about partitions.
 
-        No row is copied, and `x` may be `Scattered`. The runs depend on the data's size alone.
+        No row is copied, and `x` may be `SparseRows`. The runs depend on the data's size alone.
         """
         n, p = self.rows.x.shape
         count = max(min(n // max(4 * p, 4096), 8), -(-n // max(2**17, 40 * p)), 1)
@@ -168,7 +169,7 @@ class MemorySource:
         runs = [
             HeldPartition(None, self.rows.take(slice(*span))) for span in itertools.pairwise(ends)
         ]
-        return total_of(in_threads(task, runs, run, count))
+        return total_of(in_threads(task, runs, execution, count))
 
     def with_groups(self, groups: Any) -> "MemorySource":
         if isinstance(groups, str):

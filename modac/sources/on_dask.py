@@ -3,7 +3,7 @@
 import sys
 import uuid
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import dask
@@ -11,15 +11,14 @@ import numpy as np
 import pandas as pd
 from dask.callbacks import Callback
 
-from modac.core.rows import Partition
-from modac.design.learn import Scan, Scanner
-from modac.design.rowcheck import Recipe
-from modac.design.scope import no_column
-from modac.sources import cluster
-from modac.sources.base import Run, T, progress_bar
-from modac.sources.cluster import KEY, ORDER
-from modac.sources.frames import refuse_arrays
+from modac.design.learn import Findings, Scanner
+from modac.design.recipe import Recipe
+from modac.glm import Partition
+from modac.sources import engines
+from modac.sources.base import Execution, T, progress_bar
+from modac.sources.engines import KEY, ORDER
 from modac.sources.labels import partition_count
+from modac.sources.lazy import LazySource
 
 
 def _client() -> Any:
@@ -32,40 +31,40 @@ def _client() -> Any:
 
 def _leaf(packed: bytes, frame: pd.DataFrame, index: int, column: Hashable) -> Any:
     if column is None:
-        return cluster.run_packed(packed, [(index, [frame])], True)
+        return engines.run_packed(packed, [(index, [frame])], True)
     # A shuffle delivers rows in any order, and the folds of a cross-validation follow the order.
     frame = frame.iloc[np.argsort(frame[ORDER].to_numpy())]
-    return cluster.run_packed(
-        packed, ((k, [part]) for k, part in cluster.by_label(frame, column)), True
+    return engines.run_packed(
+        packed, ((k, [part]) for k, part in engines.by_label(frame, column)), True
     )
 
 
 def _node(*parts: Any) -> Any:
-    return cluster.add_up(parts)
+    return engines.add_up(parts)
 
 
 def _tick(_: Any) -> None:
     """Marks a finished leaf without keeping its matrices."""
 
 
-def _reduce(work: Any, frame: Any, run: Run, column: Hashable = None) -> Any:
+def _reduce(work: Any, frame: Any, execution: Execution, column: Hashable = None) -> Any:
     token = uuid.uuid4().hex
-    packed = dask.delayed(cluster.pack(work), name=f"modac-task-{token}", traverse=False)
+    packed = dask.delayed(engines.pack(work), name=f"modac-task-{token}", traverse=False)
     leaves = level = [
         dask.delayed(_leaf)(packed, part, index, column, dask_key_name=(f"modac-{token}", index))
         for index, part in enumerate(frame.to_delayed())
     ]
     while len(level) > 1:
         level = [
-            dask.delayed(_node)(*level[i : i + cluster.FAN_IN])
-            for i in range(0, len(level), cluster.FAN_IN)
+            dask.delayed(_node)(*level[i : i + engines.FAN_IN])
+            for i in range(0, len(level), engines.FAN_IN)
         ]
     client = _client()
-    with progress_bar(run, len(leaves)) as bar:
+    with progress_bar(execution, len(leaves)) as bar:
         if client is None:
             keys = {leaf.key for leaf in leaves}
             with Callback(posttask=lambda key, *_: bar.update(key in keys)):
-                return level[0].compute(num_workers=run.threads)
+                return level[0].compute(num_workers=execution.threads)
         ticks = [dask.delayed(_tick)(leaf) for leaf in leaves] if hasattr(bar, "total") else []
         futures = client.compute([level[0], *ticks])
         try:
@@ -93,50 +92,40 @@ class DaskFrame:
     def __init__(self, frame: Any) -> None:
         self.frame, self.columns = frame, list(frame.columns)
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
-        self._run = replace(run, title="scanning")
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
+        self._execution = replace(execution, title="scanning")
         used = (self.frame[name] for name in columns if self.frame.dtypes[name] == "category")
         self.same_categories = all(column.cat.known for column in used)
 
-    def glance(self, scanner: Scanner) -> Scan:
+    def glance(self, scanner: Scanner) -> Findings:
         return _reduce(
-            cluster.Scanning(scanner), self.frame[scanner.columns].partitions[0], self._run
+            engines.Scanning(scanner), self.frame[scanner.columns].partitions[0], self._execution
         )
 
-    def scan(self, scanner: Scanner) -> Scan:
-        return _reduce(cluster.Scanning(scanner), self.frame[scanner.columns], self._run)
+    def scan(self, scanner: Scanner) -> Findings:
+        return _reduce(engines.Scanning(scanner), self.frame[scanner.columns], self._execution)
 
     def bind(self, recipe: Recipe, partitions: Any) -> "DaskSource":
-        refuse_arrays({"partitions": partitions})
-        partition_count(partitions)
         return DaskSource(self.frame, recipe, partitions)
 
 
-@dataclass(frozen=True)
-class DaskSource:
-    frame: Any
-    recipe: Recipe
-    partitions: Any
-    _shuffled: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+class DaskSource(LazySource):
+    ordered = False
 
-    repeatable, ordered = True, False
-
-    @property
-    def named(self) -> bool:
-        return isinstance(self.partitions, str)
-
-    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
-        work = cluster.Fitting(task, self.recipe)
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
+        work = engines.Fitting(task, self.recipe)
         if self.partitions is None:
-            return _reduce(work, self.frame[self.recipe.columns], run)
+            return _reduce(work, self.data[self.recipe.columns], execution)
         column = self.partitions if self.named else KEY
-        return cluster.or_refuse(_reduce(work, self._regrouped(column, run.seed), run, column))
+        return engines.or_refuse(
+            _reduce(work, self._regroup(column, execution.seed), execution, column)
+        )
 
-    def _regrouped(self, column: str, seed: int) -> Any:
+    def _regroup(self, column: str, seed: int) -> Any:
         client = _client()
         key = 0 if self.named else seed, client and client.id
-        if key not in self._shuffled:
-            frame = self.frame[list(dict.fromkeys(self.recipe.columns + [column] * self.named))]
+        if key not in self._regrouped:
+            frame = self.data[list(dict.fromkeys(self.recipe.columns + [column] * self.named))]
             count = partition_count(self.partitions)
             frame = frame.map_partitions(
                 _numbered,
@@ -146,13 +135,7 @@ class DaskSource:
                 enforce_metadata=False,
             )
             frame = frame.shuffle(column)
-            self._shuffled.clear()
+            self._regrouped.clear()
             # Workers can spill what they keep; the local scheduler would hold it all in memory.
-            self._shuffled[key] = frame if client is None else frame.persist()
-        return self._shuffled[key]
-
-    def with_groups(self, groups: Any) -> "DaskSource":
-        refuse_arrays({"groups": groups})
-        if groups not in self.frame.columns:
-            raise no_column(groups, self.frame.columns, "groups")
-        return replace(self, recipe=replace(self.recipe, groups=groups))
+            self._regrouped[key] = frame if client is None else frame.persist()
+        return self._regrouped[key]

@@ -8,7 +8,7 @@ import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,16 +16,15 @@ import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import functions
 
-from modac.core.rows import Partition
-from modac.design.learn import Scan, Scanner
-from modac.design.rowcheck import Recipe
-from modac.design.scope import no_column
+from modac.design.learn import Findings, Scanner
+from modac.design.recipe import Recipe
 from modac.errors import ModacError
-from modac.sources import cluster
-from modac.sources.base import Run, T, progress_bar
-from modac.sources.cluster import KEY, ORDER
-from modac.sources.frames import arrow_frame, refuse_arrays
-from modac.sources.labels import partition_count
+from modac.glm import Partition
+from modac.sources import engines
+from modac.sources.base import Execution, T, progress_bar
+from modac.sources.engines import KEY, ORDER
+from modac.sources.frames import arrow_frame
+from modac.sources.lazy import LazySource
 from modac.sources.spool import Spool, Spooled
 
 _SUMS = "position long, total binary"
@@ -103,17 +102,17 @@ def _leaf(
             yield index, _rereadable(_frames(batches, names))
             return
         parts = (
-            pair for frame in _frames(batches, names) for pair in cluster.by_label(frame, column)
+            pair for frame in _frames(batches, names) for pair in engines.by_label(frame, column)
         )
         for label, run in itertools.groupby(parts, key=lambda pair: pair[0]):
             yield label, _rereadable(part for _, part in run)
 
-    yield _sent(index, lambda: cluster.run_packed(packed, pieces(), False))
+    yield _sent(index, lambda: engines.run_packed(packed, pieces(), False))
 
 
 def _node(table: pa.Table) -> pa.Table:
     rows = list(zip(table["position"].to_pylist(), table["total"].to_pylist(), strict=True))
-    batch = _sent(rows[0][0] // cluster.FAN_IN, lambda: cluster.add_up(_received(rows)))
+    batch = _sent(rows[0][0] // engines.FAN_IN, lambda: engines.add_up(_received(rows)))
     return pa.Table.from_batches([batch])
 
 
@@ -122,23 +121,25 @@ def _width(frame: Any) -> int:
     try:
         return frame.rdd.getNumPartitions()
     except Exception:
-        return cluster.FAN_IN**3
+        return engines.FAN_IN**3
 
 
-def _reduce(work: Any, frame: Any, width: int, run: Run, column: Hashable = None) -> Any:
-    packed, names = cluster.pack(work), frame.columns
+def _reduce(
+    work: Any, frame: Any, width: int, execution: Execution, column: Hashable = None
+) -> Any:
+    packed, names = engines.pack(work), frame.columns
     # mapInArrow cannot pass on a name with a dot.
     frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
     sums = frame.mapInArrow(lambda batches: _leaf(packed, names, column, batches), _SUMS)
-    while width > cluster.FAN_IN:
+    while width > engines.FAN_IN:
         sums = sums.groupBy(
-            functions.floor(functions.col("position") / cluster.FAN_IN)
+            functions.floor(functions.col("position") / engines.FAN_IN)
         ).applyInArrow(_node, _SUMS)
-        width = -(-width // cluster.FAN_IN)
-    return cluster.add_up(_received((row[0], bytes(row[1])) for row in _collect(sums, run)))
+        width = -(-width // engines.FAN_IN)
+    return engines.add_up(_received((row[0], bytes(row[1])) for row in _collect(sums, execution)))
 
 
-def _collect(sums: Any, run: Run) -> list[Any]:
+def _collect(sums: Any, execution: Execution) -> list[Any]:
     """Collect in a thread, so that this one can show progress and cancel the job on Ctrl-C."""
     context = getattr(sums.sparkSession, "_sc", None)
     if context is None:
@@ -146,10 +147,10 @@ def _collect(sums: Any, run: Run) -> list[Any]:
     group, tracker = f"modac-{uuid.uuid4().hex}", context.statusTracker()
 
     def collect() -> list[Any]:
-        context.setJobGroup(group, run.title, interruptOnCancel=True)
+        context.setJobGroup(group, execution.title, interruptOnCancel=True)
         return sums.collect()
 
-    with ThreadPoolExecutor(1) as pool, progress_bar(run, None) as bar:
+    with ThreadPoolExecutor(1) as pool, progress_bar(execution, None) as bar:
         future, shown = pool.submit(collect), 0
         try:
             while not wait([future], 0.5).done:
@@ -171,55 +172,47 @@ class SparkFrame:
     def __init__(self, frame: Any) -> None:
         self.frame, self.columns = frame, list(frame.columns)
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
-        self._run = replace(run, title="scanning")
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
+        self._execution = replace(execution, title="scanning")
 
-    def glance(self, scanner: Scanner) -> Scan:
+    def glance(self, scanner: Scanner) -> Findings:
         top = self.frame.select(*map(_column, scanner.columns)).limit(1000)
         # These rows have lost their partition, so an error is left for the full scan to locate.
         with contextlib.suppress(ModacError):
-            return _reduce(cluster.Scanning(scanner), top, 1, self._run) or Scan()
-        return Scan()
+            return _reduce(engines.Scanning(scanner), top, 1, self._execution) or Findings()
+        return Findings()
 
-    def scan(self, scanner: Scanner) -> Scan:
+    def scan(self, scanner: Scanner) -> Findings:
         frame = self.frame.select(*map(_column, scanner.columns))
-        return _reduce(cluster.Scanning(scanner), frame, _width(frame), self._run) or Scan()
+        return (
+            _reduce(engines.Scanning(scanner), frame, _width(frame), self._execution) or Findings()
+        )
 
     def bind(self, recipe: Recipe, partitions: Any) -> "SparkSource":
-        refuse_arrays({"partitions": partitions})
-        partition_count(partitions)
         return SparkSource(self.frame, recipe, partitions)
 
 
-@dataclass(frozen=True, eq=False)
-class SparkSource:
-    frame: Any
-    recipe: Recipe
-    partitions: Any
-    _shuffled: dict[int, Any] = field(default_factory=dict, init=False, repr=False)
-
-    repeatable, ordered = True, False
-
-    @property
-    def named(self) -> bool:
-        return isinstance(self.partitions, str)
+class SparkSource(LazySource):
+    ordered = False
 
     @functools.cached_property
     def _selected(self) -> tuple[Any, int]:
         columns = dict.fromkeys(self.recipe.columns + [self.partitions] * self.named)
-        frame = self.frame.select(*map(_column, columns))
+        frame = self.data.select(*map(_column, columns))
         return frame, _width(frame)
 
-    def reduce(self, task: Callable[[Partition], T], run: Run) -> T:
-        work, (frame, width) = cluster.Fitting(task, self.recipe), self._selected
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
+        work, (frame, width) = engines.Fitting(task, self.recipe), self._selected
         if self.partitions is None:
-            return cluster.or_refuse(_reduce(work, frame, width, run))
-        return cluster.or_refuse(_reduce(work, self._regrouped(run.seed), max(width, 1), run, KEY))
+            return engines.or_refuse(_reduce(work, frame, width, execution))
+        return engines.or_refuse(
+            _reduce(work, self._regroup(execution.seed), max(width, 1), execution, KEY)
+        )
 
-    def _regrouped(self, seed: int) -> Any:
+    def _regroup(self, seed: int) -> Any:
         """Each partition's rows together and in their first order, cached for the next rounds."""
         seed = 0 if self.named else seed
-        if seed not in self._shuffled:
+        if seed not in self._regrouped:
             frame, width = self._selected
             frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
             if not self.named:
@@ -232,15 +225,9 @@ class SparkSource:
             else:
                 key = _column(self.partitions)
             frame = frame.withColumn(KEY, key).repartition(max(width, 1), KEY)
-            self._shuffled[seed] = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER).persist()
-            weakref.finalize(self, _release, self._shuffled[seed]).atexit = False
-        return self._shuffled[seed]
-
-    def with_groups(self, groups: Any) -> "SparkSource":
-        refuse_arrays({"groups": groups})
-        if groups not in self.frame.columns:
-            raise no_column(groups, self.frame.columns, "groups")
-        return replace(self, recipe=replace(self.recipe, groups=groups))
+            self._regrouped[seed] = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER).persist()
+            weakref.finalize(self, _release, self._regrouped[seed]).atexit = False
+        return self._regrouped[seed]
 
 
 def _release(frame: Any) -> None:

@@ -6,18 +6,18 @@ from typing import Any
 
 import pandas as pd
 
-from modac.core.loss import Loss
 from modac.design import formula as formulas
 from modac.design.learn import learn
-from modac.design.rowcheck import Recipe
+from modac.design.recipe import Recipe
 from modac.design.scope import mentioned, no_column, resolve
+from modac.design.spec import Spec
 from modac.errors import DataError, FormulaError, OptionError
-from modac.sources.base import Run, Source
+from modac.glm import Loss
+from modac.sources.base import Execution, Source
 from modac.sources.chunked import Stream
 from modac.sources.files.finding import is_path
 from modac.sources.files.request import Request, file_options
 from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
-from modac.spec import Spec
 
 
 def request_for(
@@ -81,14 +81,14 @@ def open_formula(
     roles: Mapping[str, Any],
     missing: str,
     options: Any,
-    run: Run,
+    execution: Execution,
 ) -> tuple[Spec, Source]:
     """Learn the formula's design from the data."""
     formula = formulas.parse(text)
     pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options))
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)
-    columns = _prepare(pieces, scope.columns, partitions, roles, run)
+    columns = _prepare(pieces, scope.columns, partitions, roles, execution)
     spec = Spec.of(
         learn(formula, scope, pieces),
         family,
@@ -100,12 +100,17 @@ def open_formula(
 
 
 def open_batch(
-    spec: Spec, data: Any, partitions: Any, roles: Mapping[str, Any], options: Any, run: Run
+    spec: Spec,
+    data: Any,
+    partitions: Any,
+    roles: Mapping[str, Any],
+    options: Any,
+    execution: Execution,
 ) -> Source:
     """Further data for a design that is already learned."""
     assert spec.design is not None
     pieces = open_pieces(data, request_for(spec.design.formula.codes, partitions, roles, options))
-    columns = _prepare(pieces, spec.design.scope.columns, partitions, roles, run)
+    columns = _prepare(pieces, spec.design.scope.columns, partitions, roles, execution)
     return _bind(spec, pieces, columns, partitions)
 
 
@@ -121,7 +126,11 @@ def naming(pieces: Pieces) -> Iterator[None]:
 
 
 def _prepare(
-    pieces: Pieces, used: tuple[str, ...], partitions: Any, roles: Mapping[str, Any], run: Run
+    pieces: Pieces,
+    used: tuple[str, ...],
+    partitions: Any,
+    roles: Mapping[str, Any],
+    execution: Execution,
 ) -> dict[str, Hashable]:
     """Check that every named column exists; give each role's column."""
     named = {k: v for k, v in {"partitions": partitions, **roles}.items() if isinstance(v, str)}
@@ -130,7 +139,7 @@ def _prepare(
         if name not in present:
             with naming(pieces):
                 raise no_column(name, pieces.columns, role)
-    pieces.prepare(list(dict.fromkeys([*used, *named.values()])), run)
+    pieces.prepare(list(dict.fromkeys([*used, *named.values()])), execution)
     arrays = {role: value for role, value in roles.items() if role not in named}
     if not isinstance(pieces, HeldFrames):
         refuse_arrays({role: [] for role in arrays})

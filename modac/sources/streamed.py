@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from modac.core.rows import Rows
 from modac.design.learn import within
-from modac.design.rowcheck import Recipe
+from modac.design.recipe import Recipe
 from modac.errors import DataError
+from modac.glm import Rows
 from modac.sources.base import check_stop
 from modac.sources.frames import join_rows
 from modac.sources.labels import NO_LABEL

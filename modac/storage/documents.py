@@ -2,15 +2,15 @@
 
 from typing import Any, Literal, Self
 
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
-from modac.core.shares import Share
-from modac.core.solution import Solution
-from modac.core.steps import Statistics
+from modac.design.spec import Spec
 from modac.errors import FormatError
-from modac.estimate import Estimate, Progress
-from modac.options import Options
-from modac.spec import Spec
+from modac.fitting.estimate import Convergence, Estimate
+from modac.fitting.measures import FitMeasures
+from modac.fitting.study import StudyRound
+from modac.glm import Solution
+from modac.method.options import Options
 from modac.storage.fields import (
     Count,
     Flag,
@@ -29,7 +29,6 @@ from modac.storage.fields import (
 from modac.storage.models import ModelRecord, OptionsRecord
 from modac.storage.studies import ReleaseRecord, SightingRecord, StageRecord, TransformRecord
 from modac.storage.sums import PoolRecord, ShareRecord
-from modac.study import Release, Stage
 
 
 class Document(Record):
@@ -69,51 +68,31 @@ class DensityDocument(Document):
     options: OptionsRecord
     scale: NumberOrNull
     """The dispersion common to all partitions, as far as it was known."""
-    release: ReleaseRecord | None
+    metadata: ReleaseRecord | None = Field(alias="release")
     """Null unless a site wrote the file under a plan."""
-    share: ShareRecord
+    density: ShareRecord = Field(alias="share")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        self.share.check_sizes(self.model.width, len(self.model.columns), (self.share.report,))
-        if self.release:
-            self.release.stage.check_sizes(self.model.width)
+        self.density.check_sizes(self.model.width, len(self.model.columns), (self.density.info,))
+        if self.metadata:
+            self.metadata.study_round.check_sizes(self.model.width)
         require(
-            self.round == (self.release.stage.round if self.release else 1),
+            self.round == (self.metadata.study_round.round if self.metadata else 1),
             "its round is not its plan's",
         )
         return self
 
     @classmethod
-    def of(
-        cls,
-        spec: Spec,
-        options: Options,
-        share: Share,
-        scale: float,
-        round: int,
-        release: Release | None,
-    ) -> Self:
-        fields = {
-            "options": options,
-            "share": share,
-            "scale": scale,
-            "round": round,
-            "release": release,
-        }
+    def of(cls, spec: Spec, **fields: Any) -> Self:
         return cls.read({"model": ModelRecord.of(spec), **fields})
 
-    def parts(self, trusted: bool) -> tuple[Spec, Options, Share, float, int, Release | None]:
+    def parts(self, trusted: bool) -> tuple[Any, ...]:
+        """The fields of a `ConfidenceDensity`."""
         if not trusted:
-            self.share.check_definite()
-        return (
-            self.model.spec(trusted),
-            self.options.build(),
-            self.share.build(),
-            self.scale,
-            self.round,
-            built(self.release),
-        )
+            self.density.check_definite()
+        parts = self.options, self.density, self.scale, self.round, self.metadata
+        return self.model.spec(trusted), *built(parts)
 
 
 class SolutionRecord(Record, builds=Solution):
@@ -127,13 +106,13 @@ class SolutionRecord(Record, builds=Solution):
     """Which columns depend on earlier ones."""
     null: Matrix
     """For each of those, a change of the coefficients that leaves the fit as it is."""
-    doubt: Vector
+    rounding_share: Vector = Field(alias="doubt")
     """For each column, the share of its independent part that may be rounding error."""
     decrement: Size
     """The fall in deviance in the last step."""
 
 
-class ProgressRecord(Record, builds=Progress):
+class ProgressRecord(Record, builds=Convergence):
     """How far the rounds got."""
 
     rounds: Count
@@ -156,7 +135,7 @@ class ProgressRecord(Record, builds=Progress):
     """Whether a robust covariance rests on residuals from other estimates."""
 
 
-class StatisticsRecord(Record, builds=Statistics):
+class StatisticsRecord(Record, builds=FitMeasures):
     """Exact measures of fit."""
 
     rows: Count
@@ -174,10 +153,12 @@ class ResultsDocument(Document):
 
     format: Literal["modac.results"] = "modac.results"
     """The kind of file."""
+    version: Literal[1, 2] = 1  # type: ignore[assignment]
+    """The version of the format: 2 if the options hold unshrink."""
     model: ModelRecord
     options: OptionsRecord
     solution: SolutionRecord
-    progress: ProgressRecord
+    convergence: ProgressRecord = Field(alias="progress")
     scale: NumberOrNull
     """The dispersion."""
     factor: MatrixWithGaps
@@ -188,35 +169,30 @@ class ResultsDocument(Document):
     """The model's measures of fit, if they could be computed."""
     null: StatisticsRecord | None
     """The same for the null model."""
-    pool: PoolRecord
+    combined: PoolRecord = Field(alias="pool")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         p, solution = self.model.width, self.solution
-        parts = (
-            self.factor,
-            solution.coef,
-            solution.factor,
-            solution.aliased,
-            solution.null,
-            solution.doubt,
-        )
+        vectors = solution.coef, solution.aliased, solution.rounding_share
+        parts = self.factor, solution.factor, solution.null, *vectors
         require(
             all(len(part) == p for part in parts),
             "its estimate does not have one entry for each column",
         )
-        for sums in (self.pool, *(self.pool.shares or ())):
-            sums.check_sizes(p, len(self.model.columns), self.pool.reports)
+        for sums in (self.combined, *(self.combined.densities or ())):
+            sums.check_sizes(p, len(self.model.columns), self.combined.infos)
         return self
 
     @classmethod
-    def of(cls, estimate: Estimate, fitted: Statistics | None, null: Statistics | None) -> Self:
+    def of(cls, estimate: Estimate, fitted: FitMeasures | None, null: FitMeasures | None) -> Self:
         fields = {name: getattr(estimate, name) for name in _ESTIMATE}
+        fields["version"] = 2 if estimate.options.unshrink else 1
         return cls.read(
             {"model": ModelRecord.of(estimate.spec), "fitted": fitted, "null": null, **fields}
         )
 
-    def parts(self, trusted: bool) -> tuple[Estimate, Statistics | None, Statistics | None]:
+    def parts(self, trusted: bool) -> tuple[Estimate, FitMeasures | None, FitMeasures | None]:
         fields = {name: built(getattr(self, name)) for name in _ESTIMATE}
         return Estimate(self.model.spec(trusted), **fields), built(self.fitted), built(self.null)
 
@@ -228,7 +204,7 @@ class PlanDocument(Document):
     """The kind of file."""
     model: ModelRecord
     options: OptionsRecord
-    stage: StageRecord
+    study_round: StageRecord = Field(alias="stage")
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -243,15 +219,17 @@ class PlanDocument(Document):
         require(
             self.options.method in ("modac", "meta"), "a plan's method must be 'modac' or 'meta'"
         )
-        self.stage.check_sizes(self.model.width)
+        self.study_round.check_sizes(self.model.width)
         return self
 
     @classmethod
-    def of(cls, spec: Spec, options: Options, stage: Stage) -> Self:
-        return cls.read({"model": ModelRecord.of(spec), "options": options, "stage": stage})
+    def of(cls, spec: Spec, options: Options, study_round: StudyRound) -> Self:
+        return cls.read(
+            {"model": ModelRecord.of(spec), "options": options, "study_round": study_round}
+        )
 
-    def parts(self) -> tuple[Spec, Options, Stage]:
-        return self.model.spec(trusted=False), self.options.build(), self.stage.build()
+    def parts(self) -> tuple[Spec, Options, StudyRound]:
+        return self.model.spec(trusted=False), self.options.build(), self.study_round.build()
 
 
 class ScanDocument(Document):
@@ -275,4 +253,4 @@ class ScanDocument(Document):
     """What the stateful transforms need."""
 
 
-_ESTIMATE = ("options", "pool", "solution", "progress", "scale", "factor", "clusters")
+_ESTIMATE = ("options", "combined", "solution", "convergence", "scale", "factor", "clusters")

@@ -18,13 +18,18 @@ _ALWAYS |= {"positions", "matrix"}
 
 
 class Record(pydantic.BaseModel):
-    """Part of a document. A new field must have a default that means what its absence meant."""
+    """Part of a document. A new field must have a default that means what its absence meant.
+
+    Fields have the names of the attributes that they store. Where the file's key differs, it is
+    the field's alias.
+    """
 
     builds: ClassVar[Any]
     model_config = pydantic.ConfigDict(
         extra="forbid",
         frozen=True,
         from_attributes=True,
+        populate_by_name=True,
         allow_inf_nan=False,
         use_attribute_docstrings=True,
         defer_build=True,

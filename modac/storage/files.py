@@ -20,7 +20,7 @@ from modac.errors import FormatError, ModacError
 
 File = str | os.PathLike[str]
 # The newest version of each format. A document is written in the oldest that can hold it.
-VERSIONS = {"scan": 1, "plan": 1, "density": 1, "results": 1}
+VERSIONS = {"scan": 1, "plan": 1, "density": 1, "results": 2}
 # Summaries and results hold a few p by p matrices; scans and plans hold none.
 MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
 MAX_DEPTH = 16
@@ -62,10 +62,11 @@ def checksum(document: dict[str, Any]) -> str:
 
 def holds_its_plan(summary: dict[str, Any]) -> bool:
     """Whether a site's summary, as it was written, has the model of the plan that it names."""
-    release = summary["release"]
+    metadata = summary["release"]
     plan = {"format": "modac.plan", "model": summary["model"], "options": summary["options"]}
-    return release is not None and any(
-        checksum(plain({**plan, "version": version, "stage": release["stage"]})) == release["plan"]
+    return metadata is not None and any(
+        checksum(plain({**plan, "version": version, "stage": metadata["stage"]}))
+        == metadata["plan"]
         for version in range(1, VERSIONS["plan"] + 1)
     )
 

@@ -7,16 +7,16 @@ import cloudpickle
 import numpy as np
 from pydantic import Field, JsonValue, model_validator
 
-from modac import families
 from modac.design import formula as formulas
+from modac.design.design import Design
 from modac.design.factor import Coding, Factor
 from modac.design.learn import MAX_LEVELS
-from modac.design.recipe import Design
 from modac.design.scope import Scope
+from modac.design.spec import Spec
 from modac.design.vetting import MAX_DEGREE, MAX_KNOTS
 from modac.errors import FormatError
-from modac.options import Options
-from modac.spec import Spec
+from modac.glm import families
+from modac.method.options import Options
 from modac.storage.fields import (
     Count,
     Flag,
@@ -189,17 +189,9 @@ class DesignRecord(Record):
     @classmethod
     def of(cls, design: Design) -> Self:
         scope = design.scope
-        return cls.read(
-            {
-                "formula": design.formula.text,
-                "columns": scope.columns,
-                "constants": scope.constants,
-                "objects": scope.frozen,
-                "restricted": scope.restricted,
-                "factors": tuple(design.factors.values()),
-                "states": design.states,
-            }
-        )
+        named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
+        learned = {"factors": tuple(design.factors.values()), "states": design.states}
+        return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
 
     def design(self, trusted: bool) -> Design:
         formula = formulas.parse(self.formula)
@@ -227,7 +219,7 @@ class ModelRecord(Record):
     response: Text
     """The response's name."""
     family: FamilyRecord
-    unit: Vector
+    constant_coef: Vector = Field(alias="unit")
     """Coefficients that give every row the value 1; zeros in a model without a constant."""
     design: DesignRecord | None
     """Null for a model of arrays."""
@@ -239,21 +231,23 @@ class ModelRecord(Record):
     """The column that defined the partitions."""
     missing: Literal["drop", "raise"]
     """What happens to a row with a missing value."""
-    local: tuple[Text, ...]
+    varying: tuple[Text, ...] = Field(alias="local")
     """The columns whose coefficients each partition keeps for itself."""
     contrasts: Text | None
     """If the columns are combinations H beta: a hash of the levels and knots behind them."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        require(len(self.unit) == len(self.columns), "unit needs one value for each column")
-        require(set(self.local) < set(self.columns), "local must name some of the columns")
+        require(
+            len(self.constant_coef) == len(self.columns), "unit needs one value for each column"
+        )
+        require(set(self.varying) < set(self.columns), "local must name some of the columns")
         return self
 
     @property
     def width(self) -> int:
         """The number of shared coefficients."""
-        return len(self.columns) - len(set(self.local))
+        return len(self.columns) - len(set(self.varying))
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
@@ -266,7 +260,10 @@ class ModelRecord(Record):
         if (
             design
             and not trusted
-            and not (design.layout.names == self.columns and np.array_equal(design.unit, self.unit))
+            and not (
+                design.layout.names == self.columns
+                and np.array_equal(design.constant_coef, self.constant_coef)
+            )
         ):
             raise FormatError("its columns are not those that its design builds.")
         return Spec(**self.arguments(design=design))
@@ -291,6 +288,8 @@ class OptionsRecord(Record, builds=Options):
     """How the dispersion is found."""
     votes: Size | None
     """The voting threshold."""
+    unshrink: Flag = False
+    """Whether voting takes the form of the paper's Table 1. Since version 2 of results."""
     cov_type: Literal["nonrobust", "HC0", "HC1", "cluster"]
     """The kind of covariance."""
     use_correction: Flag

@@ -5,10 +5,11 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from modac.core.newton import LENGTHS
 from modac.design.formula import MAX_COLUMNS
 from modac.design.learn import MAX_LEVELS
 from modac.design.transforms import Distribution, Moments
+from modac.fitting.study import Member, SiteMetadata, StudyRound
+from modac.glm.newton import LENGTHS
 from modac.storage.fields import (
     Count,
     Counts,
@@ -21,7 +22,6 @@ from modac.storage.fields import (
     Vector,
     require,
 )
-from modac.study import Member, Release, Stage
 
 Levels = Annotated[tuple[Label, ...], Field(max_length=MAX_LEVELS)]
 
@@ -37,7 +37,7 @@ class MemberRecord(Record, builds=Member):
     """Its own dispersion, where each site has one."""
 
 
-class StageRecord(Record, builds=Stage):
+class StageRecord(Record, builds=StudyRound):
     """The round of the study."""
 
     round: Annotated[Count, Field(ge=1)]
@@ -50,13 +50,13 @@ class StageRecord(Record, builds=Stage):
     """The combined estimate, at which sites are to expand; null in the first round."""
     origin: Vector | None
     """The last good estimate before it."""
-    spread: Vector | None
+    unscaled_se: Vector | None = Field(alias="spread")
     """The standard errors of the round before, at unit dispersion."""
 
     def check_sizes(self, p: int) -> None:
         sizes = {
             None if vector is None else len(vector)
-            for vector in (self.point, self.origin, self.spread)
+            for vector in (self.point, self.origin, self.unscaled_se)
         }
         require(
             sizes == {p if self.round > 1 else None},
@@ -64,12 +64,12 @@ class StageRecord(Record, builds=Stage):
         )
 
 
-class ReleaseRecord(Record, builds=Release):
+class ReleaseRecord(Record, builds=SiteMetadata):
     """Which plan a site answered, and under which checks."""
 
     plan: Text
     """The plan's checksum."""
-    stage: StageRecord
+    study_round: StageRecord = Field(alias="stage")
     fingerprint: Text
     """A hash of the numbers of rows and of the sums of the response and the columns."""
     place: Text | None
@@ -86,7 +86,7 @@ class ReleaseRecord(Record, builds=Release):
     @model_validator(mode="after")
     def _check(self) -> Self:
         require(
-            len(self.deviances) == len(LENGTHS) * (self.stage.round > 1),
+            len(self.deviances) == len(LENGTHS) * (self.study_round.round > 1),
             "its deviances do not suit its round",
         )
         return self

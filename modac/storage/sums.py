@@ -5,15 +5,15 @@ from typing import Annotated, Any, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from modac.core.nuisance import LocalFit
-from modac.core.quadratic import Quadratic
-from modac.core.sandwich import Sandwich
-from modac.core.separation import Cells
-from modac.core.shares import Ballot, Pool, Report, Share
-from modac.core.sums import Tally
 from modac.curvature.sketch import Groups, Sketch
 from modac.errors import FormatError
+from modac.glm import Quadratic, Totals
+from modac.glm.nuisance import VaryingFit
+from modac.glm.sandwich import Sandwich
+from modac.glm.separation import Cells
 from modac.lasso import Curve
+from modac.method.densities import CombinedDensity, PartitionDensity, PartitionInfo
+from modac.method.voting import Votes
 from modac.storage.fields import (
     Count,
     Counts,
@@ -42,7 +42,7 @@ class QuadraticRecord(Record, builds=Quadratic):
     """The deviance at the point."""
     point: Vector
     """The pilot estimate."""
-    unit: Vector
+    constant_coef: Vector = Field(alias="unit")
     """Coefficients that give every row the value 1, or zeros."""
     center: Vector
     """The value subtracted from each column: its mean."""
@@ -52,19 +52,19 @@ class QuadraticRecord(Record, builds=Quadratic):
     @model_validator(mode="after")
     def _check(self) -> Self:
         p = len(self.point)
-        vectors = (self.score, self.unit, self.center, self.floor)
+        vectors = (self.score, self.constant_coef, self.center, self.floor)
         require(
             self.gram.shape == (p, p) and all(len(v) == p for v in vectors),
             "its sizes do not agree",
         )
         require(
-            (self.floor >= 0).all() and not self.center[self.unit != 0].any(),
+            (self.floor >= 0).all() and not self.center[self.constant_coef != 0].any(),
             "its centring is inconsistent",
         )
         return self
 
 
-class TallyRecord(Record, builds=Tally):
+class TallyRecord(Record, builds=Totals):
     """Sums that do not depend on the coefficients."""
 
     rows: Count
@@ -97,7 +97,7 @@ class CurveRecord(Record, builds=Curve):
         return self
 
 
-class LocalRecord(Record, builds=LocalFit):
+class LocalRecord(Record, builds=VaryingFit):
     """The partition's own coefficients, as base - slope @ shared."""
 
     base: Vector
@@ -115,7 +115,7 @@ class LocalRecord(Record, builds=LocalFit):
         return self
 
 
-class ReportRecord(Record, builds=Report):
+class ReportRecord(Record, builds=PartitionInfo):
     """One row of the partitions table."""
 
     label: Label
@@ -139,7 +139,7 @@ class ReportRecord(Record, builds=Report):
     nuisance: Count
     """The parameters that were integrated out."""
     curve: CurveRecord | None
-    local: LocalRecord | None
+    varying: LocalRecord | None = Field(alias="local")
 
 
 class CellsRecord(Record, builds=Cells):
@@ -221,14 +221,14 @@ class SketchRecord(Record, builds=Sketch):
 
 class _Sums(Record):
     quadratic: QuadraticRecord
-    tally: TallyRecord
+    totals: TallyRecord = Field(alias="tally")
     pearson: Size
     """Pearson's statistic at the pilot."""
     cells: CellsRecord | None
     sandwich: SandwichRecord | None
     sketch: SketchRecord | None
 
-    def check_sizes(self, shared: int, columns: int, reports: tuple[ReportRecord, ...]) -> None:
+    def check_sizes(self, shared: int, columns: int, infos: tuple[ReportRecord, ...]) -> None:
         matrices = [
             self.quadratic,
             *((self.sandwich.bread, self.sandwich.meat) if self.sandwich else ()),
@@ -239,7 +239,7 @@ class _Sums(Record):
                 *(e.point for e in self.sketch.expansions),
                 *(g.anchor for g in self.sketch.groups),
             )
-        slopes = {report.local.slope.shape if report.local else (0, shared) for report in reports}
+        slopes = {info.varying.slope.shape if info.varying else (0, shared) for info in infos}
         require(
             all(len(matrix.point) == shared for matrix in matrices)
             and all(len(count) == columns for count in counts)
@@ -248,11 +248,11 @@ class _Sums(Record):
         )
 
 
-class ShareRecord(_Sums, builds=Share):
+class ShareRecord(_Sums, builds=PartitionDensity):
     """One partition's sums."""
 
-    report: ReportRecord
-    divisor: Annotated[Size, Field(gt=0)]
+    info: ReportRecord = Field(alias="report")
+    phi: Annotated[Size, Field(gt=0)] = Field(alias="divisor")
     """The partition's own dispersion where each has one; otherwise 1."""
 
     def check_definite(self) -> None:
@@ -273,24 +273,24 @@ class ShareRecord(_Sums, builds=Share):
                 )
 
 
-class BallotRecord(Record, builds=Ballot):
+class BallotRecord(Record, builds=Votes):
     """The sums of majority voting."""
 
-    votes: Counts
+    counts: Counts = Field(alias="votes")
     """How many partitions chose each column."""
     weighted: Matrix
     """The sum of each partition's information times the diagonal matrix of its lasso estimate."""
 
 
-class PoolRecord(_Sums, builds=Pool):
+class PoolRecord(_Sums, builds=CombinedDensity):
     """The sums over all partitions in the last round."""
 
     pilot_deviance: Number
     """The sum of the deviances at the pilots."""
-    reports: tuple[ReportRecord, ...]
+    infos: tuple[ReportRecord, ...] = Field(alias="reports")
     """The partitions table."""
-    shares: tuple[ShareRecord, ...] | None
+    densities: tuple[ShareRecord, ...] | None = Field(alias="shares")
     """Each partition's own sums, if they were small enough to keep."""
     keep: Flag
     """Whether those are kept whatever their size."""
-    ballot: BallotRecord | None
+    votes: BallotRecord | None = Field(alias="ballot")

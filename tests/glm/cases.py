@@ -3,9 +3,9 @@
 import numpy as np
 from statsmodels.genmod.families import Gaussian
 
-from modac.core.loss import Loss
-from modac.core.rows import Rows
-from modac.core.sums import expand
+from modac.glm.loss import Loss
+from modac.glm.rows import Rows
+from modac.glm.sums import expand
 
 
 def regression(seed, constant, n=40):

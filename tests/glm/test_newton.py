@@ -7,10 +7,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from modac.core import newton
-from modac.core.loss import Loss
-from modac.core.newton import LocalObjective
-from modac.core.rows import Rows
+from modac.glm import newton
+from modac.glm.convergence import CLOSE, EXACT
+from modac.glm.loss import Loss
+from modac.glm.rows import Rows
+from modac.glm.sums import Totals
+from modac.method.meta_analysis import PartitionObjective
 from tests.glm.cases import constant_of
 
 FAMILIES = {
@@ -29,7 +31,8 @@ def draw(name, seed, n=300):
 
 def refine(name, x, y, start, **options):
     rows = Rows(x, y, np.ones(len(y)), np.zeros(len(y)))
-    objective = LocalObjective([rows], Loss(FAMILIES[name]), constant_of(x), len(y))
+    totals = Totals.of([rows], Loss(FAMILIES[name]))
+    objective = PartitionObjective([rows], Loss(FAMILIES[name]), constant_of(x), totals)
     return newton.refine(objective, np.array(start), fallback=np.zeros(x.shape[1]), **options)
 
 
@@ -41,7 +44,7 @@ def test_converged_means_within_the_tolerance_from_any_start(name, seed, start):
     outcome = refine(name, x, y, start)
     assert outcome.converged
     assert not (outcome.separated | outcome.moving).any()
-    assert np.abs((outcome.solution.coef - oracle.params) / oracle.bse).max() < newton.CLOSE
+    assert np.abs((outcome.solution.coef - oracle.params) / oracle.bse).max() < CLOSE
 
 
 def test_a_fixed_number_of_rounds_is_that_many_newton_steps():
@@ -57,7 +60,7 @@ def test_a_fixed_number_of_rounds_is_that_many_newton_steps():
 
 def test_step_control_rescues_a_start_from_which_newton_diverges():
     x, y = draw("poisson", 0)
-    outcome = refine("poisson", x, y, [-30.0, 0, 0], tolerance=newton.EXACT)
+    outcome = refine("poisson", x, y, [-30.0, 0, 0], tolerance=EXACT)
     assert outcome.converged
     assert_allclose(outcome.solution.coef, sm.Poisson(y, x).fit(disp=0).params, rtol=1e-8)
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from modac.core.solution import solve
+from modac.glm.solution import solve
 from tests.glm.cases import least_squares, regression
 
 seeds = given(seed=st.integers(0, 10**6), constant=st.booleans())
@@ -21,7 +21,7 @@ def test_it_is_least_squares_from_any_point_and_in_any_units(seed, constant):
     assert_allclose(found.coef * units, oracle.params, rtol=1e-8, atol=1e-10)
     root = found.factor * units[:, None]
     assert_allclose(root @ root.T, oracle.normalized_cov_params, rtol=1e-8, atol=1e-12)
-    assert_allclose(found.spread * units, oracle.bse / np.sqrt(oracle.scale), rtol=1e-8)
+    assert_allclose(found.unscaled_se * units, oracle.bse / np.sqrt(oracle.scale), rtol=1e-8)
     assert_allclose(quadratic.deviance - found.decrement, oracle.ssr, rtol=1e-8)
     assert (found.rank, found.identified.all()) == (4, True)
 
@@ -46,7 +46,7 @@ def test_a_nearly_dependent_column_is_flagged_and_a_better_basis_restores_its_di
     near = x.copy()
     near[:, 3] = x[:, 2] + 1e-6 * x[:, 3]
     rough = solve(least_squares(near, y, weights))
-    assert list(rough.doubt > 1e-6) == [False, False, False, True]
+    assert list(rough.rounding_share > 1e-6) == [False, False, False, True]
     basis = rough.better_basis()
     exact = solve(least_squares(near @ basis, y, weights)).from_basis(basis)
     assert_allclose(1e-6 * exact.coef[3], sm.WLS(y, x, weights).fit().params[3], rtol=1e-8)

@@ -60,7 +60,7 @@ def test_a_further_option_with_a_default_changes_no_file(tmp_path):
     package = tmp_path / "grown"
     shutil.copytree(ROOT / "modac", package / "modac")
     for name, last, added in (
-        ("options.py", "    seed: int = 0\n", "    depth: int = 3\n"),
+        ("method/options.py", "    seed: int\n", "    depth: int = 3\n"),
         ("storage/models.py", "    seed: Count\n", "    depth: Count = 3\n"),
     ):
         path = package / "modac" / name

@@ -15,15 +15,8 @@ from modac.sources.frames import arrow_series
 
 _MISSING = ["", "NA", ".", "#N/A", "<NA>", "NaN", "NULL"]
 # These mean missing among numbers, but may be a level among words.
-_MISSING_NUMBER = [
-    "nan",
-    "NAN",
-    "N/A",
-    "n/a",
-    "na",
-    "null",
-    *("." + c for c in string.ascii_lowercase),
-]
+_MISSING_NUMBER = ["nan", "NAN", "N/A", "n/a", "na", "null"]
+_MISSING_NUMBER += ["." + letter for letter in string.ascii_lowercase]
 MISSING_WORDS = frozenset(_MISSING + _MISSING_NUMBER)
 _GAP = r" \x{a0}\x{202f}'’"  # noqa: RUF001
 _TAIL = r"([eE][-+]?[0-9]+)?$"
@@ -36,7 +29,7 @@ _NUMBER_LIKE = rf"^[(<>]?[-+]?[$€£¥]? ?[-+]?[.,]?[0-9][0-9.,{_GAP}]*([eE][-+
 
 
 @dataclass(frozen=True)
-class Evidence:
+class CellKinds:
     """What a column's blocks held.
 
     `kinds` are among "empty", "whole", "decimal", "flag", "code" (whole numbers with leading
@@ -50,8 +43,8 @@ class Evidence:
     stray: tuple[int, str] | None = None
     narrowest: int = 10**6
 
-    def __add__(self, other: "Evidence") -> "Evidence":
-        return Evidence(
+    def __add__(self, other: "CellKinds") -> "CellKinds":
+        return CellKinds(
             self.kinds | other.kinds,
             self.filled + other.filled,
             self.number_like + other.number_like,
@@ -90,7 +83,7 @@ class Typist:
 
     def block(
         self, cells: dict[str, pa.Array], first_row: int
-    ) -> tuple[pd.DataFrame, dict[str, Evidence]]:
+    ) -> tuple[pd.DataFrame, dict[str, CellKinds]]:
         cells = {
             name: self._present(name, pc.utf8_trim_whitespace(column))
             for name, column in cells.items()
@@ -126,16 +119,16 @@ class Typist:
             votes[","] += pc.sum(pc.and_not(comma, dot)).as_py() or 0
         return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
-    def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, Evidence]:
+    def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, CellKinds]:
         forced = self._request.types.get(name)
         if self._is_literal(name) or name in self._as_text:
-            return _words(cells), Evidence(frozenset(["text"]))
+            return _words(cells), CellKinds(frozenset(["text"]))
         values = _without(cells, _MISSING_NUMBER)
         filled = len(values) - values.null_count
         kinds = frozenset(["gap"] if values.null_count > cells.null_count else [])
-        seen = Evidence(kinds, filled, filled)
+        seen = CellKinds(kinds, filled, filled)
 
-        def as_kind(kind: str) -> Evidence:
+        def as_kind(kind: str) -> CellKinds:
             return replace(seen, kinds=kinds | {kind})
 
         if not filled:
@@ -159,7 +152,7 @@ class Typist:
             return pc.equal(lower, "true"), replace(as_kind("flag"), number_like=0)
         row = pc.index(_matches(values, _NUMBER[self._mark or "."]), False).as_py()
         stray = first_row + row, values[row].as_py()
-        return _words(cells), Evidence(
+        return _words(cells), CellKinds(
             frozenset(["text"]), filled, pc.sum(_matches(values, _NUMBER_LIKE)).as_py(), stray
         )
 

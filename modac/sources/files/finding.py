@@ -26,7 +26,7 @@ _MAGIC = {b"PAR1": "parquet", b"ARRO": "feather"}
 
 
 @dataclass(frozen=True)
-class File:
+class DataFile:
     """`name` is the path below the files' common folder; `hive` the folders' key=value pairs."""
 
     path: Path
@@ -62,7 +62,7 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def find(given: Sequence[Any], types: Mapping[str, str]) -> list[File]:
+def find(given: Sequence[Any], types: Mapping[str, str]) -> list[DataFile]:
     paths = [path for one in given for path in _expand(os.path.expanduser(one))]
     counts = collections.Counter(path.resolve() for path in paths)
     if twice := [str(path) for path, count in counts.items() if count > 1]:
@@ -72,7 +72,9 @@ def find(given: Sequence[Any], types: Mapping[str, str]) -> list[File]:
     root = os.path.commonpath([path.parent for path in paths])
     hives = _typed([dict(_pairs(path)) for path in paths], types)
     return [
-        File(path, path.relative_to(root).as_posix(), _format(path) or "text", hive, _stamp(path))
+        DataFile(
+            path, path.relative_to(root).as_posix(), _format(path) or "text", hive, _stamp(path)
+        )
         for path, hive in zip(paths, hives, strict=True)
     ]
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from modac.design.scope import no_column
 from modac.errors import OptionError, listing
-from modac.sources.base import Run, in_threads
+from modac.sources.base import Execution, in_threads
 from modac.sources.chunked import Chunked, Piece
-from modac.sources.files import agreement
+from modac.sources.files import column_types
 from modac.sources.files.finding import find
-from modac.sources.files.readers import Reader, Statistical, Text, reader_for
+from modac.sources.files.readers import Reader, Statistical, TextReader, reader_for
 from modac.sources.files.request import Request
 from modac.sources.spool import Spool
 from modac.sources.streamed import block_rows, frame_rows
@@ -74,25 +74,25 @@ class Files(Chunked):
 
     def __getstate__(self) -> dict[str, Any]:
         """A spool cannot be pickled, so the files are opened again."""
-        return {"arguments": self._arguments, "needed": self._needed, "run": self._run}
+        return {"arguments": self._arguments, "needed": self._needed, "execution": self._execution}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Files.__init__(self, *state["arguments"])
-        self.prepare(state["needed"], state["run"])
+        self.prepare(state["needed"], state["execution"])
 
-    def prepare(self, columns: Sequence[Hashable], run: Run) -> None:
-        super().prepare(columns, run)
+    def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
+        super().prepare(columns, execution)
         self._rows = block_rows(len(columns))
 
-    def pieces(self, columns: Sequence[Hashable], run: Run) -> list[Piece]:
+    def pieces(self, columns: Sequence[Hashable], execution: Execution) -> list[Piece]:
         if not self._loaded.issuperset(columns):
             further = {str(name) for name in columns if name not in self._needed}
             self._request = replace(self._request, labels=self._request.labels | further)
-            self._load([str(name) for name in dict.fromkeys([*self._needed, *columns])], run)
+            self._load([str(name) for name in dict.fromkeys([*self._needed, *columns])], execution)
         return self._pieces
 
-    def _load(self, columns: list[str], run: Run) -> None:
-        spool, run = Spool(), replace(run, title="reading")
+    def _load(self, columns: list[str], execution: Execution) -> None:
+        spool, execution = Spool(), replace(execution, title="reading")
 
         def load(item: tuple[Reader, frozenset[str]]) -> None:
             reader, as_text = item
@@ -102,13 +102,17 @@ class Files(Chunked):
 
         list(
             in_threads(
-                load, [(r, frozenset[str]()) for r in self._readers], run, len(self._readers)
+                load, [(r, frozenset[str]()) for r in self._readers], execution, len(self._readers)
             )
         )
-        texts = [reader for reader in self._readers if isinstance(reader, Text)]
-        list(in_threads(load, agreement.columns_to_reread(texts, self._request).items(), run))
+        texts = [reader for reader in self._readers if isinstance(reader, TextReader)]
+        list(
+            in_threads(
+                load, column_types.columns_to_reread(texts, self._request).items(), execution
+            )
+        )
         if not self._loaded:
-            agreement.warn_of_guesses(texts)
+            column_types.warn_of_guesses(texts)
         self._pieces, self._loaded = self._cut(columns), set(columns)
 
     def _cut(self, columns: list[str]) -> list[Piece]:

@@ -15,9 +15,9 @@ import pyarrow.parquet as pq
 from modac.design.scope import no_column
 from modac.errors import DataError
 from modac.sources.base import check_stop
-from modac.sources.files.cells import Evidence, Typist
+from modac.sources.files.cells import CellKinds, Typist
 from modac.sources.files.delimited import Delimited
-from modac.sources.files.finding import File
+from modac.sources.files.finding import DataFile
 from modac.sources.files.header import positions, tidy
 from modac.sources.files.request import Request
 from modac.sources.files.sheets import Sheet
@@ -31,7 +31,7 @@ Stretch = tuple[int, Iterable[pd.DataFrame]]
 class Reader:
     columns: list[str]
 
-    def __init__(self, file: File, request: Request) -> None:
+    def __init__(self, file: DataFile, request: Request) -> None:
         self.file, self.request = file, request
 
     def own(self, columns: Sequence[str]) -> list[str]:
@@ -56,7 +56,7 @@ class Reader:
 class _Lazy:
     """Frames that are read from the file anew each time, numbered from `first_row`."""
 
-    file: File
+    file: DataFile
     tables: Callable[[], Iterator[Any]]
     names: list[str]
     first_row: int
@@ -74,7 +74,7 @@ class _Lazy:
 class Columnar(Reader):
     """Parquet and Feather, which are quick enough to read in every round."""
 
-    def __init__(self, file: File, request: Request) -> None:
+    def __init__(self, file: DataFile, request: Request) -> None:
         super().__init__(file, request)
         if file.format == "parquet":
             with pq.ParquetFile(file.path) as parquet:
@@ -143,10 +143,10 @@ class Parsed(Reader):
         return self._stretches
 
 
-class Text(Parsed):
+class TextReader(Parsed):
     """Delimited text and spreadsheets. `evidence` says what each column held."""
 
-    def __init__(self, file: File, request: Request) -> None:
+    def __init__(self, file: DataFile, request: Request) -> None:
         super().__init__(file, request)
         self.table = (
             Sheet(file.path, request) if file.format == "sheet" else Delimited(file.path, request)
@@ -157,7 +157,7 @@ class Text(Parsed):
         self, columns: list[str], rows: int, as_text: frozenset[str]
     ) -> Iterator[pd.DataFrame]:
         typist, row = Typist(self.request, self.table.delimiter, as_text), 1
-        self.evidence = dict.fromkeys(columns, Evidence())
+        self.evidence = dict.fromkeys(columns, CellKinds())
         self.accented: set[str] = {name for name in columns if not name.isascii()}
         for cells in self.table.cells(columns):
             frame, evidence = typist.block(cells, row)
@@ -172,7 +172,7 @@ class Text(Parsed):
 class Statistical(Parsed):
     """Stata and SAS. A Stata column with value labels is a factor, in the order of its codes."""
 
-    def __init__(self, file: File, request: Request) -> None:
+    def __init__(self, file: DataFile, request: Request) -> None:
         super().__init__(file, request)
         with self._open(1) as reader:
             if file.format == "stata":
@@ -255,7 +255,7 @@ class Statistical(Parsed):
         return column
 
 
-def reader_for(file: File, request: Request) -> Reader:
+def reader_for(file: DataFile, request: Request) -> Reader:
     kinds = {"parquet": Columnar, "feather": Columnar, "stata": Statistical, "sas": Statistical}
     with file.reading():
-        return kinds.get(file.format, Text)(file, request)
+        return kinds.get(file.format, TextReader)(file, request)

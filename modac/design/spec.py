@@ -1,0 +1,178 @@
+"""What a model is, apart from its rows."""
+
+import hashlib
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from modac.design.design import Design
+from modac.design.rowcheck import check_levels
+from modac.errors import DataError, OptionError, listing
+from modac.glm import Array, Loss, Totals
+from modac.method.partition_model import PartitionModel
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The columns, response and family of a model.
+
+    Attributes
+    ----------
+    columns
+        All columns of the design, `varying` ones too.
+    constant_coef
+        Coefficients that give every row the value 1, or zeros.
+    roles
+        For each of offset, exposure and the weights that is in use: its column, or None if it
+        came as an array.
+    varying
+        The columns whose coefficients each partition keeps for itself.
+    contrasts
+        If the columns are combinations H beta, which no row has: a hash of what gives them meaning.
+    """
+
+    columns: tuple[str, ...]
+    response: str
+    family: Any
+    constant_coef: Array
+    design: Design | None = None
+    event: str | None = None
+    roles: Mapping[str, Hashable] = field(default_factory=dict)
+    partition_column: Hashable = None
+    missing: str = "drop"
+    varying: tuple[str, ...] = ()
+    contrasts: str | None = None
+
+    @classmethod
+    def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":
+        """Describe a formula's model, once its response is seen to suit the family."""
+        loss = Loss(family)
+        response = " + ".join(design.formula.response)
+        factors = [design.factors[code] for code in design.formula.response]
+        width, event = sum(factor.width for factor in factors), None
+        if width > 1 + loss.binomial:
+            raise DataError(
+                f"The response {response!r} has {width} columns. Only the binomial family takes "
+                "two, as 'successes + failures'; write a sum as I(a + b)."
+            )
+        for factor in factors:
+            if factor.levels is not None:
+                check_levels(factor.code, factor.levels, loss)
+                event = str(factor.levels[1]) if width == 1 else None
+        return cls(
+            design.layout.names, response, family, design.constant_coef, design, event, **rest
+        )
+
+    @cached_property
+    def loss(self) -> Loss:
+        return Loss(self.family)
+
+    @cached_property
+    def shared(self) -> Array:
+        """The mask of the columns that do not vary."""
+        varying = set(self.varying)
+        return np.array([name not in varying for name in self.columns])
+
+    @cached_property
+    def names(self) -> list[str]:
+        """The names of the coefficients in `params`."""
+        return [name for name, shared in zip(self.columns, self.shared, strict=True) if shared]
+
+    @cached_property
+    def partition_model(self) -> PartitionModel:
+        varying = ~self.shared if self.varying else None
+        return PartitionModel(self.loss, self.constant_coef, varying, self.indicator_sets)
+
+    def null_model(self, totals: Totals) -> Array:
+        """The shared coefficients of a model with an intercept alone."""
+        return (self.constant_coef * totals.intercept(self.loss))[self.shared]
+
+    @cached_property
+    def all_terms(self) -> Mapping[str, range]:
+        """Each term's positions in `columns`."""
+        if self.design is not None:
+            return self.design.layout.terms
+        return {name: range(j, j + 1) for j, name in enumerate(self.columns)}
+
+    @cached_property
+    def terms(self) -> dict[str, Array]:
+        """Each shared term's positions in `names`."""
+        position = np.cumsum(self.shared) - 1
+        spans = {term: np.array(span, dtype=int) for term, span in self.all_terms.items()}
+        return {t: position[s] for t, s in spans.items() if len(s) and self.shared[s].all()}
+
+    @property
+    def varying_terms(self) -> list[str]:
+        return [t for t, span in self.all_terms.items() if len(span) and not self.shared[span[0]]]
+
+    @property
+    def indicator_sets(self) -> list[Array]:
+        """The positions in `columns` of each factor's dummies, of which a row has at most one."""
+        factors = self.design.factors if self.design else {}
+        return [
+            np.array(span)
+            for term, span in self.all_terms.items()
+            if term in factors and factors[term].levels and len(span) > 1
+            if factors[term].coding(False).positions
+        ]
+
+    def pick(self, mask: Array) -> tuple[str, ...]:
+        return tuple(self.names[j] for j in np.flatnonzero(mask))
+
+    def forgetting_absent(self) -> "Spec":
+        """The spec for other rows than the design was learned from, which may have more levels."""
+        design = self.design
+        if design is None or not any(factor.absent for factor in design.factors.values()):
+            return self
+        factors = {code: replace(factor, absent=()) for code, factor in design.factors.items()}
+        return replace(self, design=replace(design, factors=factors))
+
+    def of_contrasts(self, matrix: Array, labels: tuple[str, ...]) -> "Spec":
+        """The model of ``matrix @ beta``. Other terms may differ by partition, so leave no mark."""
+        meaning: list[Any] = [self.contrasts]
+        if (design := self.design) is not None:
+            touched = np.count_nonzero(matrix, axis=0)
+            terms = {":".join(term): term for term in design.formula.terms}
+            codes = {
+                c
+                for name, span in self.terms.items()
+                if touched[span].any()
+                for c in terms.get(name, design.predictors)
+            }
+            # A main effect is taken at the baseline of whatever it interacts with.
+            codes |= {code for term in terms.values() if codes.intersection(term) for code in term}
+            for code in sorted(codes):
+                factor = design.factors[code]
+                states = [
+                    state
+                    for key, state in design.states.items()
+                    if key.replace(" ", "") in code.replace(" ", "")
+                ]
+                meaning += [(code, factor.levels, factor.reduced, states)] * bool(
+                    factor.levels or states
+                )
+        mark = hashlib.sha256(repr(meaning).encode()).hexdigest()[:16]
+        plain = replace(self, design=None, varying=(), contrasts=mark)
+        return replace(plain, columns=labels, constant_coef=np.zeros(len(labels)))
+
+    def with_varying(self, terms: str | Iterable[str]) -> "Spec":
+        """Give each partition its own coefficients for these terms."""
+        known = {term.replace(" ", ""): span for term, span in self.all_terms.items()}
+        if np.count_nonzero(self.constant_coef) == 1 and self.design is None:
+            known.setdefault(
+                "Intercept", range(j := int(np.argmax(self.constant_coef != 0)), j + 1)
+            )
+        own: set[int] = set()
+        for term in [terms] if isinstance(terms, str) else terms:
+            if str(term).replace(" ", "") not in known:
+                raise OptionError(
+                    f"varying names {term!r}, which is not a term of the model. The terms are "
+                    f"{listing(self.all_terms, 20)}."
+                )
+            own.update(known[str(term).replace(" ", "")])
+        if len(own) == len(self.columns):
+            raise OptionError("varying names every term, which leaves nothing to combine.")
+        return replace(self, varying=tuple(self.columns[j] for j in sorted(own)))

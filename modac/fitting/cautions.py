@@ -1,0 +1,90 @@
+"""What the user must know about an estimate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from modac.errors import (
+    AliasWarning,
+    ConvergenceWarning,
+    PrecisionWarning,
+    SeparationWarning,
+    listing,
+)
+from modac.fitting.estimate import Estimate
+from modac.fitting.one_round import is_exact
+from modac.glm.solution import ROUNDING_LIMIT
+
+
+def cautions(estimate: Estimate) -> Iterator[Warning]:
+    """What is warned of when the estimate is made, and repeated in its summary."""
+    spec, convergence, solution = estimate.spec, estimate.convergence, estimate.solution
+    if aliased := [
+        name for name in spec.pick(solution.aliased) if name not in convergence.separated
+    ]:
+        yield AliasWarning(
+            f"Aliased, and so NaN: {listing(aliased, 20)}. Each is constant, empty or a "
+            "combination of other columns. The rest are estimated as if it were left out."
+        )
+    if convergence.separated:
+        yield SeparationWarning(
+            "Separation: the pooled data give no finite estimate of "
+            f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
+            "Merge rare levels, or drop the terms."
+        )
+    elif convergence.moving:
+        yield ConvergenceWarning(
+            f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
+            "had not settled. The estimate may lie on the edge of the link's range; try another "
+            "link or fewer terms."
+        )
+    if convergence.rounds == 1:
+        yield from _one_round_cautions(estimate)
+    limit = 100 * ROUNDING_LIMIT if estimate.at_rounding_limit else 1e-2
+    if solution.worst_rounding > limit and not (convergence.separated or convergence.moving):
+        yield PrecisionWarning(
+            f"{listing(spec.pick(~solution.aliased & (solution.rounding_share > limit)))}: so "
+            "nearly aliased that the fit may have under four correct digits. Centre the "
+            "variables, or, where the rows can be read again, take more rounds."
+        )
+    if convergence.provisional:
+        yield PrecisionWarning(
+            "The robust standard errors are provisional: they rest on each partition's or "
+            "batch's own residuals, and are off where those are small or differ. A pass at the "
+            "combined estimate makes them exact."
+        )
+    if not np.isfinite(estimate.factor).all():
+        yield PrecisionWarning(
+            "No degrees of freedom are left for the dispersion, so standard errors are NaN."
+        )
+
+
+def _one_round_cautions(estimate: Estimate) -> Iterator[Warning]:
+    spec, options, infos = estimate.spec, estimate.options, estimate.combined.infos
+    flat = [info for info in infos if info.has_one_outcome]
+    failed = flat + [r for r in infos if r.status in ("separated", "not converged")]
+    if options.method == "meta" and failed:
+        yield SeparationWarning(
+            f"The MLE does not exist in {len(failed)} of {len(infos)} partitions "
+            f"({listing(info.label for info in failed)}), so they carry almost no weight where "
+            "it is infinite, which biases the result. Use method='modac'."
+        )
+    elif (
+        not (spec.varying or estimate.convergence.corrected)
+        and sum(info.nobs for info in flat) > 0.05 * estimate.combined.totals.rows
+    ):
+        yield ConvergenceWarning(
+            f"Partitions {listing(info.label for info in flat)} each have a single outcome, "
+            "and one round gives them too little weight. Take more rounds, or split at random."
+        )
+    if estimate.combined.sketch is not None and not estimate.convergence.corrected:
+        yield ConvergenceWarning(
+            "The curvature correction found no solution with positive definite information, so "
+            "this is the paper's uncorrected estimate. Take another round."
+        )
+    exact = estimate.sums_are_exact and options.method != "vote"
+    unresolved = not is_exact(spec, options, estimate.combined, estimate.solution, 1e-2)
+    if exact and unresolved and estimate.solution.worst_rounding <= 1e-2:
+        yield PrecisionWarning(
+            "The fit is so near perfect that one round cannot resolve its residuals. Take two."
+        )

@@ -1,0 +1,51 @@
+"""From the last round to an estimate with its covariance."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from modac.design.spec import Spec
+from modac.errors import DataError, warn
+from modac.fitting.cautions import cautions
+from modac.fitting.estimate import Estimate, Fit
+from modac.glm import Solution
+from modac.glm.sandwich import Clusters
+from modac.method.densities import CombinedDensity
+from modac.method.dispersion import common_phi
+from modac.method.options import Options
+from modac.method.voting import vote, vote_threshold
+
+
+def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
+    """Scale the covariance, and warn once of each thing that the user must know."""
+    combined, solution = fit.combined, fit.solution
+    scale = common_phi(spec.loss, options, combined, solution, first=fit.convergence.rounds == 1)
+    factor, clusters, sandwich = solution.factor * np.sqrt(scale), 0, combined.sandwich
+    if combined.votes is not None:
+        omega = vote_threshold(options.votes, (info.status for info in combined.infos))
+        solution = vote(combined.quadratic, combined.votes, omega, options.unshrink)
+        factor = np.zeros((len(spec.names), 0))
+    elif sandwich is not None:
+        factor, clusters = sandwich.factor(solution.factor)
+        factor = factor * np.sqrt(_small_sample_factor(options, combined, solution, clusters))
+        sandwich = None if isinstance(sandwich.meat, Clusters) else sandwich.for_x()
+    # What is left out here comes close to raw rows, or is of no further use.
+    kept = tuple(replace(one, sandwich=None, sketch=None) for one in combined.densities or ())
+    combined = replace(combined, ranges=None, densities=kept or None, sandwich=sandwich)
+    estimate = Estimate(spec, options, combined, solution, fit.convergence, scale, factor, clusters)
+    for caution in cautions(estimate):
+        warn(str(caution), type(caution))
+    return estimate
+
+
+def _small_sample_factor(
+    options: Options, combined: CombinedDensity, solution: Solution, clusters: int
+) -> float:
+    n, k = combined.totals.size, solution.rank + combined.nuisance
+    if options.cov_type == "cluster" and clusters < 2:
+        raise DataError("cov_type='cluster' needs at least two clusters. Check the groups column.")
+    if options.cov_type == "HC0" or not options.use_correction:
+        return 1.0
+    if n <= k:
+        return np.nan
+    return (n if options.cov_type == "HC1" else clusters / (clusters - 1) * (n - 1)) / (n - k)

@@ -1,0 +1,110 @@
+"""The outcome of a fit. It holds no rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from modac.design.spec import Spec
+from modac.errors import UnavailableError
+from modac.glm import Array, Solution
+from modac.glm.convergence import CLOSE, is_precise
+from modac.method.densities import CombinedDensity
+from modac.method.options import Options
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """How far the rounds got.
+
+    `step` is the length of the last one in standard errors. `separated` and `moving` name the
+    coefficients that are infinite, and those that had not settled when the rounds gave up.
+    `corrected` says that the curvature correction was made; `doubtful` names the coefficients for
+    which it may not be enough. A `provisional` sandwich rests on residuals from other estimates.
+    """
+
+    rounds: int = 1
+    converged: bool = False
+    step: float = np.nan
+    separated: tuple[str, ...] = ()
+    moving: tuple[str, ...] = ()
+    batches: int = 1
+    corrected: bool = False
+    doubtful: tuple[str, ...] = ()
+    provisional: bool = False
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Where the rounds ended. `basis` is the one that nearly aliased columns needed, if any."""
+
+    combined: CombinedDensity
+    solution: Solution
+    convergence: Convergence
+    basis: Array | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """All that results are made of.
+
+    `factor` is F with covariance ``F F'``, dispersion and sandwich included.
+    """
+
+    spec: Spec
+    options: Options
+    combined: CombinedDensity
+    solution: Solution
+    convergence: Convergence
+    scale: float
+    factor: Array
+    clusters: int = 0
+
+    @property
+    def parameters(self) -> int:
+        """The number of estimated parameters, the partitions' own included."""
+        return self.solution.rank + self.combined.nuisance
+
+    @property
+    def df_resid(self) -> float:
+        return self.combined.totals.size - self.parameters
+
+    @property
+    def df_inference(self) -> float:
+        """The denominator's degrees of freedom, in t and F tests."""
+        df = self.clusters - 1 if self.clusters else self.df_resid
+        return int(df) if df % 1 == 0 else df
+
+    @property
+    def distribution(self) -> Any:
+        return stats.t(self.df_inference) if self.options.use_t else stats.norm
+
+    def covariance_factor(self) -> Array:
+        """`factor`, or the reason why this estimate allows no inference."""
+        if self.options.method == "vote":
+            raise UnavailableError(
+                "method='vote' gives no standard errors, p-values or tests: an estimate after "
+                "selection has no valid distribution. Use method='modac' for inference."
+            )
+        return self.factor
+
+    def defined(self, contrasts: Array) -> Array:
+        """Rows that avoid the aliased coefficients, or whose value the data fix all the same."""
+        solution, rows = self.solution, np.atleast_2d(contrasts)
+        defined = ~rows[:, solution.aliased].any(axis=1) | solution.estimable(rows)
+        return defined.reshape(contrasts.shape[:-1])
+
+    @property
+    def at_rounding_limit(self) -> bool:
+        """Whether the steps have ended, and only rounding error keeps the fit from converging."""
+        return self.convergence.step <= CLOSE and not is_precise(self.solution)
+
+    @property
+    def sums_are_exact(self) -> bool:
+        """Whether the pooled quadratic is the deviance itself."""
+        options = self.options
+        ridged = options.ridge > 0 and (
+            self.convergence.rounds == 1 or self.convergence.batches > 1
+        )
+        return self.spec.loss.quadratic and not options.own_scale and not ridged

@@ -1,0 +1,54 @@
+"""The deviance of all partitions together, as Newton's method sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from modac.fitting.problem import check_unchanged
+from modac.glm import Array, Partition, Solution
+from modac.method.densities import CombinedDensity
+from modac.method.partition_model import PartitionModel
+from modac.method.steps import Deviances, NextRound
+
+
+@dataclass
+class PooledObjective:
+    """Each call is one pass. `rows` is how many it must find; `earlier` stands for old rows."""
+
+    reduce: Callable[[Callable[[Partition], Any], str], Any]
+    model: PartitionModel
+    phi: Callable[[CombinedDensity, Solution], float]
+    rows: int | None = None
+    earlier: CombinedDensity | None = None
+    passes: int = 1
+
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
+        self.passes += 1
+        found = self.reduce(NextRound(self.model, point, center, basis), f"round {self.passes}")
+        self.rows = found.totals.rows if self.rows is None else self.rows
+        check_unchanged(found.totals.rows, self.rows)
+        if self.earlier is None:
+            return found
+        old = self.earlier if basis is None else in_basis(self.earlier, basis)
+        return replace(old, quadratic=old.quadratic.at(point)) + found
+
+    def deviances(self, points: Array) -> Array:
+        total = self.reduce(Deviances(self.model, points), "step control")
+        if self.earlier is not None:
+            total += [self.earlier.quadratic.at(point).deviance for point in points]
+        return total
+
+    def dispersion(self, expansion: CombinedDensity, solution: Solution) -> float:
+        return self.phi(expansion, solution)
+
+
+def in_basis(combined: CombinedDensity, basis: Array) -> CombinedDensity:
+    """The density of the coefficients of ``X @ basis``."""
+    densities = combined.densities and tuple(d.each("in_basis", basis) for d in combined.densities)
+    infos = tuple(
+        replace(
+            info, varying=info.varying and replace(info.varying, slope=info.varying.slope @ basis)
+        )
+        for info in combined.infos
+    )
+    return replace(combined.each("in_basis", basis), densities=densities, infos=infos)

@@ -1,0 +1,69 @@
+"""A model together with its rows."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from modac.design.spec import Spec
+from modac.errors import DataError, UnavailableError
+from modac.glm import Partition
+from modac.method.densities import CombinedDensity, PartitionInfo
+from modac.method.dispersion import kept_phis
+from modac.method.options import Options
+from modac.method.partition_model import PartitionModel
+from modac.method.steps import FirstRound
+from modac.sources.base import Execution, Source
+from modac.sources.labels import listed
+from modac.sources.memory import MemorySource
+
+
+@dataclass(frozen=True)
+class FitProblem:
+    """A model, its rows, and how to fit it."""
+
+    spec: Spec
+    options: Options
+    source: Source
+    execution: Execution
+
+    def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
+        """The sum of `task` over the partitions, which takes one pass."""
+        total = self.source.reduce(task, replace(self.execution, title=title))
+        if self.source.ordered or not isinstance(total, CombinedDensity):
+            return total
+        place = {label: k for k, label in enumerate(listed(i.label for i in total.infos))}
+        infos = sorted(total.infos, key=lambda info: place[info.label])
+        densities = sorted(total.densities or (), key=lambda density: place[density.info.label])
+        return replace(total, infos=tuple(infos), densities=tuple(densities) or None)
+
+    def reduce_rows(self, task: Callable[[Partition], Any], title: str) -> Any:
+        """The same for a task that only multiplies `x` by vectors, by the quickest way."""
+        source, apart = self.source, self.spec.varying or self.options.own_scale
+        if isinstance(source, MemorySource) and not apart:
+            return source.reduce_runs(task, replace(self.execution, title=title))
+        return self.reduce(task, title)
+
+    def first_round(self, keep: bool = False) -> FirstRound:
+        robust = None if self.source.repeatable else self.options.robust
+        return FirstRound(self.spec.partition_model, self.options, robust, keep)
+
+    def model_after(self, infos: Iterable[PartitionInfo]) -> PartitionModel:
+        """The model of the passes that follow the round which gave `infos`."""
+        return replace(self.spec.partition_model, phis=kept_phis(self.options, infos))
+
+
+def require_rows(problem: FitProblem | None, wanted: str) -> FitProblem:
+    if problem is None:
+        raise UnavailableError(
+            f"{wanted} needs a pass over the rows, which these results cannot read: they were "
+            "combined, updated or loaded, or came from a one-time iterator."
+        )
+    return problem
+
+
+def check_unchanged(rows: int, before: int) -> None:
+    if rows != before:
+        raise DataError(
+            f"The data changed between passes, from {before:,} rows to {rows:,}. Keep them as "
+            "they are while a model uses them."
+        )

@@ -1,0 +1,106 @@
+"""A whole fit: the paper's round, then further ones up to the pooled MLE."""
+
+import functools
+from dataclasses import replace
+
+import numpy as np
+
+from modac.fitting.conclusion import conclude
+from modac.fitting.estimate import Convergence, Estimate, Fit
+from modac.fitting.in_memory import InMemoryFit
+from modac.fitting.objective import PooledObjective, in_basis
+from modac.fitting.one_round import is_exact, one_round
+from modac.fitting.problem import FitProblem
+from modac.glm import Array, newton
+from modac.glm.convergence import CLOSE, EXACT
+from modac.glm.solution import ROUNDING_LIMIT
+from modac.method.combination import combine_densities
+from modac.method.dispersion import common_phi
+from modac.method.steps import NextRound
+from modac.sources.base import one_blas_thread
+
+
+@one_blas_thread()
+def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
+    """Fit the problem's rows, together with those that `earlier` has summed up."""
+    spec, options = problem.spec, problem.options
+    quick = None if earlier else InMemoryFit.of(problem)
+    if quick and (found := quick.quasi_newton()):
+        return finish(problem, found)
+    own = quick.null_round() if quick else problem.reduce(problem.first_round(), "round 1")
+    found = one_round(
+        spec, options, *combine_densities([earlier.combined, own] if earlier else [own])
+    )
+    exact = is_exact(spec, options, found.combined, found.solution, ROUNDING_LIMIT)
+    if problem.source.repeatable and options.rounds != 1 and not (exact and options.rounds is None):
+        found = refine(quick or problem, found.solution.coef, found, earlier)
+    return finish(problem, found, earlier)
+
+
+@one_blas_thread()
+def refine(
+    problem: FitProblem, start: Array, first: Fit | None = None, earlier: Estimate | None = None
+) -> Fit:
+    """Take Newton steps on all rows from `start`, which counts as the first round.
+
+    It can be called alone, with any `start` at which the deviance is finite. `first` is the round
+    that gave `start`, if there was one. Only ``scale="partition"`` cannot do without it.
+    """
+    spec, options, old = problem.spec, problem.options, earlier.combined if earlier else None
+    model = problem.model_after(first.combined.infos if first else ())
+    phi = functools.partial(common_phi, spec.loss, options)
+    objective, fallback, before = (
+        PooledObjective(problem.reduce, model, phi, None, old),
+        start,
+        None,
+    )
+    if first is not None:
+        totals, point = first.combined.totals, first.combined.quadratic.point
+        objective.rows = totals.rows - (old.totals.rows if old else 0)
+        fallback = earlier.solution.coef if earlier else spec.null_model(totals)
+        before = newton.Iterate(first.combined, None, point, first.solution, not options.ridge)
+    outcome = newton.refine(
+        objective,
+        start,
+        fallback=fallback,
+        earlier=before,
+        tolerance=EXACT if options.method == "mle" else CLOSE,
+        rounds=options.rounds and options.rounds - 1,
+    )
+    glimpsed = first.convergence.separated if first and not outcome.converged else ()
+    gave_up = not outcome.converged and 1 + outcome.rounds != options.rounds
+    separated, moving = (
+        spec.pick(outcome.separated) or glimpsed,
+        spec.pick(outcome.moving & gave_up),
+    )
+    convergence = Convergence(
+        1 + outcome.rounds, outcome.converged, outcome.step, separated, moving
+    )
+    last, basis = outcome.last.expansion, outcome.last.basis
+    if basis is not None:
+        last = in_basis(last, np.linalg.inv(basis))
+    if first is not None:  # only that round knows each partition's pilot
+        last = last.with_infos(
+            replace(was, nuisance=now.nuisance, varying=now.varying)
+            for was, now in zip(first.combined.infos, last.infos, strict=True)
+        )
+    return Fit(last, outcome.solution, convergence, basis)
+
+
+def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:
+    """Conclude, after one more pass at the estimate itself if a sandwich is wanted."""
+    robust, basis, coef = problem.options.robust, found.basis, found.solution.coef
+    if robust is not None and problem.source.repeatable:
+        point = coef if basis is None else np.linalg.solve(basis, coef)
+        step = NextRound(problem.model_after(found.combined.infos), point, None, basis, robust)
+        sandwich = replace(problem.reduce(step, "covariance").sandwich, basis=basis)
+        if earlier is not None and earlier.combined.sandwich is not None:
+            sandwich = earlier.combined.sandwich + sandwich
+        found = replace(found, combined=replace(found.combined, sandwich=sandwich))
+    if earlier is not None:
+        # Old rows count only through their density, which is exact for Gaussian models alone.
+        was, now = earlier.convergence, found.convergence
+        exact = now.converged and was.converged and problem.spec.loss.quadratic and not robust
+        now = replace(now, converged=exact, provisional=bool(robust), batches=was.batches + 1)
+        found = replace(found, convergence=now)
+    return conclude(problem.spec, problem.options, found)

@@ -1,0 +1,84 @@
+"""Where a multi-site study stands: what a plan tells the sites, and what each answer adds."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from modac.design.spec import Spec
+from modac.fitting.estimate import Convergence, Fit
+from modac.glm import Array, newton
+from modac.glm.convergence import growing, has_converged, running_away, step_length
+from modac.method.dispersion import common_phi
+from modac.method.options import Options
+
+
+@dataclass(frozen=True)
+class Member:
+    """A site that has taken part. One that has only sent a scan has no `fingerprint` yet."""
+
+    name: str
+    fingerprint: str | None = None
+    scale: float = np.nan
+
+
+@dataclass(frozen=True)
+class StudyRound:
+    """A round of a study.
+
+    After the first, sites expand at `point`. They also give the deviance along the way back to
+    `origin`, the last good estimate, so that step control costs no exchange of its own.
+    `unscaled_se` holds the round before's standard errors at unit dispersion.
+    """
+
+    round: int = 1
+    groups: str | None = None
+    members: tuple[Member, ...] = ()
+    point: Array | None = None
+    origin: Array | None = None
+    unscaled_se: Array | None = None
+
+    def retreat(self, metadata: Sequence["SiteMetadata | None"]) -> Array | None:
+        """The best point on the way back, if the step to `point` made the fit worse."""
+        if self.point is None or self.origin is None:
+            return None
+        deviances = np.sum([site.deviances for site in metadata if site], axis=0)
+        if deviances[0] <= deviances[-1] + 1e-9 * abs(deviances[-1]):
+            return None
+        return newton.along(self.origin, self.point)[np.argmin(deviances)]
+
+    def judge(self, spec: Spec, options: Options, fit: Fit, retreats: bool) -> Convergence:
+        """Judge a round after the first. `fit` is what it would say as a first one."""
+        assert not (self.point is None or self.origin is None or self.unscaled_se is None)
+        solution, quadratic = fit.solution, fit.combined.quadratic
+        phi = common_phi(spec.loss, options, fit.combined, solution)
+        step, last = step_length(quadratic, solution.decrement, phi), self.point - self.origin
+        # The second round's origin is the null model, from which no Newton step was taken.
+        last = quadratic.to_centered(last)
+        before = (
+            step_length(quadratic, last @ quadratic.gram @ last, phi) if self.round > 2 else np.inf
+        )
+        grown = growing(solution.unscaled_se, self.unscaled_se)
+        runaway = spec.pick(running_away(step, before, grown))
+        separated = tuple(dict.fromkeys(fit.convergence.separated + runaway))
+        converged = has_converged(step, before, grown, solution) and not (separated or retreats)
+        moving = spec.pick(~solution.aliased & retreats)
+        return Convergence(self.round, converged, step, separated, moving)
+
+
+@dataclass(frozen=True)
+class SiteMetadata:
+    """What a site's summary holds beside its density.
+
+    `plan` is the checksum of the plan that it answers. `fingerprint` is a hash of sums that the
+    summary shows anyway, and `place` one of the data's path if the site's name came from there.
+    """
+
+    plan: str
+    study_round: StudyRound
+    fingerprint: str
+    place: str | None
+    min_count: int
+    max_ratio: float | None
+    strict: bool
+    deviances: Array

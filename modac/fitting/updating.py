@@ -1,0 +1,82 @@
+"""Add a batch of rows to an estimate whose own rows are gone."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from modac.errors import OptionError, listing
+from modac.fitting.estimate import Estimate
+from modac.fitting.problem import FitProblem
+from modac.fitting.rounds import fit
+from modac.method.densities import CombinedDensity, PartitionInfo
+from modac.sources.arrays import open_arrays
+from modac.sources.base import Execution, Source
+from modac.sources.opening import open_batch
+
+
+def update(
+    earlier: Estimate,
+    data: Any,
+    partitions: Any,
+    given: Mapping[str, Any],
+    file_options: Any,
+    n_jobs: int,
+    progress: bool | None,
+) -> Estimate:
+    spec, options = earlier.spec.forgetting_absent(), earlier.options
+    if spec.contrasts:
+        raise OptionError(
+            "Results about H beta cannot be updated. Combine all the densities again."
+        )
+    if options.cov_type == "cluster":
+        raise OptionError(
+            "A cluster may span old and new rows, so clustered results cannot be updated."
+        )
+    lost = earlier.convergence.separated or earlier.convergence.moving
+    if lost and earlier.convergence.rounds > 1:
+        raise OptionError(
+            f"The fit has no finite estimate of {listing(lost)}, so it keeps no record of what "
+            "the old rows say about them. Fit all rows anew, or start from rounds=1."
+        )
+    roles = {**spec.roles, **{role: value for role, value in given.items() if value is not None}}
+    if needed := [role for role, value in roles.items() if value is None]:
+        raise OptionError(
+            f"The model got {listing(needed)} as an array, so update needs it for the new rows."
+        )
+    for role in ("offset", "exposure"):
+        if role in roles and role not in spec.roles:
+            raise OptionError(f"The model has no {role}, so the new rows cannot have one.")
+    partitions = spec.partition_column if partitions is None else partitions
+    execution = Execution.of(n_jobs, options.seed, progress)
+
+    source: Source
+    if spec.design is not None:
+        source = open_batch(spec, data, partitions, roles, file_options, execution)
+    elif isinstance(data, tuple) and len(data) == 2:
+        _, source = open_arrays(*data, spec.family, partitions, roles, spec.missing, like=spec)
+    else:
+        raise OptionError("For a model of arrays, new_data must be a pair (endog, exog).")
+
+    estimate = fit(FitProblem(spec, options, source, execution), earlier)
+    return replace(estimate, combined=_relabelled(estimate, earlier.combined.infos, source.named))
+
+
+def _relabelled(estimate: Estimate, old: tuple[PartitionInfo, ...], named: bool) -> CombinedDensity:
+    """Number anonymous partitions on from the old ones; a name that comes again gets its batch."""
+    combined, labels = estimate.combined, {info.label for info in old}
+    new = combined.infos[len(old) :]
+    if named:
+        again = [info.label for info in new if info.label in labels and info.nobs]
+        if again and estimate.spec.varying:
+            raise OptionError(
+                f"Partitions {listing(again)} are in the fit already, and their varying terms "
+                "cannot be shared with new rows. Fit them anew, or give the batch other labels."
+            )
+        batch = estimate.convergence.batches
+        renamed = (
+            replace(r, label=f"{r.label} (batch {batch})") if r.label in labels else r for r in new
+        )
+        return combined.with_infos((*old, *renamed))
+    start = 1 + max((label for label in labels if isinstance(label, int)), default=len(old) - 1)
+    infos = old + tuple(replace(info, label=start + k) for k, info in enumerate(new))
+    return combined.with_infos(infos)

@@ -1,0 +1,154 @@
+"""A statsmodels family as a loss: deviance, score and curvature of the linear predictor."""
+
+import copy
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import xlogy
+from statsmodels.genmod import families
+from statsmodels.genmod.families import links
+
+from modac.glm import kernels
+from modac.glm.rows import Array, Rows
+
+# A mean outside the family's range costs a huge deviance. Unlike infinity, that survives
+# multiplication by a weight of zero.
+_BARRIER = 1e200
+INFEASIBLE = 1e100
+_EPS = float(np.finfo(float).eps)
+
+
+class Terms(NamedTuple):
+    """Per row, at unit weight and dispersion: deviance, score and expected curvature."""
+
+    deviance: Array
+    score: Array
+    curvature: Array
+
+    @property
+    def pearson(self) -> Array:
+        """Squared Pearson residuals."""
+        return self.score**2 / self.curvature
+
+
+class Loss:
+    """What the solvers need of a family and its link."""
+
+    def __init__(self, family: Any) -> None:
+        self.family, self.link = family, family.link
+        self.binomial = isinstance(family, families.Binomial)
+        counts = isinstance(family, families.Poisson | families.NegativeBinomial)
+        self.unit_scale = self.binomial or counts
+        power = getattr(family, "var_power", None)
+        self.real_valued = isinstance(family, families.Gaussian) or power == 0
+        self.zero_is_boundary = self.unit_scale or (power is not None and 1 <= power < 2)
+        self.kind = _canonical_kind(family)
+        self.quadratic = self.kind == kernels.GAUSSIAN
+        self.log_link = isinstance(self.link, links.Log)
+        onto = isinstance(self.link, links.Logit) or (self.log_link and not self.binomial)
+        # Whether some linear predictors give a mean outside the family's range.
+        self.bounded = not (onto or self.quadratic)
+
+    def saturated(self, y: Array) -> Array:
+        """The part of the deviance that depends on `y` alone, for callers that reuse it."""
+        if self.kind == kernels.POISSON:
+            return y * (np.log(np.maximum(y, 1e-300)) - 1)
+        if self.kind == kernels.LOGISTIC and ((y > 0) & (y < 1)).any():
+            return xlogy(y, y) + xlogy(1 - y, 1 - y)
+        return np.zeros_like(y)
+
+    def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
+        """Evaluate one linear predictor, or a matrix with one in each row."""
+        if self.kind is None:
+            return self._general_terms(eta, y)
+        if saturated is None:
+            saturated = self.saturated(y)
+        stacked = np.atleast_2d(eta)
+        out = np.empty((3, *stacked.shape))
+        kernels.canonical_terms(self.kind, stacked, y, saturated, *out)
+        return Terms(*out.reshape(3, *eta.shape))
+
+    def mean(self, eta: Array) -> Array:
+        """The inverse link, which overflows quietly."""
+        with np.errstate(all="ignore"):
+            return self.link.inverse(eta)
+
+    def _general_terms(self, eta: Array, y: Array) -> Terms:
+        with np.errstate(all="ignore"):
+            mu, slope = self.link.inverse(eta), self.link.inverse_deriv(eta)
+            valid = np.isfinite(mu) & np.isfinite(slope)
+            if isinstance(self.link, links.Power) and abs(self.link.power) != 1:
+                valid &= eta > 0
+            # Links that cannot leave the range may still round to its edge.
+            if isinstance(self.link, links.Logit) or (self.log_link and self.zero_is_boundary):
+                mu, slope = np.maximum(mu, _EPS), np.maximum(slope, _EPS)
+                if isinstance(self.link, links.Logit):
+                    mu = np.minimum(mu, 1 - _EPS)
+            if not self.real_valued:
+                valid &= (mu > 0) & ((mu < 1) | (not self.binomial))
+            variance = self.family.variance(mu)
+            deviance = self.family.resid_dev(y, mu) ** 2
+            score, curvature = (y - mu) * slope / variance, slope**2 / variance
+            valid &= np.isfinite(deviance) & np.isfinite(score) & (curvature > 0)
+        return Terms(
+            np.where(valid, deviance, _BARRIER),
+            np.where(valid, score, 0.0),
+            np.where(valid, curvature, kernels.MIN_CURVATURE),
+        )
+
+    def observed_curvature(self, eta: Array, y: Array) -> Array:
+        """Minus the score's slope, by central differences: links need not offer a second one."""
+        if self.kind is not None:
+            return self.terms(eta, y).curvature
+        # These links end at zero, and their predictor has the units of the response.
+        relative = isinstance(self.link, links.Power | links.NegativeBinomial)
+        step = 1e-5 * (np.maximum(np.abs(eta), 1e-100) if relative else 1.0)
+        return (self.terms(eta - step, y).score - self.terms(eta + step, y).score) / (2 * step)
+
+    def on_boundary(self, mean: float | Array) -> Any:
+        """Whether responses with this mean are all at one edge, so that no intercept fits them."""
+        return (self.zero_is_boundary & (mean <= 0)) | (self.binomial & (mean >= 1 - 1e-13))
+
+    def intercept(self, weight: float, response: float, offset: float) -> float:
+        """A finite intercept near the null model's, from the sums of w, w y and `offset_term`."""
+        if weight <= 0:
+            return 0.0
+        mean = response / weight
+        if self.on_boundary(mean):
+            mean = (response + 0.5) / (weight + 1.0)
+        shift = np.log(offset / weight) if self.log_link else offset / weight
+        with np.errstate(all="ignore"):
+            value = float(self.link(np.array([mean]))[0] - shift)
+        return value if np.isfinite(value) else 0.0
+
+    def offset_term(self, rows: Rows) -> float:
+        """The sum over rows through which `intercept` allows for the offset."""
+        if not rows.offset.any():
+            return float(rows.weights.sum()) * self.log_link
+        offset = np.exp(np.clip(rows.offset, -300, 300)) if self.log_link else rows.offset
+        return float(rows.weights @ offset)
+
+    def loglike(self, rows: Rows, eta: Array, scale: float) -> float:
+        """The log-likelihood as statsmodels defines it, over the rows of positive weight."""
+        used = rows.weights > 0
+        rows, family = rows.take(used), copy.copy(self.family)
+        freq = 1.0 if rows.freq is None else rows.freq
+        variance_weights = rows.weights / freq
+        if rows.trials is not None:
+            family.n = rows.trials
+            variance_weights = variance_weights / rows.trials
+        with np.errstate(all="ignore"):
+            mu = self.mean(eta[used])
+            return float(family.loglike(rows.y, mu, variance_weights, freq, scale))
+
+
+def _canonical_kind(family: Any) -> int | None:
+    """Which compiled loss applies. Exact types only: Probit, for one, subclasses Logit."""
+    pair = type(family), type(family.link)
+    if pair[0] is families.Gaussian and getattr(family.link, "power", None) == 1:
+        return kernels.GAUSSIAN
+    known = {
+        (families.Binomial, links.Logit): kernels.LOGISTIC,
+        (families.Poisson, links.Log): kernels.POISSON,
+    }
+    return known.get(pair)

@@ -1,0 +1,1 @@
+"""Tests, intervals and effects, each a function of an estimate."""

@@ -1,0 +1,128 @@
+"""How far each partition's density lies from the combined estimate."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from modac.fitting.estimate import Estimate
+from modac.fitting.problem import FitProblem, require_rows
+from modac.glm import Array, Partition, Quadratic, Solution, solve
+from modac.method.combination import combine_densities
+from modac.method.densities import CombinedDensity, PartitionDensity
+from modac.method.marginal import marginal
+from modac.method.steps import FirstRound, NextRound
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One partition's own estimates, and its part in the test of heterogeneity.
+
+    `distance` is its term of Cochran's Q, on `rank` degrees of freedom. `against_rest` tests it
+    against all the others together. `marginals` are its densities of the terms with many columns.
+    """
+
+    mean: Array
+    error: Array
+    distance: float
+    rank: int
+    against_rest: float
+    rank_against_rest: int
+    marginals: tuple[tuple[Quadratic, int], ...]
+
+
+@dataclass(frozen=True)
+class Compare:
+    """Reduces a density to its `Comparison`, which is small enough to keep for every partition."""
+
+    pooled: Solution
+    scale: float
+    wide_terms: Sequence[Array]
+
+    def __call__(self, density: PartitionDensity) -> Comparison:
+        pooled = self.pooled
+        own = density.quadratic.at(pooled.coef).scaled(1 / (density.phi * self.scale))
+        if pooled.aliased.any():
+            # Columns that the pooled fit leaves out must not count against a partition's others.
+            keep = ~pooled.aliased * 1.0
+            gram = own.gram * np.outer(keep, keep)
+            own = replace(own, gram=gram, score=own.score * keep, center=own.center * keep)
+        fit = solve(own)
+        factor = own.to_centered(fit.factor)
+        score = factor.T @ own.score
+        # The pooled estimate has already moved towards this partition, by these shares.
+        overlap = factor.T @ own.gram @ own.to_centered(pooled.factor) * np.sqrt(self.scale)
+        left, directions = np.linalg.eigh(np.eye(fit.rank) - overlap @ overlap.T)
+        free = left > 1e-7
+        identity = np.eye(len(fit.coef))
+        return Comparison(
+            mean=np.where(fit.identified, fit.coef, np.nan),
+            error=np.where(fit.identified, fit.unscaled_se, np.nan),
+            distance=fit.decrement,
+            rank=fit.rank,
+            against_rest=float(((score @ directions[:, free]) ** 2 / left[free]).sum()),
+            rank_against_rest=int(free.sum()),
+            marginals=tuple(marginal(own, fit, identity[span]) for span in self.wide_terms),
+        )
+
+
+@dataclass(frozen=True)
+class CompareAgain:
+    """Repeats a round for densities that were too large to keep."""
+
+    step: Callable[[Partition], CombinedDensity]
+    compare: Compare
+
+    def __call__(self, partition: Partition) -> tuple[tuple[Hashable, Comparison], ...]:
+        return tuple(
+            (partition.label, self.compare(s)) for s in self.step(partition).densities or ()
+        )
+
+
+def wide_terms(estimate: Estimate) -> dict[str, Array]:
+    kept = ~estimate.solution.aliased
+    spans = {term: span[kept[span]] for term, span in estimate.spec.terms.items()}
+    return {term: span for term, span in spans.items() if len(span) > 1}
+
+
+def last_round(estimate: Estimate, problem: FitProblem) -> FirstRound | NextRound:
+    if problem.options.rounds == 1:
+        return problem.first_round()
+    combined = estimate.combined
+    return NextRound(problem.model_after(combined.infos), combined.quadratic.point)
+
+
+def compare_partitions(
+    estimate: Estimate, problem: FitProblem | None, wanted: str
+) -> list[Comparison]:
+    """Each partition's comparison, from its density if that was kept and otherwise from a pass."""
+    estimate.covariance_factor()
+    combined, solution = estimate.combined, estimate.solution
+    if estimate.convergence.corrected:
+        # Q measures from the densities' own product, which the correction has moved away from.
+        _, solution = combine_densities([combined])
+    compare = Compare(solution, estimate.scale, list(wide_terms(estimate).values()))
+    if combined.densities is not None:
+        return list(map(compare, combined.densities))
+    problem = require_rows(
+        problem, f"With so many large densities that they were not kept, {wanted}"
+    )
+    found = dict(problem.reduce(CompareAgain(last_round(estimate, problem), compare), "comparing"))
+    return [found[info.label] for info in combined.infos]
+
+
+def cochran_single(means: Array, errors: Array) -> tuple[Array, Array]:
+    """For each coefficient, each partition's term of Q; and Q's degrees of freedom."""
+    weights = np.nan_to_num(errors**-2.0)
+    with np.errstate(invalid="ignore"):
+        common = np.nansum(weights * means, axis=0) / weights.sum(axis=0)
+    return weights * (means - common) ** 2, np.maximum((weights > 0).sum(axis=0) - 1, 0)
+
+
+def cochran_joint(marginals: Sequence[tuple[Quadratic, int]]) -> tuple[Array, int]:
+    """The same for one term with several columns."""
+    first, *rest = (replace(quadratic, deviance=0.0) for quadratic, _ in marginals)
+    common = solve(sum(rest, first))
+    parts = [max(quadratic.at(common.coef).deviance, 0.0) for quadratic in (first, *rest)]
+    ranks = np.array([rank for _, rank in marginals])
+    return np.where(ranks > 0, parts, np.nan), int(ranks.sum()) - common.rank

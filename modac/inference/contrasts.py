@@ -1,0 +1,126 @@
+"""Read the H and q of ``H beta = q`` in any of the forms that users write them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import PatsyError
+from patsy.constraint import linear_constraint
+
+from modac.design.spec import Spec
+from modac.errors import OptionError, listing
+from modac.glm import Array
+
+
+@dataclass(frozen=True)
+class Contrasts:
+    matrix: Array
+    values: Array
+    labels: tuple[str, ...]
+
+    def independent(self) -> "Contrasts":
+        """Refuse rows that repeat what the others say, whatever the columns' units."""
+        scaled = self.matrix
+        for axis in (1, 0, 1):
+            size = np.abs(scaled).max(axis=axis, keepdims=True)
+            scaled = scaled / np.where(size > 0, size, 1.0)
+        rank = np.linalg.matrix_rank(scaled, tol=1e-11)
+        if rank < len(scaled):
+            raise OptionError(
+                f"H is rank-deficient: its {len(scaled)} rows have rank {rank}. Remove the rows "
+                "that are zero or that follow from the others."
+            )
+        return self
+
+
+def read_contrasts(given: Any, spec: Spec) -> Contrasts:
+    """A matrix, a pair (H, q), a frame with named columns, constraints as text, or term names."""
+    names, labels = spec.names, None
+    if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
+        inner = read_contrasts(given[0], spec)
+        values = np.asarray(given[1], dtype=float).ravel()
+        if len(values) not in (1, len(inner.matrix)) or not np.isfinite(values).all():
+            raise OptionError(f"q needs {len(inner.matrix)} finite values, one for each row of H.")
+        return Contrasts(inner.matrix, np.broadcast_to(values, len(inner.matrix)), inner.labels)
+    if isinstance(given, pd.Series):
+        given = given.to_frame().T
+    if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
+        if unknown := [name for name in given.columns if name not in names]:
+            raise OptionError(
+                f"H has the columns {listing(unknown)}; the coefficients are {listing(names, 20)}."
+            )
+        if all(isinstance(label, str) for label in given.index):
+            labels = tuple(given.index)
+        given = given.reindex(columns=names, fill_value=0.0).to_numpy()
+
+    texts = [given] if isinstance(given, str) else given
+    if (
+        isinstance(texts, list | tuple | pd.Index)
+        and len(texts)
+        and all(isinstance(t, str) for t in texts)
+    ):
+        parts = [_from_text(text, spec) for text in texts]
+        matrix, values = (np.concatenate(part) for part in zip(*parts, strict=True))
+    elif isinstance(given, Mapping) or hasattr(given, "coefs"):
+        matrix, values = _by_patsy(given, names)
+    else:
+        matrix = _as_matrix(given, len(names))
+        values = np.zeros(len(matrix))
+    return Contrasts(matrix, values, labels or tuple(_label(row, names) for row in matrix))
+
+
+def by_name(values: Any, names: list[str]) -> Array:
+    """As floats, with the last axis in the order of `names` if it is labelled."""
+    if isinstance(values, pd.Series | pd.DataFrame) and values.axes[-1].inferred_type == "string":
+        if set(values.axes[-1]) != set(names):
+            raise OptionError(
+                f"Expected values for {listing(names, 20)}, but got {listing(values.axes[-1], 20)}."
+            )
+        values = values[names]
+    return np.asarray(values, dtype=float)
+
+
+def _as_matrix(given: Any, p: int) -> Array:
+    try:
+        matrix = np.atleast_2d(np.asarray(given, dtype=float))
+    except (TypeError, ValueError):
+        raise OptionError(
+            "H must be a matrix of numbers, or constraints such as 'a = b'."
+        ) from None
+    if matrix.ndim != 2 or matrix.shape[1] != p or not len(matrix) or not np.isfinite(matrix).all():
+        raise OptionError(
+            f"H needs finite numbers in {p} columns, one for each coefficient, but has shape "
+            f"{matrix.shape}."
+        )
+    return matrix
+
+
+def _from_text(text: str, spec: Spec) -> tuple[Array, Array]:
+    if text in spec.terms and text not in spec.names:
+        rows = np.eye(len(spec.names))[spec.terms[text]]
+        return rows, np.zeros(len(rows))
+    return _by_patsy(text, spec.names)
+
+
+def _by_patsy(given: Any, names: list[str]) -> tuple[Array, Array]:
+    try:
+        with np.errstate(all="raise"):
+            constraint = linear_constraint(given, names)
+    except (PatsyError, ValueError, RecursionError, FloatingPointError) as error:
+        cause = getattr(error, "message", error)
+        raise OptionError(
+            f"Cannot read the constraints {given!r}: {cause}. The coefficients are "
+            f"{listing(names, 20)}."
+        ) from None
+    return constraint.coefs, constraint.constants.ravel()
+
+
+def _label(row: Array, names: list[str]) -> str:
+    used = np.flatnonzero(row)
+    text = " ".join(
+        f"{'-' if row[j] < 0 else '+'} {'' if abs(row[j]) == 1 else f'{abs(row[j]):g}*'}{names[j]}"
+        for j in used[np.argsort(row[used] < 0, kind="stable")]
+    )
+    return text.removeprefix("+ ") or "0"

@@ -1,0 +1,194 @@
+"""Plots of an estimate, which `DistributedGLMResults` documents. matplotlib loads on first use."""
+
+import textwrap
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from modac.errors import OptionError, UnavailableError, listing
+from modac.fitting.estimate import Estimate
+from modac.glm import Array
+from modac.inference.comparison import Comparison
+from modac.inference.region import conf_region
+from modac.inference.simultaneous import simultaneous
+from modac.method.arguments import check_level
+
+_PART, _WHOLE, _GUIDE = "tab:blue", "tab:red", "0.6"
+
+
+def _axes(ax: Any, height: float = 4.2, width: float = 6.8) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise ImportError("Plots need matplotlib: install it, or modac's 'plot' extra.") from None
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def _text(label: object, width: int = 48) -> str:
+    """Shorten in the middle, since a long name's end tells its level; keep $ from being math."""
+    text = str(label)
+    if len(text) > width:
+        text = f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
+    return text.replace("$", r"\$")
+
+
+def _title(text: str) -> str:
+    return "\n".join(textwrap.wrap(_text(text, 120), 46))
+
+
+def _rows(ax: Any, labels: Sequence[object], most: int = 150) -> Any:
+    """Axes with one labelled row for each item, from the top down."""
+    count = len(labels)
+    texts = [_text(label) for label in labels]
+    pitch, size = (0.26, 10) if count <= 40 else (0.14, 7)
+    ax = _axes(
+        ax, 1.3 + pitch * min(max(count, 4), most), 5.5 + 0.0075 * size * max(map(len, texts))
+    )
+    shown = sorted({*range(0, count, -(-count // most)), count - 1})
+    ax.set_yticks(shown, [texts[i] for i in shown], fontsize=size)
+    ax.set_ylim(count - 0.3, -0.7)
+    ax.tick_params(axis="x", top=count > 40, labeltop=count > 40)
+    return ax
+
+
+def _own_estimates(
+    estimate: Estimate, comparisons: Sequence[Comparison], name: str
+) -> tuple[Array, Array, float, float]:
+    """Each partition's estimate of a coefficient with its error, and the combined ones."""
+    if name not in (usable := estimate.spec.pick(~estimate.solution.aliased)):
+        raise OptionError(
+            f"{name!r} is not an estimated coefficient. Choose from {listing(usable, 20)}."
+        )
+    j = estimate.spec.names.index(name)
+    means, errors = np.array([(one.mean[j], one.error[j]) for one in comparisons]).T
+    return means, errors, estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
+
+
+def plot_coefficients(
+    estimate: Estimate, contrast: Any, alpha: float, method: str | None, ax: Any
+) -> Any:
+    table = simultaneous(estimate, contrast, method or "bonferroni", alpha)
+    ax, rows = _rows(ax, list(table.index)), np.arange(len(table))
+    reach = estimate.distribution.isf(alpha / 2) * table["se"]
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    if method:
+        label = f"together ({method})"
+        ax.hlines(rows, table["lower"], table["upper"], _PART, linewidth=0.8, label=label)
+    low, high = table["estimate"] - reach, table["estimate"] + reach
+    ax.hlines(rows, low, high, _PART, linewidth=2.4, label="singly")
+    ax.plot(table["estimate"], rows, "o", color="black", markersize=3.5)
+    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+    if method:
+        ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_forest(
+    estimate: Estimate, comparisons: Sequence[Comparison], name: str, alpha: float, ax: Any
+) -> Any:
+    means, errors, mean, error = _own_estimates(estimate, comparisons, name)
+    labels = [info.label for info in estimate.combined.infos]
+    ax, rows = _rows(ax, [*labels, "Combined"]), np.arange(len(labels))
+    reach = stats.norm.isf(check_level(alpha) / 2) * errors
+    known = ~np.isnan(means)
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.axvline(mean, color=_WHOLE, linewidth=0.8, linestyle="--")
+    ax.hlines(rows, means - reach, means + reach, _PART, linewidth=1.1)
+    whole = estimate.distribution.isf(alpha / 2) * error
+    low, high = mean - whole, mean + whole
+    if known.any():
+        area = (60 if len(rows) < 40 else 22) * (np.nanmin(errors) / errors) ** 2
+        ax.scatter(means, rows, np.maximum(np.nan_to_num(area), 4), _PART, marker="s", zorder=3)
+        # A few uninformative partitions must not squeeze all the others into a line.
+        informative = reach <= 4 * np.nanmedian(reach)
+        low = min(low, (means - reach)[informative].min())
+        high = max(high, (means + reach)[informative].max())
+    margin = 0.05 * (high - low)
+    ax.set_xlim(low - margin, high + margin)
+    for beyond, edge, mark in (
+        (means - reach < low - margin, low - 0.8 * margin, "<"),
+        (means + reach > high + margin, high + 0.8 * margin, ">"),
+    ):
+        ax.plot(np.full(beyond.sum(), edge), rows[beyond], mark, color=_PART, markersize=4)
+    for row in rows[~known] if len(rows) <= 150 else ():
+        ax.text(low, row, "not identified", color="0.4", fontsize=7, va="center")
+    diamond = mean + whole * np.array([-1, 0, 1, 0]), len(rows) + np.array([0, 0.4, 0, -0.4])
+    ax.fill(*diamond, color=_WHOLE)
+    ax.set_title(_title(name))
+    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+    return ax.figure
+
+
+def plot_densities(
+    estimate: Estimate, comparisons: Sequence[Comparison], name: str, ax: Any
+) -> Any:
+    means, errors, mean, error = _own_estimates(estimate, comparisons, name)
+    known = ~np.isnan(means)
+    means, errors = means[known], errors[known]
+    typical = 4 * error
+    if known.any():
+        typical = max(typical, 3.5 * np.median(errors), np.quantile(np.abs(means - mean), 0.95))
+    wide, narrow = np.linspace(-typical, typical, 400), np.linspace(-5 * error, 5 * error, 101)
+    grid = np.sort(mean + np.concatenate([wide, narrow]))
+    ax = _axes(ax)
+    opacity = float(np.clip(3 / np.sqrt(len(means) + 1), 0.05, 0.8))
+    heights = stats.norm.pdf(grid[:, None], means, errors)
+    if lines := ax.plot(grid, heights, color=_PART, alpha=opacity, linewidth=0.9):
+        lines[0].set_label(f"{len(means)}{'' if known.all() else f' of {len(known)}'} partitions")
+    ax.plot(grid, stats.norm.pdf(grid, mean, error), color=_WHOLE, linewidth=2, label="combined")
+    ax.set(xlabel=_title(name), ylabel="Confidence density", xlim=(mean - typical, mean + typical))
+    ax.set_ylim(bottom=0)
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_ellipse(estimate: Estimate, contrast: Any, alpha: float, ax: Any) -> Any:
+    region = conf_region(estimate, contrast, alpha)
+    edge, center = region.boundary().to_numpy(), region.center.to_numpy()
+    reach = estimate.distribution.isf(alpha / 2) * np.sqrt(np.diag(region.cov))
+    ax = _axes(ax, 5.2, 6.0)
+    ax.fill(*edge.T, color=_PART, alpha=0.2)
+    ax.plot(*edge.T, color=_PART, label=f"joint {100 * (1 - alpha):g}% region")
+    corners = center + reach * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
+    ax.plot(*corners.T, color="0.4", linestyle="--", linewidth=0.9, label="separate intervals")
+    ax.plot(*center, "o", color="black", markersize=4)
+    ax.margins(0.12)
+    ax.set_xlim(ax.get_xlim()), ax.set_ylim(ax.get_ylim())
+    ax.axhline(0, color=_GUIDE, linewidth=0.8)
+    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.set(xlabel=_title(region.center.index[0]), ylabel=_title(region.center.index[1]))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_cv(estimate: Estimate, partition: Hashable, ax: Any) -> Any:
+    infos = [info for info in estimate.combined.infos if info.curve]
+    if not infos:
+        raise UnavailableError("No partition was cross-validated. Fit with rounds=1 or alpha='cv'.")
+    info = next((r for r in infos if partition is None or r.label == partition), None)
+    if info is None or info.curve is None:
+        raise OptionError(
+            f"Partition {partition!r} has no curve. These have: {listing(r.label for r in infos)}."
+        )
+    curve, ax = info.curve, _axes(ax)
+    style = {"fmt": "o-", "color": _PART, "ecolor": "0.7", "markersize": 4, "capsize": 2}
+    ax.errorbar(curve.alphas, curve.deviance, curve.error, **style)
+    label = f"chosen: {info.alpha:.3g}, with {info.nonzeros} non-zeros"
+    ax.axvline(info.alpha, color=_WHOLE, linestyle="--", label=label)
+    ax.set(xscale="log", xlabel="alpha", ylabel="Mean held-out deviance")
+    ax.xaxis.set_major_locator(_log_ticks(curve.alphas))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(axis="x", which="minor", labelbottom=False)
+    ax.set_title(_title(f"Partition {info.label}"))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def _log_ticks(values: Array) -> Any:
+    from matplotlib.ticker import LogLocator
+
+    return LogLocator(subs=(1, 2, 5) if values.max() < 300 * values.min() else (1,))

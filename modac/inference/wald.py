@@ -1,0 +1,62 @@
+"""What Wald tests and intervals share."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from statsmodels.stats.contrast import ContrastResults
+
+from modac.errors import OptionError, listing
+from modac.fitting.estimate import Estimate
+from modac.glm import Array
+from modac.glm.solution import triangular_root
+from modac.inference.contrasts import Contrasts, read_contrasts
+
+
+def testable(estimate: Estimate, given: Any) -> Contrasts:
+    """Contrasts that all have a value; by default, every coefficient but the constant."""
+    estimate.covariance_factor()
+    solution, spec = estimate.solution, estimate.spec
+    if given is None:
+        constant = spec.constant_coef[spec.shared] != 0
+        chosen = ~solution.aliased & ~(constant & (constant.sum() == 1) & (len(constant) > 1))
+        given = np.eye(len(chosen))[chosen]
+    contrasts = read_contrasts(given, spec)
+    undefined = ~estimate.defined(contrasts.matrix)
+    if undefined.any():
+        touched = spec.pick(solution.aliased & contrasts.matrix[undefined].any(axis=0))
+        raise OptionError(
+            f"The hypothesis involves {listing(touched)}, which is aliased and has no "
+            "estimate. Leave it out of H."
+        )
+    return contrasts
+
+
+def covariance_root(estimate: Estimate, contrasts: Contrasts, factor: Array) -> Array:
+    """The lower triangular L with ``cov(H beta) = L L'``."""
+    root = contrasts.independent().matrix @ factor
+    lower = triangular_root(root)
+    size = np.linalg.norm(root, axis=1)
+    if lower.shape[1] < len(lower) or (np.abs(np.diag(lower)) < 1e-12 * size).any():
+        clusters = estimate.clusters
+        cause = f" With {clusters} clusters, test at most {clusters - 1} at once." * bool(clusters)
+        raise OptionError(f"The covariance of these {len(root)} constraints is singular.{cause}")
+    return lower
+
+
+def z_or_t_test(
+    estimate: Estimate, effect: Array, sd: Array, null: Any = 0.0, use_t: bool | None = None
+) -> ContrastResults:
+    with np.errstate(all="ignore"):
+        statistic = (effect - null) / sd
+    common = {"effect": effect, "sd": sd, "df_denom": estimate.df_inference}
+    if estimate.options.use_t if use_t is None else use_t:
+        return ContrastResults(t=statistic, **common)
+    return ContrastResults(statistic=statistic, distribution="norm", **common)
+
+
+def scheffe_radius(estimate: Estimate, rank: int, alpha: float) -> float:
+    """The root of the Wald statistic's critical value, for `rank` constraints."""
+    if estimate.options.use_t:
+        return float(np.sqrt(rank * stats.f.isf(alpha, rank, estimate.df_inference)))
+    return float(np.sqrt(stats.chi2.isf(alpha, rank)))

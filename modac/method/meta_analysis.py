@@ -1,0 +1,44 @@
+"""Remark 3: with no penalty, a partition's pilot is its own maximum likelihood estimate.
+
+Its score is then zero, eq. 3 corrects nothing, and eq. 6 is a classical meta-analysis.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from modac.glm import Array, Loss, Rows, Solution, Totals, newton, sums
+from modac.glm.convergence import EXACT
+from modac.method.densities import Density
+from modac.method.dispersion import rough_phi
+
+
+@dataclass(frozen=True)
+class PartitionObjective:
+    """The deviance of rows that are at hand, for Newton's method."""
+
+    blocks: Iterable[Rows]
+    loss: Loss
+    constant_coef: Array
+    totals: Totals
+
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> Density:
+        blocks = newton.rebased(self.blocks, basis)
+        quadratic, pearson = sums.expand(blocks, self.loss, point, self.constant_coef, center)
+        quadratic = newton.rebased_floor(quadratic, basis)
+        return Density(quadratic=quadratic, totals=self.totals, pearson=pearson)
+
+    def deviances(self, points: Array) -> Array:
+        return sums.deviances(self.blocks, self.loss, points)
+
+    def dispersion(self, expansion: Density, solution: Solution) -> float:
+        return rough_phi(self.loss, expansion)
+
+
+def own_mle(
+    blocks: Iterable[Rows], loss: Loss, constant_coef: Array, start: Array | None = None
+) -> newton.Outcome[Density]:
+    """The maximum likelihood estimate on blocks that can be read many times."""
+    totals = Totals.of(blocks, loss)
+    start = constant_coef * totals.intercept(loss) if start is None else start
+    objective = PartitionObjective(blocks, loss, constant_coef, totals)
+    return newton.refine(objective, start, fallback=start, tolerance=EXACT)

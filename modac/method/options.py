@@ -1,0 +1,174 @@
+"""The arguments of a fit, checked once. One that cannot apply is refused, never ignored."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+from modac.errors import OptionError, listing
+from modac.glm import Loss
+from modac.glm.sandwich import Robust
+from modac.lasso import Penalty
+from modac.method.arguments import flag, one_of, real_number, whole_number, word_or_number
+from modac.method.defaults import DEFAULTS
+
+METHODS = ("modac", "meta", "vote", "mle")
+COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
+
+
+@dataclass(frozen=True)
+class Options:
+    """What decides a fit's numbers. See `DistributedGLM.fit`; `rounds` is None for "auto"."""
+
+    method: str
+    rounds: int | None
+    alpha: float | str
+    L1_wt: float
+    adaptive: bool
+    ridge: float
+    scale: float | str | None
+    votes: float | None
+    unshrink: bool
+    cov_type: str
+    use_correction: bool
+    bread: str
+    curvature: bool
+    min_group: int
+    use_t: bool
+    seed: int
+
+    @property
+    def own_scale(self) -> bool:
+        return self.scale == "partition"
+
+    @property
+    def robust(self) -> Robust | None:
+        if self.cov_type == "nonrobust":
+            return None
+        return Robust(self.cov_type == "cluster", self.bread == "observed")
+
+    @property
+    def tunes_lasso(self) -> bool:
+        return any(getattr(self, name) != DEFAULTS[name] for name in ("alpha", "L1_wt", "adaptive"))
+
+    @property
+    def _pilot_matters(self) -> bool:
+        return self.rounds == 1 or self.own_scale
+
+    def fits_lasso(self, loss: Loss) -> bool:
+        # A Gaussian density is the same for every pilot.
+        idle = self.method == "mle" or loss.quadratic
+        return self.method != "meta" and (self._pilot_matters or self.tunes_lasso or not idle)
+
+    @property
+    def penalty(self) -> Penalty:
+        automatic = "cv" if self._pilot_matters else "rule"
+        alpha: Any = automatic if self.alpha == "auto" else self.alpha
+        return Penalty(alpha, self.L1_wt, self.adaptive, self.seed)
+
+
+def check_options(arguments: Mapping[str, Any], loss: Loss, repeatable: bool) -> Options:
+    """Check the arguments that are a fit's, and that they go together and suit the data."""
+    given = SimpleNamespace(**{**DEFAULTS, **arguments})
+    method, scale = one_of("method", given.method, METHODS), given.scale
+    options = Options(
+        method=method,
+        rounds=_rounds(given.rounds, method, repeatable),
+        alpha=word_or_number("alpha", given.alpha, ("auto", "cv")),
+        L1_wt=real_number("L1_wt", given.L1_wt, high=1),
+        adaptive=flag("adaptive", given.adaptive),
+        ridge=real_number("ridge", given.ridge),
+        scale=None if scale is None else word_or_number("scale", scale, ("partition", "X2", "dev")),
+        votes=None if given.votes is None else real_number("votes", given.votes),
+        unshrink=flag("unshrink", given.unshrink),
+        curvature=flag("curvature", given.curvature),
+        min_group=whole_number("min_group", given.min_group, "a whole number, 3 or more", 3),
+        use_t=given.use_t is not None and flag("use_t", given.use_t),
+        seed=whole_number("seed", given.seed, "a whole number, 0 or more", 0),
+        **_covariance(given.cov_type, given.cov_kwds),
+    )
+    _check_together(options, loss, repeatable)
+    return options
+
+
+def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
+    method = options.method
+    lasso, robust, voting = options.tunes_lasso, options.robust is not None, method == "vote"
+    if options.curvature and loss.kind is None:
+        clash = (
+            "curvature=True is for logistic and Poisson models with their canonical links. For "
+            "this one, take more rounds."
+        )
+    elif options.curvature and (method != "modac" or options.ridge > 0):
+        clash = "curvature=True corrects method='modac', without a ridge."
+    elif options.min_group != DEFAULTS["min_group"] and not options.curvature:
+        clash = "min_group applies only with curvature=True."
+    elif options.scale == 0:
+        clash = "scale must be positive."
+    elif (options.votes is not None or options.unshrink) and not voting:
+        clash = f"{'unshrink' if options.unshrink else 'votes'} applies only to method='vote'."
+    elif lasso and method in ("meta", "mle"):
+        clash = f"alpha, L1_wt and adaptive tune the lasso, and method={method!r} fits none."
+    elif options.ridge > 0 and method in ("vote", "mle"):
+        clash = f"ridge steadies the bias correction, and method={method!r} makes none."
+    elif options.own_scale and method == "mle":
+        clash = (
+            "method='mle' has one dispersion for all rows; scale='partition' needs 'modac' or "
+            "'meta'."
+        )
+    elif voting and (robust or options.use_t):
+        clash = "method='vote' gives no inference, so cov_type and use_t do not apply."
+    elif voting and options.L1_wt == 0:
+        clash = "With L1_wt=0 every partition votes for every column. Use L1_wt above 0."
+    elif options.cov_type == "cluster" and not repeatable:
+        clash = f"cov_type='cluster' needs a pass at the combined estimate. {_ONCE}"
+    elif robust and options.ridge > 0 and options.rounds == 1:
+        clash = (
+            "A sandwich does not describe a one-round fit with ridge. Drop ridge, or allow more "
+            "rounds."
+        )
+    else:
+        return
+    raise OptionError(clash)
+
+
+_ONCE = "A one-time iterator can be read only once: pass a function that returns it instead."
+
+
+def _rounds(rounds: Any, method: str, repeatable: bool) -> int | None:
+    auto = isinstance(rounds, str) and rounds == "auto"
+    count = (
+        None if auto else whole_number("rounds", rounds, "'auto' or a whole number, 1 or more", 1)
+    )
+    if method in ("meta", "vote"):
+        if count not in (None, 1):
+            raise OptionError(f"method={method!r} takes one round. For more, use method='modac'.")
+        return 1
+    if method == "mle" and not auto:
+        raise OptionError("method='mle' runs until it converges. To set rounds, use 'modac'.")
+    if repeatable:
+        return count
+    if method == "mle" or count not in (None, 1):
+        asked = "method='mle'" if method == "mle" else f"rounds={count}"
+        raise OptionError(f"{asked} needs several passes over the data. {_ONCE}")
+    return 1
+
+
+def _covariance(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
+    cov_type = one_of("cov_type", cov_type, COV_TYPES)
+    if not isinstance(cov_kwds, Mapping | None):
+        raise OptionError("cov_kwds must be a dict, such as {'groups': 'hospital'}.")
+    given = dict(cov_kwds or {})
+    allowed = {"nonrobust": [], "cluster": ["groups", "use_correction", "bread"]}.get(
+        cov_type, ["bread"]
+    )
+    if extra := [key for key in given if key not in allowed]:
+        takes = f"takes {listing(allowed)}" if allowed else "takes none"
+        raise OptionError(f"cov_kwds has {listing(extra)}, but cov_type={cov_type!r} {takes}.")
+    if cov_type == "cluster" and given.get("groups") is None:
+        raise OptionError("cov_type='cluster' needs cov_kwds={'groups': <column>}.")
+    return {
+        "cov_type": cov_type,
+        "use_correction": flag("use_correction", given.get("use_correction", True)),
+        "bread": one_of("bread", given.get("bread", "observed"), ("observed", "expected")),
+    }

@@ -1,0 +1,48 @@
+"""The model as one partition needs it: a loss and columns, but no formula."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from modac.glm import Array, Loss, Partition, Rows
+from modac.glm.rows import mapped
+from modac.method.meta_analysis import own_mle
+
+
+@dataclass(frozen=True)
+class PartitionModel:
+    """`varying` marks the columns whose coefficients each partition keeps for itself, and `phis`
+    holds each partition's own dispersion, by label, once the first round has found it.
+    """
+
+    loss: Loss
+    constant_coef: Array
+    varying: Array | None = None
+    indicator_sets: Sequence[Array] = ()
+    phis: Mapping[Hashable, float] | None = None
+
+    def phi(self, partition: Partition) -> float:
+        return 1.0 if self.phis is None else self.phis[partition.label]
+
+    def coefficients(
+        self, partition: Partition, shared: Array, basis: Array | None = None
+    ) -> tuple[Array, Array | None]:
+        """A partition's coefficients: the shared ones, and its own at their best given those.
+
+        Also gives the mask of its own that are infinite.
+        """
+        full, varying = np.zeros(len(self.constant_coef)), self.varying
+        if varying is None:
+            return shared, None
+        full[~varying] = shared
+        fixed = full if basis is None else basis @ full
+
+        def own_part(rows: Rows) -> Rows:
+            x = np.ascontiguousarray(rows.x[:, varying])
+            return replace(rows, x=x, offset=rows.offset + rows.x @ fixed)
+
+        own = mapped(own_part, partition.blocks)
+        outcome = own_mle(own, self.loss, self.constant_coef[varying])
+        full[varying] = outcome.solution.coef
+        return full, outcome.separated

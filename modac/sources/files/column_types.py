@@ -1,0 +1,86 @@
+"""Settle each text column's type over all files, so that no block's luck decides it."""
+
+from collections.abc import Sequence
+
+from modac.errors import DataError, ModacWarning, listing, warn
+from modac.sources.files.cells import CellKinds
+from modac.sources.files.readers import TextReader
+from modac.sources.files.request import Request
+
+_NUMBERS = {"whole", "decimal"}
+
+
+def columns_to_reread(
+    readers: Sequence[TextReader], request: Request
+) -> dict[TextReader, frozenset[str]]:
+    """For each file, the columns of text that some of its blocks took for something else."""
+    again: dict[TextReader, frozenset[str]] = {}
+    for name in dict.fromkeys(name for reader in readers for name in reader.evidence):
+        seen = {reader: reader.evidence[name] for reader in readers if name in reader.evidence}
+        if _is_text(name, seen, request):
+            for reader, evidence in seen.items():
+                if evidence.kinds & {*_NUMBERS, "flag", "gap"}:
+                    again[reader] = again.get(reader, frozenset()) | {name}
+    return again
+
+
+def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> bool:
+    total = sum(seen.values(), CellKinds())
+
+    def first(kind: str) -> TextReader:
+        return next(reader for reader, evidence in seen.items() if kind in evidence.kinds)
+
+    if total.stray is not None:
+        numeric = request.types.get(name) == "number"
+        if numeric or (name not in request.labels and 2 * total.number_like >= total.filled):
+            row, word = total.stray
+            path = next(reader for reader, evidence in seen.items() if evidence.stray).file.path
+            raise DataError(
+                f"{path}: the column {name!r} holds numbers, but row {row:,} has {word[:40]!r}. "
+                "Correct it; "
+                "or declare it missing, with file_options={'na_values': ...} or --na; or write "
+                f"C({name}) if the column is a factor."
+            )
+        return True
+    if "flag" in total.kinds and total.kinds & {*_NUMBERS, "code"}:
+        other = first(min(total.kinds & {*_NUMBERS, "code"}))
+        raise DataError(
+            f"{other.file.path}: the column {name!r} holds numbers, but {first('flag').file.name} "
+            "has true and false. Write it one way everywhere."
+        )
+    if "code" in total.kinds:
+        _check_codes(name, seen, first("code"), request)
+    return bool(total.kinds & {"code", "text"})
+
+
+def _check_codes(
+    name: str, seen: dict[TextReader, CellKinds], padded: TextReader, request: Request
+) -> None:
+    as_number = "file_options={'types': {" + repr(name) + ": 'number'}} or --number"
+    for reader, evidence in seen.items():
+        stripped = "code" not in evidence.kinds and evidence.narrowest < seen[padded].narrowest
+        if stripped or "decimal" in evidence.kinds:
+            raise DataError(
+                f"{reader.file.path}: the column {name!r} holds plain numbers, but "
+                f"{padded.file.name} has codes with leading zeros. Restore the zeros, or read all "
+                f"as numbers with {as_number}."
+            )
+    if name not in request.labels:
+        warn(
+            f"{padded.file.path}: the column {name!r} has leading zeros, so it is read as codes, "
+            f"not as numbers. Write C({name}) to confirm that, or pass {as_number}.",
+            ModacWarning,
+        )
+
+
+def warn_of_guesses(readers: Sequence[TextReader]) -> None:
+    """A wrong code page garbles labels, which matters only where the model has some."""
+    guessed = [reader for reader in readers if reader.table.guessed and reader.accented]
+    if guessed:
+        columns = sorted({name for reader in guessed for name in reader.accented})
+        warn(
+            f"{listing(reader.file.name for reader in guessed)}: not UTF-8, so {listing(columns)} "
+            f"was read as {guessed[0].table.guessed}. If its letters look wrong, pass "
+            f"file_options={{'encoding': ...}} or --encoding.",
+            ModacWarning,
+        )

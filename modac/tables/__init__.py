@@ -1,0 +1,1 @@
+"""Tables as text, HTML, LaTeX and CSV, in which a user's text stays text."""
