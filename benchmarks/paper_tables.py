@@ -143,20 +143,8 @@ def report(records):
             rows,
         )
 
-    default, pooled = (records[records.method == method] for method in ("default", "CMLE"))
-    paired = default.merge(pooled, on=["family", "rho", "replication"], suffixes=("", "_pooled"))
-    gaps = paired.assign(
-        **{m: paired[m] - paired[f"{m}_pooled"] for m in ("coverage_signal", "coverage_zero")}
-    ).groupby(KEYS)
-    worst = gaps[["coverage_signal", "coverage_zero"]].mean().abs().max()
-    row = [gaps.ngroups, len(paired), *(f"{gap:.4f}" for gap in worst)]
-    if len(paired):
-        publish(
-            "paper.md",
-            "default",
-            ["cells", "fits", "largest gap in coverage, signals", "zeros"],
-            [row],
-        )
+    if {"default", "CMLE"} <= set(records.method):
+        _publish_gaps(records)
 
     fits = [("CMLE", 1), ("default", 50), ("MODAC", 10), ("MODAC", 50), ("META", 50)]
     rows = [
@@ -180,4 +168,20 @@ def report(records):
         "wald",
         ["family", "rho", "method", "size, 10 zeros", "size, the 10 signals", "power"],
         rows,
+    )
+
+
+def _publish_gaps(records):
+    default, pooled = (records[records.method == method] for method in ("default", "CMLE"))
+    paired = default.merge(pooled, on=["family", "rho", "replication"], suffixes=("", "_pooled"))
+    gaps = paired.assign(
+        **{m: paired[m] - paired[f"{m}_pooled"] for m in ("coverage_signal", "coverage_zero")}
+    ).groupby(KEYS)
+    worst = gaps[["coverage_signal", "coverage_zero"]].mean().abs().max()
+    row = [gaps.ngroups, len(paired), *(f"{gap:.4f}" for gap in worst)]
+    publish(
+        "paper.md",
+        "default",
+        ["cells", "fits", "largest gap in coverage, signals", "zeros"],
+        [row],
     )

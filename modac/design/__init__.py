@@ -1,1 +1,1 @@
-"""From a formula to one frozen, picklable recipe that all partitions share."""
+"""From a formula to one frozen, picklable design that all partitions share."""

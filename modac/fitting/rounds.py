@@ -28,9 +28,8 @@ def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
     if quick and (found := quick.quasi_newton()):
         return finish(problem, found)
     own = quick.null_round() if quick else problem.reduce(problem.first_round(), "round 1")
-    found = one_round(
-        spec, options, *combine_densities([earlier.combined, own] if earlier else [own])
-    )
+    densities = [earlier.combined, own] if earlier else [own]
+    found = one_round(spec, options, *combine_densities(densities))
     exact = is_exact(spec, options, found.combined, found.solution, ROUNDING_LIMIT)
     if problem.source.repeatable and options.rounds != 1 and not (exact and options.rounds is None):
         found = refine(quick or problem, found.solution.coef, found, earlier)
@@ -49,11 +48,8 @@ def refine(
     spec, options, old = problem.spec, problem.options, earlier.combined if earlier else None
     model = problem.model_after(first.combined.infos if first else ())
     phi = functools.partial(common_phi, spec.loss, options)
-    objective, fallback, before = (
-        PooledObjective(problem.reduce, model, phi, None, old),
-        start,
-        None,
-    )
+    objective = PooledObjective(problem.reduce, model, phi, None, old)
+    fallback, before = start, None
     if first is not None:
         totals, point = first.combined.totals, first.combined.quadratic.point
         objective.rows = totals.rows - (old.totals.rows if old else 0)
@@ -68,14 +64,9 @@ def refine(
         rounds=options.rounds and options.rounds - 1,
     )
     glimpsed = first.convergence.separated if first and not outcome.converged else ()
-    gave_up = not outcome.converged and 1 + outcome.rounds != options.rounds
-    separated, moving = (
-        spec.pick(outcome.separated) or glimpsed,
-        spec.pick(outcome.moving & gave_up),
-    )
-    convergence = Convergence(
-        1 + outcome.rounds, outcome.converged, outcome.step, separated, moving
-    )
+    taken, separated = 1 + outcome.rounds, spec.pick(outcome.separated) or glimpsed
+    moving = spec.pick(outcome.moving & (not outcome.converged and taken != options.rounds))
+    convergence = Convergence(taken, outcome.converged, outcome.step, separated, moving)
     last, basis = outcome.last.expansion, outcome.last.basis
     if basis is not None:
         last = in_basis(last, np.linalg.inv(basis))

@@ -153,7 +153,7 @@ def sweep(
 
     Row j of `rest` receives the combination of columns that is column j's residual, `pivot` that
     residual's sum of squares, and `rounding_share` the share of it that could be rounding error. A
-    column whose doubt reaches 1 is dependent and gets pivot 0. `low` is workspace. All come zeroed.
+    column whose share reaches 1 is dependent and gets pivot 0. `low` is workspace. All come zeroed.
     """
     for j in range(gram.shape[0]):
         row, mix = low[j], rest[j]

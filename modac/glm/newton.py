@@ -83,7 +83,7 @@ def refine(
 ) -> Outcome[E]:
     """Take Newton steps from `start`, until they are within `tolerance` or for `rounds` rounds.
 
-    `earlier` is the round of local pilots that gave `start`. Its deviance belongs to no single
+    `earlier` is the round of own pilots that gave `start`. Its deviance belongs to no single
     point, so a start that fits much worse is first compared with the points up to `fallback`.
     """
     current = _evaluate(objective, start, earlier)
@@ -152,7 +152,7 @@ def _evaluate(objective: Objective[E], point: Array, earlier: Iterate[E] | None)
         if earlier.solution.worst_rounding > ROUNDING_LIMIT:
             better = earlier.solution.better_basis()
             if basis is not None:
-                # Columns that were replaced before have no doubt left, but stay replaced.
+                # Columns that were replaced before are precise now, but stay replaced.
                 better = np.where(earlier.solution.rounding_share > ROUNDING_LIMIT, better, basis)
             basis, center = better, None
     if basis is None:

@@ -62,11 +62,10 @@ def checksum(document: dict[str, Any]) -> str:
 
 def holds_its_plan(summary: dict[str, Any]) -> bool:
     """Whether a site's summary, as it was written, has the model of the plan that it names."""
-    metadata = summary["release"]
+    release = summary["release"]
     plan = {"format": "modac.plan", "model": summary["model"], "options": summary["options"]}
-    return metadata is not None and any(
-        checksum(plain({**plan, "version": version, "stage": metadata["stage"]}))
-        == metadata["plan"]
+    return release is not None and any(
+        checksum(plain({**plan, "version": version, "stage": release["stage"]})) == release["plan"]
         for version in range(1, VERSIONS["plan"] + 1)
     )
 
