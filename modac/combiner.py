@@ -15,6 +15,7 @@ from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate
+from modac.fitting.feasibility import unchecked
 from modac.fitting.one_round import one_round
 from modac.glm import families
 from modac.method.arguments import flag
@@ -71,8 +72,9 @@ def estimate_from(densities: Iterator[ConfidenceDensity], use_t: bool = False) -
     fit = one_round(spec, options, combined, solution)
     if first._metadata is not None and first._round > 1:
         study_round = first._metadata.study_round
-        retreats = study_round.retreat(metadata) is not None
-        fit = replace(fit, convergence=study_round.judge(spec, options, fit, retreats))
+        fit = study_round.judge(spec, options, fit, study_round.retreat(metadata))
+    else:
+        fit = unchecked(spec, fit)
     if combined.sandwich is not None and combined.sandwich.clusters:
         moved = (
             one.sandwich.moved(one.quadratic.scaled(1 / one.phi), fit.solution.coef)

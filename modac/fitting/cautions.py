@@ -15,6 +15,12 @@ from modac.fitting.estimate import Estimate
 from modac.fitting.one_round import is_exact
 from modac.glm.solution import ROUNDING_LIMIT
 
+_RANGE_DOUBTS = {
+    "unchecked": "Without another look at all rows, modac cannot tell whether this estimate does",
+    "drawn back": "This estimate did, and was drawn back inside, so it and its errors are unsound",
+    "far": "Near its edge one round is unreliable, and this one is far from the pooled MLE",
+}
+
 
 def cautions(estimate: Estimate) -> Iterator[Warning]:
     """What is warned of when the estimate is made, and repeated in its summary."""
@@ -32,16 +38,30 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
             "Merge rare levels, or drop the terms."
         )
-    elif convergence.moving:
+    elif convergence.moving and not convergence.boundary:
         yield ConvergenceWarning(
             f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
             "had not settled. The estimate may lie on the edge of the link's range; try another "
             "link or fewer terms."
         )
+    link = f"the {type(spec.family.link).__name__} link"
+    if convergence.boundary:
+        yield ConvergenceWarning(
+            f"The estimate lies on the boundary: under {link}, {listing(convergence.boundary, 20)} "
+            "put some fitted means on the edge of their range. Standard errors, tests and "
+            "intervals do not hold there. Use a link without edges, such as the logit, or for risk "
+            "ratios the Poisson family with cov_type='HC0'."
+        )
+    if convergence.range_doubt:
+        yield ConvergenceWarning(
+            f"Under {link}, fitted means can leave their range. "
+            f"{_RANGE_DOUBTS[convergence.range_doubt]}. Fit with rounds='auto', or between sites "
+            "take more rounds."
+        )
     if convergence.rounds == 1:
         yield from _one_round_cautions(estimate)
     limit = 100 * ROUNDING_LIMIT if estimate.at_rounding_limit else 1e-2
-    if solution.worst_rounding > limit and not (convergence.separated or convergence.moving):
+    if solution.worst_rounding > limit and not convergence.is_troubled:
         yield PrecisionWarning(
             f"{listing(spec.pick(~solution.aliased & (solution.rounding_share > limit)))}: so "
             "nearly aliased that the fit may have under four correct digits. Centre the "

@@ -13,7 +13,6 @@ from modac.glm.sandwich import Clusters
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
-from modac.method.voting import vote, vote_threshold
 
 
 def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
@@ -21,10 +20,8 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     combined, solution = fit.combined, fit.solution
     scale = common_phi(spec.loss, options, combined, solution, first=fit.convergence.rounds == 1)
     factor, clusters, sandwich = solution.factor * np.sqrt(scale), 0, combined.sandwich
-    if combined.votes is not None:
-        omega = vote_threshold(options.votes, (info.status for info in combined.infos))
-        solution = vote(combined.quadratic, combined.votes, omega, options.unshrink)
-        factor = np.zeros((len(spec.names), 0))
+    if fit.voted:
+        solution, factor = fit.voted, np.zeros((len(spec.names), 0))
     elif sandwich is not None:
         factor, clusters = sandwich.factor(solution.factor)
         factor = factor * np.sqrt(_small_sample_factor(options, combined, solution, clusters))

@@ -1,6 +1,6 @@
 """The outcome of a fit. It holds no rows."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ class Convergence:
     coefficients that are infinite, and those that had not settled when the rounds gave up.
     `corrected` says that the curvature correction was made; `doubtful` names the coefficients for
     which it may not be enough. A `provisional` sandwich rests on residuals from other estimates.
+    `boundary` names the columns that hold the MLE on an edge of the link's range, and `range_doubt`
+    says why an estimate that is not the MLE may be unsound under such a link.
     """
 
     rounds: int = 1
@@ -33,16 +35,35 @@ class Convergence:
     corrected: bool = False
     doubtful: tuple[str, ...] = ()
     provisional: bool = False
+    boundary: tuple[str, ...] = ()
+    range_doubt: str | None = None
+
+    @property
+    def is_troubled(self) -> bool:
+        return bool(self.separated or self.moving or self.boundary)
 
 
 @dataclass(frozen=True)
 class Fit:
-    """Where the rounds ended. `basis` is the one that nearly aliased columns needed, if any."""
+    """Where the rounds ended. `basis` is the one that nearly aliased columns needed, if any.
+
+    After a vote, `solution` is still the densities' own, and `voted` is what the user gets.
+    """
 
     combined: CombinedDensity
     solution: Solution
     convergence: Convergence
     basis: Array | None = None
+    voted: Solution | None = None
+
+    @property
+    def reported(self) -> Solution:
+        return self.voted or self.solution
+
+    def at(self, coef: Array) -> "Fit":
+        """The same fit, with these coefficients reported."""
+        moved = replace(self.reported, coef=coef)
+        return replace(self, voted=moved) if self.voted else replace(self, solution=moved)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from modac.glm import Array, Partition
+from modac.glm.loss import INFEASIBLE
 from modac.glm.sums import Additive
 from modac.method.partition_model import PartitionModel
 
@@ -31,5 +34,7 @@ class Measure:
             terms = loss.terms(eta, rows.y)
             llf = loss.loglike(rows, eta, self.scale * self.model.phi(partition))
             deviance, pearson = (float(rows.weights @ t) for t in (terms.deviance, terms.pearson))
+            if deviance >= INFEASIBLE:  # only in a null model that no intercept makes valid
+                deviance = pearson = llf = np.nan
             total += FitMeasures(len(rows), deviance, pearson, llf)
         return total

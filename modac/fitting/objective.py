@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 from modac.fitting.problem import check_unchanged
-from modac.glm import Array, Partition, Solution
+from modac.glm import Array, Loss, Partition, Solution
+from modac.glm.edges import Clearance
 from modac.method.densities import CombinedDensity
 from modac.method.partition_model import PartitionModel
-from modac.method.steps import Deviances, NextRound
+from modac.method.steps import Deviances, MeasureClearance, NextRound
 
 
 @dataclass
@@ -40,6 +41,12 @@ class PooledObjective:
 
     def dispersion(self, expansion: CombinedDensity, solution: Solution) -> float:
         return self.phi(expansion, solution)
+
+    def with_loss(self, loss: Loss) -> Self:
+        return replace(self, model=replace(self.model, loss=loss))
+
+    def clearance(self, point: Array, touching: float = 0.0) -> Clearance:
+        return self.reduce(MeasureClearance(self.model, point, touching), "checking the range")
 
 
 def in_basis(combined: CombinedDensity, basis: Array) -> CombinedDensity:

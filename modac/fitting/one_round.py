@@ -10,6 +10,7 @@ from modac.fitting.estimate import Convergence, Fit
 from modac.glm import Solution
 from modac.method.densities import CombinedDensity
 from modac.method.options import Options
+from modac.method.voting import vote, vote_threshold
 
 
 def is_exact(
@@ -40,7 +41,8 @@ def after_one_round(
         found |= combined.cells.separated(combined.totals, spec.loss, sets)
     if combined.ranges is not None and spec.constant_coef.any():
         found |= combined.ranges.separated(spec.loss)
-    if spec.loss.on_boundary(combined.totals.response / combined.totals.weight):
+    mean = combined.totals.response / combined.totals.weight
+    if spec.loss.on_boundary(mean) and spec.loss.separates[mean > 0]:
         found |= spec.constant_coef != 0
     separated = spec.pick(found[spec.shared] & ~solution.aliased)
     exact = options.method != "vote" and combined.sandwich is None
@@ -51,8 +53,12 @@ def after_one_round(
 
 
 def one_round(spec: Spec, options: Options, combined: CombinedDensity, paper: Solution) -> Fit:
-    """The paper's estimate, or its curvature correction if there is a sketch."""
+    """The paper's estimate; or the vote, or the curvature correction, if their sums are there."""
     convergence, infos = after_one_round(spec, options, combined, paper), combined.infos
+    if combined.votes is not None:
+        omega = vote_threshold(options.votes, (info.status for info in infos))
+        voted = vote(combined.quadratic, combined.votes, omega, options.unshrink)
+        return Fit(combined, paper, convergence, voted=voted)
     corrector = Corrector(
         spec.indicator_sets, spec.loss.binomial, spec.partition_model.varying, paper
     )

@@ -7,11 +7,12 @@ import numpy as np
 
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Convergence, Estimate, Fit
+from modac.fitting.feasibility import confirm, require_feasible
 from modac.fitting.in_memory import InMemoryFit
 from modac.fitting.objective import PooledObjective, in_basis
 from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, newton
+from modac.glm import Array, boundary, newton
 from modac.glm.convergence import CLOSE, EXACT
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.combination import combine_densities
@@ -55,6 +56,7 @@ def refine(
         objective.rows = totals.rows - (old.totals.rows if old else 0)
         fallback = earlier.solution.coef if earlier else spec.null_model(totals)
         before = newton.Iterate(first.combined, None, point, first.solution, not options.ridge)
+    thorough = spec.loss.may_crawl and options.rounds is None and earlier is None
     outcome = newton.refine(
         objective,
         start,
@@ -62,11 +64,18 @@ def refine(
         earlier=before,
         tolerance=EXACT if options.method == "mle" else CLOSE,
         rounds=options.rounds and options.rounds - 1,
+        limit=boundary.PATIENCE if thorough else newton.MAX_ROUNDS,
     )
+    if thorough and not boundary.is_trusted(outcome, objective, spec.loss):
+        totals, taken = outcome.last.expansion.totals, outcome.rounds
+        outcome = boundary.minimise(objective, spec.loss, totals, spec.null_model(totals))
+        require_feasible(outcome.last.deviance)
+        outcome = replace(outcome, rounds=taken + outcome.rounds)
     glimpsed = first.convergence.separated if first and not outcome.converged else ()
     taken, separated = 1 + outcome.rounds, spec.pick(outcome.separated) or glimpsed
     moving = spec.pick(outcome.moving & (not outcome.converged and taken != options.rounds))
     convergence = Convergence(taken, outcome.converged, outcome.step, separated, moving)
+    convergence = replace(convergence, boundary=spec.pick(outcome.on_edge))
     last, basis = outcome.last.expansion, outcome.last.basis
     if basis is not None:
         last = in_basis(last, np.linalg.inv(basis))
@@ -80,6 +89,7 @@ def refine(
 
 def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:
     """Conclude, after one more pass at the estimate itself if a sandwich is wanted."""
+    found = confirm(problem, found, old_rows=earlier is not None)
     robust, basis, coef = problem.options.robust, found.basis, found.solution.coef
     if robust is not None and problem.source.repeatable:
         point = coef if basis is None else np.linalg.solve(basis, coef)

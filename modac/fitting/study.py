@@ -1,16 +1,20 @@
 """Where a multi-site study stands: what a plan tells the sites, and what each answer adds."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from modac.design.spec import Spec
 from modac.fitting.estimate import Convergence, Fit
+from modac.fitting.feasibility import unchecked
 from modac.glm import Array, newton
-from modac.glm.convergence import growing, has_converged, running_away, step_length
+from modac.glm.convergence import CLOSE, growing, has_converged, running_away, step_length
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
+
+# The status by which a site says, after the first round, that a fitted mean is at an edge.
+AT_AN_EDGE = "not converged"
 
 
 @dataclass(frozen=True)
@@ -47,7 +51,7 @@ class StudyRound:
             return None
         return newton.along(self.origin, self.point)[np.argmin(deviances)]
 
-    def judge(self, spec: Spec, options: Options, fit: Fit, retreats: bool) -> Convergence:
+    def judge(self, spec: Spec, options: Options, fit: Fit, retreat: Array | None) -> Fit:
         """Judge a round after the first. `fit` is what it would say as a first one."""
         assert not (self.point is None or self.origin is None or self.unscaled_se is None)
         solution, quadratic = fit.solution, fit.combined.quadratic
@@ -61,9 +65,18 @@ class StudyRound:
         grown = growing(solution.unscaled_se, self.unscaled_se)
         runaway = spec.pick(running_away(step, before, grown))
         separated = tuple(dict.fromkeys(fit.convergence.separated + runaway))
-        converged = has_converged(step, before, grown, solution) and not (separated or retreats)
+        retreats, edged = retreat is not None, bool(spec.loss.edges)
+        # Under a link with edges only `point` is known to be valid, and it is a step further off.
+        converged = has_converged(step, before, grown, solution, CLOSE / (1 + edged))
+        pressed = edged and any(info.status == AT_AN_EDGE for info in fit.combined.infos)
+        converged = converged and not (separated or retreats or pressed)
         moving = spec.pick(~solution.aliased & retreats)
-        return Convergence(self.round, converged, step, separated, moving)
+        boundary = spec.pick(~solution.aliased & (pressed and not retreats))
+        state = Convergence(self.round, converged, step, separated, moving, boundary=boundary)
+        fit = replace(fit, convergence=state)
+        if edged and (converged or retreats or pressed):
+            return fit.at(self.point if retreat is None else retreat)
+        return unchecked(spec, fit)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,11 @@ def update(
             f"The fit has no finite estimate of {listing(lost)}, so it keeps no record of what "
             "the old rows say about them. Fit all rows anew, or start from rounds=1."
         )
+    if earlier.convergence.boundary:
+        raise OptionError(
+            "The fit lies on the boundary of the link's range, where a density cannot stand for "
+            "the old rows. Fit all rows anew."
+        )
     roles = {**spec.roles, **{role: value for role, value in given.items() if value is not None}}
     if needed := [role for role, value in roles.items() if value is None]:
         raise OptionError(

@@ -9,6 +9,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from modac.glm import kernels
+from modac.glm.edges import edges_of
 from modac.glm.rows import Array, Rows
 
 # A mean outside the family's range costs a huge deviance. Unlike infinity, that survives
@@ -48,6 +49,16 @@ class Loss:
         onto = isinstance(self.link, links.Logit) or (self.log_link and not self.binomial)
         # Whether some linear predictors give a mean outside the family's range.
         self.bounded = not (onto or self.quadratic)
+        self.edges = edges_of(family)
+        # Whether a mean of 0, or a probability of 1, takes an infinite predictor.
+        finite = {edge.mean for edge in self.edges}
+        self.separates = (
+            self.zero_is_boundary and 0 not in finite,
+            self.binomial and 1 not in finite,
+        )
+        self._decay = 2 - power if power and 1 < power < 2 and self.log_link else None
+        # Fisher scoring crawls towards an edge, and towards the zeros of a Tweedie model.
+        self.may_crawl = bool(self.edges or self._decay)
 
     def saturated(self, y: Array) -> Array:
         """The part of the deviance that depends on `y` alone, for callers that reuse it."""
@@ -68,6 +79,10 @@ class Loss:
         kernels.canonical_terms(self.kind, stacked, y, saturated, *out)
         return Terms(*out.reshape(3, *eta.shape))
 
+    def deviance(self, eta: Array, y: Array) -> Array:
+        """The unit deviances alone."""
+        return self.terms(eta, y).deviance
+
     def mean(self, eta: Array) -> Array:
         """The inverse link, which overflows quietly."""
         with np.errstate(all="ignore"):
@@ -75,10 +90,9 @@ class Loss:
 
     def _general_terms(self, eta: Array, y: Array) -> Terms:
         with np.errstate(all="ignore"):
+            valid, eta = self._off_the_edges(eta, y)
             mu, slope = self.link.inverse(eta), self.link.inverse_deriv(eta)
-            valid = np.isfinite(mu) & np.isfinite(slope)
-            if isinstance(self.link, links.Power) and abs(self.link.power) != 1:
-                valid &= eta > 0
+            valid &= np.isfinite(mu) & np.isfinite(slope)
             # Links that cannot leave the range may still round to its edge.
             if isinstance(self.link, links.Logit) or (self.log_link and self.zero_is_boundary):
                 mu, slope = np.maximum(mu, _EPS), np.maximum(slope, _EPS)
@@ -89,6 +103,12 @@ class Loss:
             variance = self.family.variance(mu)
             deviance = self.family.resid_dev(y, mu) ** 2
             score, curvature = (y - mu) * slope / variance, slope**2 / variance
+            if self._decay:
+                # mu^(2 - p) falls so slowly that it still counts where mu itself has rounded to 0.
+                zero, weight = y == 0, np.exp(self._decay * eta)
+                deviance = np.where(zero, 2 * weight / self._decay, deviance)
+                score = np.where(zero, -weight, score)
+                curvature = np.where(zero, np.maximum(weight, 1e-100), curvature)
             valid &= np.isfinite(deviance) & np.isfinite(score) & (curvature > 0)
         return Terms(
             np.where(valid, deviance, _BARRIER),
@@ -96,14 +116,31 @@ class Loss:
             np.where(valid, curvature, kernels.MIN_CURVATURE),
         )
 
+    def _off_the_edges(self, eta: Array, y: Array) -> tuple[Array, Array]:
+        """Which predictors are valid; and all of them, with those on an edge moved just inside."""
+        valid, hair = np.ones(eta.shape, dtype=bool), 1e-15 if self.unit_scale else 1e-40
+        for edge in self.edges:
+            distance = edge.distance(eta)
+            valid &= (distance > 0) | ((distance == 0) & (y == edge.mean))
+            eta = np.where(distance < hair, edge.at + edge.side * hair, eta)
+        return valid, eta
+
     def observed_curvature(self, eta: Array, y: Array) -> Array:
         """Minus the score's slope, by central differences: links need not offer a second one."""
         if self.kind is not None:
             return self.terms(eta, y).curvature
-        # These links end at zero, and their predictor has the units of the response.
-        relative = isinstance(self.link, links.Power | links.NegativeBinomial)
+        if self.edges:  # which a difference could step over
+            terms, eta = self._general_terms(eta, y), self._off_the_edges(eta, y)[1]
+            with np.errstate(all="ignore"):
+                mu, slope = self.link.inverse(eta), self.link.inverse_deriv(eta)
+                spread = slope * self.family.variance.deriv(mu) / self.family.variance(mu)
+                bend = self.link.inverse_deriv2(eta) / slope - spread
+                return np.nan_to_num(terms.curvature - terms.score * bend)
+        # A power of the mean has units, so the step must follow its size.
+        relative = isinstance(self.link, links.Power)
         step = 1e-5 * (np.maximum(np.abs(eta), 1e-100) if relative else 1.0)
-        return (self.terms(eta - step, y).score - self.terms(eta + step, y).score) / (2 * step)
+        below, above = (self._general_terms(eta + side, y).score for side in (-step, step))
+        return (below - above) / (2 * step)
 
     def on_boundary(self, mean: float | Array) -> Any:
         """Whether responses with this mean are all at one edge, so that no intercept fits them."""

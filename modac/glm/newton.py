@@ -5,7 +5,7 @@ partition's own maximum likelihood estimate and the null model.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -61,7 +61,10 @@ class Iterate(Generic[E]):
 
 @dataclass(frozen=True)
 class Outcome(Generic[E]):
-    """Where the rounds ended. `separated` and `moving` mark coefficients that did not settle."""
+    """Where the rounds ended. `separated` and `moving` mark coefficients that did not settle.
+
+    `on_edge` marks the columns that hold a fitted mean on an edge of the link's range.
+    """
 
     last: Iterate[E]
     solution: Solution
@@ -70,6 +73,7 @@ class Outcome(Generic[E]):
     step: float
     separated: Array
     moving: Array
+    on_edge: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
 
 
 def refine(
@@ -80,17 +84,18 @@ def refine(
     earlier: Iterate[E] | None = None,
     tolerance: float = CLOSE,
     rounds: int | None = None,
+    limit: int = MAX_ROUNDS,
 ) -> Outcome[E]:
     """Take Newton steps from `start`, until they are within `tolerance` or for `rounds` rounds.
 
     `earlier` is the round of own pilots that gave `start`. Its deviance belongs to no single
     point, so a start that fits much worse is first compared with the points up to `fallback`.
     """
-    current = _evaluate(objective, start, earlier)
+    current = evaluate(objective, start, earlier)
     if current.deviance > (INFEASIBLE if earlier is None else 1.5 * abs(earlier.deviance)):
-        best = _search(objective, fallback, start)
+        best = search(objective, fallback, start)
         if not np.array_equal(best, start):
-            current = _evaluate(objective, best, earlier)
+            current = evaluate(objective, best, earlier)
 
     watch = _Watch(earlier.solution if earlier and earlier.trusted else current.solution)
     count, before = 0, np.inf
@@ -101,9 +106,14 @@ def refine(
         watch.see(solution)
         converged = has_converged(step, before, watch.grown, solution, tolerance)
         runaway = running_away(step, before, watch.grown)
-        if runaway.any() or count == (rounds or MAX_ROUNDS) or (converged and rounds is None):
+        if (
+            current.deviance >= INFEASIBLE
+            or runaway.any()
+            or count == (rounds or limit)
+            or (converged and rounds is None)
+        ):
             break
-        following = _advance(objective, current, step)
+        following = advance(objective, current, step)
         if following is None:
             break
         current, before = following, step
@@ -145,7 +155,7 @@ class _Watch:
         return vanished | (solution.unscaled_se > 1e5 * self.least)
 
 
-def _evaluate(objective: Objective[E], point: Array, earlier: Iterate[E] | None) -> Iterate[E]:
+def evaluate(objective: Objective[E], point: Array, earlier: Iterate[E] | None) -> Iterate[E]:
     basis = center = None
     if earlier is not None:
         basis, center = earlier.basis, earlier.expansion.quadratic.means
@@ -162,20 +172,20 @@ def _evaluate(objective: Objective[E], point: Array, earlier: Iterate[E] | None)
     return Iterate(expansion, basis, point, solve(expansion.quadratic).from_basis(basis))
 
 
-def _advance(objective: Objective[E], current: Iterate[E], step: float) -> Iterate[E] | None:
+def advance(objective: Objective[E], current: Iterate[E], step: float) -> Iterate[E] | None:
     """The next round: at the end of the full step if that is good enough, else at its best part."""
     target, promised = current.solution.coef, current.solution.decrement
-    trial = _evaluate(objective, target, current)
+    trial = evaluate(objective, target, current)
     if trial.deviance <= current.deviance - 0.1 * promised:
         return trial
     # Near the end, rounding hides the fall in deviance, but a shrinking step still shows it.
     shrinking = step <= EXACT or trial.solution.decrement <= 0.5 * promised
     if step < 1 and shrinking and trial.deviance < INFEASIBLE:
         return trial
-    best = _search(objective, current.point, target)
+    best = search(objective, current.point, target)
     if np.array_equal(best, current.point):
         return None
-    return trial if np.array_equal(best, target) else _evaluate(objective, best, current)
+    return trial if np.array_equal(best, target) else evaluate(objective, best, current)
 
 
 def along(origin: Array, target: Array) -> Array:
@@ -185,7 +195,7 @@ def along(origin: Array, target: Array) -> Array:
     return points
 
 
-def _search(objective: Objective[E], origin: Array, target: Array) -> Array:
+def search(objective: Objective[E], origin: Array, target: Array) -> Array:
     points = along(origin, target)
     return points[np.argmin(np.nan_to_num(objective.deviances(points), nan=np.inf))]
 

@@ -30,8 +30,8 @@ class Cells(Additive):
 
         def pure(weight: Array, response: Array) -> Array:
             slack = 1e-12 * total.weight
-            none = response <= 1e-12 * total.response
-            return (weight > slack) & (none | (loss.binomial & (response >= weight - slack)))
+            none = loss.separates[0] & (response <= 1e-12 * total.response)
+            return (weight > slack) & (none | (loss.separates[1] & (response >= weight - slack)))
 
         found = pure(self.weight, self.response)
         for columns in terms:
@@ -54,7 +54,10 @@ class Ranges:
         top, bottom, other_top, other_bottom = self.highs * np.array([[1], [-1], [1], [-1]])
         varies = np.maximum(top, other_top) > np.minimum(bottom, other_bottom)
         apart = (other_top <= bottom) | (top <= other_bottom)
-        return varies & apart & (loss.binomial | (top == bottom))
+        at_zero, at_one = loss.separates
+        # With one open side, only the rows that lie on the threshold may have the other outcome.
+        pinned = (at_zero & (top == bottom)) | (at_one & (other_top == other_bottom))
+        return varies & apart & ((at_zero and at_one) | pinned)
 
 
 @dataclass(frozen=True)

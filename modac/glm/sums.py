@@ -111,5 +111,5 @@ def deviances(blocks: Iterable[Rows], loss: Loss, points: Array) -> Array:
     total = np.zeros(len(points))
     for rows in slabs(blocks):
         eta = np.add((rows.x @ points.T).T, rows.offset, order="C")
-        total += loss.terms(eta, rows.y).deviance @ rows.weights
+        total += loss.deviance(eta, rows.y) @ rows.weights
     return total

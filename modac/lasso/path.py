@@ -18,6 +18,8 @@ from modac.lasso import kernels
 # With correlated columns all violate the KKT conditions at once, and most stop once a few enter.
 _ADMITTED = 24
 _SHARED_STEPS, _MAX_STEPS = 8, 200
+# Evaluations that a descent gets where Fisher scoring may crawl, as towards a link's edge.
+_MOST_EVALUATIONS = 100
 _DRIFT = 0.1
 _SLAB_CELLS = 2**18
 
@@ -52,6 +54,7 @@ class Fits:
         # Outside the working set, all coefficients are zero.
         self._every, self._member = np.arange(p), self.coef.any(axis=0) | (problem.factors == 0)
         self._set = np.flatnonzero(self._member)
+        self._evaluations = 0
         self._evaluate()
         self._hessian, self._known, self._hessian_weights = np.empty((0, 0)), 0, self._working
 
@@ -59,7 +62,7 @@ class Fits:
         """Step until no KKT condition at `alpha` is off by more than `tolerance`."""
         l1 = alpha * self.problem.l1_wt * self.problem.factors
         l2 = alpha * (1 - self.problem.l1_wt) * self.problem.factors
-        before = np.inf
+        before, self._evaluations = np.inf, 0
         for steps in range(_MAX_STEPS):
             by_fit, by_column = np.zeros(len(self.coef)), np.zeros(len(l1))
             kernels.violations(self.coef, self.gradient, l1, l2, by_fit, by_column)
@@ -78,7 +81,8 @@ class Fits:
             self._include(new[np.argsort(-by_column[new], kind="stable")[:room]])
             self._extend_hessian()
             before = worst
-            if not self._step(l1, l2, tolerance / 4):
+            spent = self.problem.loss.may_crawl and self._evaluations > _MOST_EVALUATIONS
+            if spent or not self._step(l1, l2, tolerance / 4):
                 break
         return False
 
@@ -89,6 +93,8 @@ class Fits:
             alone = Fits(self.problem, self.weights[[index]], self.coef[index])
             done &= alone.descend(alpha, tolerance)
             self.coef[index] = alone.coef[0]
+            if self.problem.loss.may_crawl and not done:
+                break
         self._include(np.flatnonzero(self.coef.any(axis=0) & ~self._member))
         self._evaluate()
         return done
@@ -99,6 +105,7 @@ class Fits:
 
     def _evaluate(self) -> None:
         problem, columns = self.problem, self.problem.columns
+        self._evaluations += 1
         sums, self._working = np.zeros((2, len(self.coef))), np.empty(len(problem.y))
         # Through a bytearray, because NumPy gives up the GIL to zero even this much.
         self.gradient = np.frombuffer(bytearray(self.coef.nbytes)).reshape(self.coef.shape)

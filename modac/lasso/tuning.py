@@ -89,7 +89,8 @@ def _tuned(
     eta = start @ problem.columns + problem.offset
     noise = float(np.sqrt(weights @ problem.loss.terms(eta, problem.y).score ** 2))
     rounding = 1e-11 * noise
-    fits.descend(1e100, 1e3 * rounding)
+    if isinstance(penalty.alpha, str) or problem.factors[0] == 0 or not problem.loss.bounded:
+        fits.descend(1e100, 1e3 * rounding)  # to the null model, where that is sure to be valid
 
     curve, alpha = None, penalty.alpha
     if alpha == "cv":
@@ -148,7 +149,8 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     losses: list[Array] = []
     best, at, lowest = null.coef[0], 0, np.inf
     for index, alpha in enumerate(alphas):
-        fits.descend(alpha, _LOOSE * alpha * mix)
+        if not fits.descend(alpha, _LOOSE * alpha * mix) and problem.loss.may_crawl and losses:
+            break  # the path has met an edge, which would block it from here on
         losses.append(fits.held_out[:-1] / shares)
         if losses[-1] @ shares < lowest:
             best, at, lowest = fits.coef[-1] + level, index, losses[-1] @ shares

@@ -4,10 +4,11 @@ Its score is then zero, eq. 3 corrects nothing, and eq. 6 is a classical meta-an
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
-from modac.glm import Array, Loss, Rows, Solution, Totals, newton, sums
-from modac.glm.convergence import EXACT
+from modac.glm import Array, Loss, Rows, Solution, Totals, boundary, newton, sums
+from modac.glm.edges import Clearance
 from modac.method.densities import Density
 from modac.method.dispersion import rough_phi
 
@@ -33,12 +34,17 @@ class PartitionObjective:
     def dispersion(self, expansion: Density, solution: Solution) -> float:
         return rough_phi(self.loss, expansion)
 
+    def with_loss(self, loss: Loss) -> Self:
+        return replace(self, loss=loss)
 
-def own_mle(
-    blocks: Iterable[Rows], loss: Loss, constant_coef: Array, start: Array | None = None
-) -> newton.Outcome[Density]:
+    def clearance(self, point: Array, touching: float = 0.0) -> Clearance:
+        return Clearance.of(self.blocks, self.loss.edges, point, touching)
+
+
+def own_mle(blocks: Iterable[Rows], loss: Loss, constant_coef: Array) -> newton.Outcome[Density]:
     """The maximum likelihood estimate on blocks that can be read many times."""
     totals = Totals.of(blocks, loss)
-    start = constant_coef * totals.intercept(loss) if start is None else start
     objective = PartitionObjective(blocks, loss, constant_coef, totals)
-    return newton.refine(objective, start, fallback=start, tolerance=EXACT)
+    return boundary.maximum_likelihood(
+        objective, loss, totals, constant_coef * totals.intercept(loss)
+    )

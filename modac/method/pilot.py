@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from modac.glm import Array, Loss, Partition, Rows, Totals, sums
+from modac.glm import Array, Partition, Totals, boundary
 from modac.glm.loss import INFEASIBLE
 from modac.lasso.tuning import fit_lasso
 from modac.method.densities import PartitionInfo
-from modac.method.meta_analysis import own_mle
+from modac.method.meta_analysis import PartitionObjective, own_mle
 from modac.method.options import Options
 from modac.method.partition_model import PartitionModel
 
@@ -18,7 +18,7 @@ def choose_pilot(
 ) -> tuple[Array, PartitionInfo]:
     """The pilot, and how it was found. The `nobs` given are the rows that a lasso saw."""
     pilot, info = _fit(partition, model, options)
-    return _inside(partition, model, pilot) if model.loss.bounded else pilot, info
+    return _inside(partition, model, pilot, info) if model.loss.bounded else pilot, info
 
 
 def _fit(
@@ -31,11 +31,16 @@ def _fit(
     start = constant_coef * totals.intercept(loss)
     if not totals.size:
         return start, info
+    null, objective = start, PartitionObjective([sample], loss, constant_coef, totals)
     if loss.bounded:
-        start = _feasible(sample, loss, start)
+        start = boundary.feasible_start(objective, loss, totals, null)
+        if not boundary.is_feasible(objective, start):
+            return start, info
+    # A penalty is tuned on a path from the null model, which without an intercept may be invalid.
+    pathless = start is not null and not constant and isinstance(options.alpha, str)
 
-    if options.method == "meta":
-        outcome = own_mle(partition.blocks, loss, constant_coef, start)
+    if options.method == "meta" or pathless:
+        outcome = own_mle(partition.blocks, loss, constant_coef)
         if not outcome.converged:
             info = replace(info, status="separated" if outcome.separated.any() else "not converged")
         rank = outcome.solution.rank
@@ -53,20 +58,20 @@ def _fit(
     )
 
 
-def _feasible(rows: Rows, loss: Loss, start: Array) -> Array:
-    """Replace a start whose means leave the family's range, as zero does for an inverse link."""
-    if sums.deviances([rows], loss, start[None])[0] < INFEASIBLE:
-        return start
-    with np.errstate(all="ignore"):
-        eta = np.nan_to_num(loss.link(loss.family.starting_mu(rows.y)), posinf=0.0, neginf=0.0)
-    return np.linalg.lstsq(rows.x, eta - rows.offset, rcond=None)[0]
+def _inside(
+    partition: Partition, model: PartitionModel, pilot: Array, info: PartitionInfo
+) -> Array:
+    """Draw back a pilot that lies on an edge of the link's range, or beyond in rows it did not see.
 
-
-def _inside(partition: Partition, model: PartitionModel, pilot: Array) -> Array:
-    """Draw back a pilot that leaves the link's range by rounding, or in rows it did not see."""
-    loss = model.loss
-    start = model.constant_coef * Totals.of(partition.blocks, loss).intercept(loss)
-    points = np.vstack([pilot, start + np.outer([0.99, 0.9, 0.5, 0.0], pilot - start)])
-    # Try a little further out: on the very edge, the order of a sum decides what is inside.
-    beyond = points + 1e-8 * (points - start)
-    return points[np.argmax(sums.deviances(partition.blocks, loss, beyond) < INFEASIBLE)]
+    On an edge a row's working weight is infinite, and would outweigh all other partitions.
+    """
+    loss, totals = model.loss, Totals.of(partition.blocks, model.loss)
+    if not totals.weight:
+        return pilot
+    objective = PartitionObjective(partition.blocks, loss, model.constant_coef, totals)
+    start = boundary.feasible_start(
+        objective, loss, totals, model.constant_coef * totals.intercept(loss)
+    )
+    points = np.vstack([pilot, start + np.outer([0.9, 0.5, 0.0], pilot - start)])
+    beyond = points + (1e-4 if info.status == "ok" else 0.05) * (points - start)
+    return points[np.argmax(objective.deviances(beyond) < INFEASIBLE)]

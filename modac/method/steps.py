@@ -8,6 +8,7 @@ import numpy as np
 from modac.curvature.sketch import Sketcher
 from modac.errors import DataError, listing
 from modac.glm import Array, Partition, Rows, newton, sums
+from modac.glm.edges import Clearance
 from modac.glm.loss import INFEASIBLE
 from modac.glm.nuisance import eliminate
 from modac.glm.rows import Tap
@@ -125,6 +126,9 @@ def _shared_part(
     quadratic, fit = eliminate(density.quadratic, model.varying)
     if infinite is not None:
         fit = replace(fit, identified=fit.identified & ~infinite)
+        if model.loss.edges:  # they are at their best already, and a further step could cross one
+            own = density.quadratic.point[model.varying]
+            fit = replace(fit, base=own + fit.slope @ quadratic.point)
     info = replace(density.info, nuisance=fit.rank, varying=fit)
     return replace(density, quadratic=quadratic, info=info)
 
@@ -140,3 +144,19 @@ class Deviances:
         points = np.array([self.model.coefficients(partition, point)[0] for point in self.points])
         total = sums.deviances(partition.blocks, self.model.loss, points)
         return total / self.model.phi(partition)
+
+
+@dataclass(frozen=True)
+class MeasureClearance:
+    """How near a shared point comes to the edges of the link's range."""
+
+    model: PartitionModel
+    point: Array
+    touching: float = 0.0
+
+    def __call__(self, partition: Partition) -> Clearance:
+        point, varying = self.model.coefficients(partition, self.point)[0], self.model.varying
+        found = Clearance.of(partition.blocks, self.model.loss.edges, point, self.touching)
+        if varying is None:
+            return found
+        return replace(found, columns=np.full(len(self.point), found.columns.any()))

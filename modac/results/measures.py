@@ -11,8 +11,7 @@ from modac.errors import ModacError, OptionError
 from modac.fitting.measures import FitMeasures, Measure
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import check_unchanged, require_rows
-from modac.glm import Partition, Rows, newton
-from modac.glm.convergence import EXACT
+from modac.glm import Partition, Rows, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
 from modac.glm.rows import MappedPartition
 from modac.method.partition_model import PartitionModel
@@ -82,8 +81,10 @@ class Measures(ResultsBase):
             shifted = {"offset", "exposure"} & set(spec.roles)
             if shifted and spec.loss.kind not in (GAUSSIAN, POISSON):
                 objective = PooledObjective(reduce, model, lambda *_: estimate.scale, self.nobs)
-                outcome = newton.refine(objective, point, fallback=point, tolerance=EXACT)
-                point = outcome.solution.coef
+                totals = estimate.combined.totals
+                point = boundary.maximum_likelihood(
+                    objective, spec.loss, totals, point
+                ).solution.coef
             model = replace(model, phis=problem.model_after(estimate.combined.infos).phis)
             return reduce(Measure(model, point, estimate.scale), "")
 

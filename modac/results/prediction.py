@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
+from statsmodels.genmod.families import links
 
 from modac.design.design import require_columns
 from modac.design.matrix import dense_matrix
@@ -48,8 +49,19 @@ class _Linear(PredictionResultsBase):
 
 class _Mean(PredictionResultsMean):
     def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> Array:
-        # A decreasing link turns the limits round.
-        return np.sort(super().conf_int(method, alpha, **kwds), axis=1)
+        link = self.link
+        if method == "endpoint" and isinstance(link, links.Power | links.NegativeBinomial):
+            ends, eta = self.linpred.conf_int(alpha=alpha), self.linpred.predicted[:, None]
+            if getattr(link, "power", None) != 1:
+                # The inverse link breaks or turns at 0, so the interval ends there.
+                ends = np.where(ends * eta < 0, np.copysign(0.0, eta), ends)
+            with np.errstate(all="ignore"):
+                limits = link.inverse(ends)
+            if isinstance(link, links.NegativeBinomial):
+                limits = np.where(ends == 0, np.copysign(np.inf, -eta), limits)
+        else:
+            limits = super().conf_int(method, alpha, **kwds)
+        return np.sort(limits, axis=1)  # a decreasing link turns them round
 
 
 class _Predicted(_Mean):

@@ -68,12 +68,7 @@ def notes(estimate: Estimate) -> list[str]:
             "One round can be more than a standard error from the pooled MLE. To check or refine "
             "it, take more rounds: fit(rounds='auto'), or between sites, combine --next."
         )
-    elif not (
-        convergence.converged
-        or convergence.separated
-        or convergence.moving
-        or estimate.at_rounding_limit
-    ):
+    elif not (convergence.converged or convergence.is_troubled or estimate.at_rounding_limit):
         found.append(
             f"The last round moved the estimates by up to {convergence.step:.2g} standard errors; "
             "more rounds would reach the pooled MLE."
@@ -90,13 +85,14 @@ class Summaries(Measures):
                 return "needs rows"
 
         own_scale = self._estimate.options.own_scale
+        on_edge = " (boundary)" * bool(self._estimate.convergence.boundary)
         left = [
             ("Dep. Variable:", yname or self._spec.response),
             ("Model:", "DistributedGLM"),
             ("Model Family:", families.title(self.family)),
             ("Link Function:", type(self.family.link).__name__),
             ("Method:", self.method),
-            ("Rounds:", f"{self.rounds}{' (converged)' * self.converged}"),
+            ("Rounds:", f"{self.rounds}{' (converged)' * self.converged or on_edge}"),
             ("No. Partitions:", str(len(self._estimate.combined.infos))),
             ("Covariance Type:", "none" if self.method == "vote" else self.cov_type),
         ]

@@ -12,11 +12,11 @@ from modac.density import ConfidenceDensity
 from modac.design.design import Design
 from modac.design.learn import within
 from modac.design.recipe import Recipe
-from modac.fitting.study import SiteMetadata
+from modac.fitting.study import AT_AN_EDGE, SiteMetadata
 from modac.glm import Partition, newton
 from modac.method.densities import PartitionDensity
 from modac.method.dispersion import site_phi
-from modac.method.steps import Deviances, FirstRound, NextRound
+from modac.method.steps import Deviances, FirstRound, MeasureClearance, NextRound
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
 from modac.sites.local import LocalData, site_name
 from modac.sites.planning import Plan
@@ -127,7 +127,10 @@ def _answer(
     step = NextRound(model, study_round.point, robust=robust, cells=True)
     (density,) = step(partition).densities or ()
     deviances = Deviances(model, newton.along(study_round.origin, study_round.point))(partition)
-    return replace(density, info=replace(density.info, scale=own)), np.minimum(deviances, 1e300)
+    info = replace(density.info, scale=own)
+    if spec.loss.edges and MeasureClearance(model, study_round.point)(partition).is_close:
+        info = replace(info, status=AT_AN_EDGE)
+    return replace(density, info=info), np.minimum(deviances, 1e300)
 
 
 def describe(summary: ConfidenceDensity) -> str:

@@ -132,6 +132,10 @@ class Exchange:
             )
         elif convergence.separated:
             reason = "will not help: some estimates are infinite. Change the model"
+        elif convergence.boundary:
+            reason = (
+                "will not help: the estimate is on the edge of the link's range. Change the link"
+            )
         elif self.estimate.at_rounding_limit:
             reason = "will not help: rounding error limits the result. Centre the variables"
         elif convergence.corrected and not convergence.doubtful:

@@ -133,6 +133,10 @@ class ProgressRecord(Record, builds=Convergence):
     """The coefficients for which its check advises another round."""
     provisional: Flag
     """Whether a robust covariance rests on residuals from other estimates."""
+    boundary: tuple[Text, ...] = ()
+    """The columns that hold the estimate on an edge of the link's range. Since version 2."""
+    range_doubt: Literal["unchecked", "drawn back", "far"] | None = None
+    """Why the estimate may be unsound under a link with edges. Since version 2."""
 
 
 class StatisticsRecord(Record, builds=FitMeasures):
@@ -154,7 +158,7 @@ class ResultsDocument(Document):
     format: Literal["modac.results"] = "modac.results"
     """The kind of file."""
     version: Literal[1, 2] = 1  # type: ignore[assignment]
-    """The version of the format: 2 if the options hold unshrink."""
+    """The version of the format: 2 if the file holds a field of that version."""
     model: ModelRecord
     options: OptionsRecord
     solution: SolutionRecord
@@ -187,7 +191,8 @@ class ResultsDocument(Document):
     @classmethod
     def of(cls, estimate: Estimate, fitted: FitMeasures | None, null: FitMeasures | None) -> Self:
         fields = {name: getattr(estimate, name) for name in _ESTIMATE}
-        fields["version"] = 2 if estimate.options.unshrink else 1
+        state = estimate.convergence
+        fields["version"] = 1 + any([estimate.options.unshrink, state.boundary, state.range_doubt])
         return cls.read(
             {"model": ModelRecord.of(estimate.spec), "fitted": fitted, "null": null, **fields}
         )
