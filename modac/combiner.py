@@ -135,7 +135,8 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity) -> str | None:
             return part
         if one.event and other.event and one.event != other.event:
             return f"one models the event {one.event!r}, and the other {other.event!r}"
-        if {"offset", "exposure"} & (set(one.roles) ^ set(other.roles)):
+        differ = {"offset", "exposure"} & (set(one.roles) ^ set(other.roles))
+        if differ or one.has_offset != other.has_offset:
             return "only one has an offset or exposure"
     for name in ("method", "scale", "cov_type", "curvature", "ridge"):
         if getattr(a._options, name) != getattr(b._options, name):
@@ -156,6 +157,12 @@ def _design_difference(a: Design, b: Design) -> str | None:
                 f"{code!r} has the levels {listing(one.levels or ())} in one and "
                 f"{listing(other.levels or ())} in the other"
             )
+        if one.stored_inputs != other.stored_inputs and any(
+            k.orders for k in (*one.inputs.values(), *other.inputs.values())
+        ):
+            return f"the columns behind {code!r} declare other levels in each"
+    if set(a.formula.offsets) != set(b.formula.offsets):
+        return "their offsets differ"
     for key in a.states.keys() & b.states.keys():
         if a.states[key] != b.states[key]:
             return f"{key} was learned from different rows in each"

@@ -22,6 +22,7 @@ from modac.method.densities import PartitionDensity
 from modac.method.marginal import marginal
 from modac.method.options import Options
 from modac.storage import files
+from modac.tables.markup import without_math
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -234,7 +235,7 @@ class ConfidenceDensity:
 
     def _repr_html_(self) -> str:
         table = self._table().to_html(max_rows=40, float_format="{:.4g}".format)
-        return f"<p>{html.escape(repr(self)[1:-1])}</p>\n{table}"
+        return without_math(f"<p>{html.escape(repr(self)[1:-1])}</p>\n{table}")
 
 
 def restore_density(document: dict[str, Any]) -> ConfidenceDensity:

@@ -15,7 +15,7 @@ from modac.design.factor import Coding, Factor
 from modac.design.formula import MAX_COLUMNS, Formula
 from modac.design.scope import Scope, no_column
 from modac.design.transforms import State
-from modac.errors import DataError
+from modac.errors import DataError, FormulaError
 from modac.glm import Array
 
 # One run of columns: the product of its factors, each numeric (None) or with a coding.
@@ -46,7 +46,9 @@ class Design:
 
     @cached_property
     def expressions(self) -> dict[str, Expression]:
-        return {code: Expression(code, self.scope) for code in self.factors}
+        return {
+            code: Expression(code, self.scope, one.inputs) for code, one in self.factors.items()
+        }
 
     @property
     def predictors(self) -> tuple[str, ...]:
@@ -56,6 +58,11 @@ class Design:
     def info(self) -> patsy.DesignInfo:
         """patsy's own description, so that names, order and redundancy rules are patsy's."""
         self._check_width()
+        if {(), ("Intercept",)} <= set(self.formula.terms):
+            raise FormulaError(
+                "The column 'Intercept' has the name of the formula's own intercept. Leave it out, "
+                "remove that one with '0 +', or write Q('Intercept')."
+            )
         stand_ins = {code: _StandIn(self, code) for code in self.predictors}
         terms = [patsy.Term([stand_ins[code] for code in term]) for term in self.formula.terms]
         environment = patsy.EvalEnvironment([])

@@ -5,25 +5,26 @@ import contextlib
 import copy
 import functools
 import types
-from collections.abc import Iterator, Mapping, Sized
+from collections.abc import Hashable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.design.scope import BUILT_INS, Scope, free_names, quoted, syntax_tree
-from modac.design.transforms import Evidence, State, Transform, transform_for
+from modac.design import r_syntax
+from modac.design.r_bases import transform_for
+from modac.design.schema import ColumnType, text_as_dates
+from modac.design.scope import WRAPPERS, Scope, free_names, quoted, syntax_tree
+from modac.design.traits import Traits, as_compared
+from modac.design.transforms import Evidence, State, Transform
+from modac.design.value_labels import codes_of
 from modac.design.values import Value, among_all, plain, same_row, to_value
 from modac.design.vetting import operand, vet
 from modac.errors import FormulaError, ModacError
+from modac.glm import Array
 
-# Functions that are there to treat missing values, and so must be shown them.
-_SEES_MISSING = {
-    *("fillna", "isna", "isnull", "notna", "notnull", "isnan", "isfinite", "nan_to_num"),
-    *("fmax", "fmin", "combine_first", "nansum", "nanmean", "nanmax", "nanmin"),
-}
-_GROWS = {"power", "square", "multiply", "pow", "mul", "prod"}
+_HELPERS = {"_operand": operand, "_codes_of": codes_of, "_as_compared": as_compared}
 
 
 @dataclass(frozen=True)
@@ -37,13 +38,18 @@ class StatefulCall:
 
 
 class Expression:
-    """A compiled expression, which gives each row a value that depends on that row alone."""
+    """A compiled expression, which gives each row a value that depends on that row alone.
 
-    def __init__(self, code: str, scope: Scope) -> None:
-        self.code, self._scope = code, scope
+    `types` are those that its columns are cast to.
+    """
+
+    def __init__(
+        self, code: str, scope: Scope, types: Mapping[str, ColumnType] | None = None
+    ) -> None:
+        self.code, self._scope, self._types = code, scope, types or {}
         self.calls: list[StatefulCall] = []
         self._slots: dict[str, str] = {}
-        self._sees_missing = self._as_floats = self._may_mix_rows = False
+        self.traits, self._as_floats, self.is_typed = Traits(self._function), False, False
         self.bare = code if code in scope.column_set and code.isidentifier() else None
         if self.bare is None:
             tree = syntax_tree(code)
@@ -66,36 +72,22 @@ class Expression:
         names = list(free_names(tree))
         columns = self._scope.column_set
         self._data = {id(node) for node, called in names if node.id in columns and not called}
-        grows = False
         for node in ast.walk(tree):
-            if isinstance(node, ast.BinOp):
-                grows |= isinstance(node.op, ast.Mult | ast.Pow)
-                self._may_mix_rows |= isinstance(node.op, ast.MatMult)
-            elif isinstance(node, ast.Call):
-                name = getattr(node.func, "attr", None) or getattr(node.func, "id", "")
-                function = self._function(node.func)
-                known = isinstance(function, np.ufunc) or any(
-                    function is f for f in BUILT_INS.values()
-                )
-                home = str(getattr(function, "__module__", "")).partition(".")[0]
-                own = (
-                    function is not None
-                    and not known
-                    and home not in ("numpy", "pandas", "scipy", "builtins")
-                )
-                grows |= name in _GROWS
-                self._sees_missing |= own or name in _SEES_MISSING
-                self._may_mix_rows |= not known
-            elif isinstance(node, ast.Subscript | ast.comprehension):
-                self._may_mix_rows = True
-            elif isinstance(node, ast.Attribute):
-                self._may_mix_rows |= self._function(node) is None
+            self.traits.note(node)
         for node, called in names:
             borrowed = None if called else self._function(node)
-            self._may_mix_rows |= isinstance(borrowed, Sized) and not isinstance(borrowed, str)
+            self.traits.may_mix_rows |= isinstance(borrowed, Sized) and not isinstance(
+                borrowed, str
+            )
+        inner = tree.body
+        while (
+            isinstance(inner, ast.Call) and getattr(inner.func, "id", "") in WRAPPERS and inner.args
+        ):
+            inner = inner.args[0]
+        # A column that is only made a factor needs no type: its levels are matched by value.
+        self.is_typed = not (id(inner) in self._data or quoted(inner))
         # Products of whole numbers overflow silently, but the levels of a factor must stay whole.
-        is_factor = isinstance(tree.body, ast.Call) and getattr(tree.body.func, "id", "") == "C"
-        self._as_floats = grows and not is_factor
+        self._as_floats = self.traits.grows and inner is tree.body
 
     def _function(self, node: ast.AST) -> Any:
         """The object that a dotted name refers to, or None for a method of the data."""
@@ -110,7 +102,12 @@ class Expression:
         column = node.id if id(node) in self._data else quoted(node)
         if column is not None:
             slot = self._slots.setdefault(column, f"_column_{len(self._slots)}")
-            return ast.Name(slot, ast.Load())
+            value: ast.expr = ast.Name(slot, ast.Load())
+            if id(node) in self.traits.as_numbers:
+                value = _call("_codes_of", value)
+            if with_a := self.traits.compared.get(id(node)):
+                value = _call("_as_compared", value, ast.Constant(column), ast.Constant(with_a))
+            return value
         inner = len(self.calls)
         rewritten = copy.copy(node)
         for name, child in ast.iter_fields(node):
@@ -125,10 +122,7 @@ class Expression:
         if self._scope.restricted and isinstance(rewritten, ast.BinOp):
             power = ast.Constant(isinstance(node.op, ast.Pow | ast.Mult) and self._as_floats)
             for side in ("left", "right"):
-                guarded = ast.Call(
-                    ast.Name("_operand", ast.Load()), [getattr(rewritten, side), power], []
-                )
-                setattr(rewritten, side, guarded)
+                setattr(rewritten, side, _call("_operand", getattr(rewritten, side), power))
         if isinstance(node, ast.Call) and (transform := transform_for(self._function(node.func))):
             rewritten.func = ast.Name(f"_call_{len(self.calls)}", ast.Load())
             needs = tuple(call.key for call in self.calls[inner:])
@@ -148,9 +142,10 @@ class Expression:
             inputs, present = self._inputs(frame)
             if not present.any():
                 return None
-            value = to_value(self._run(self._compiled, inputs, states))
+            result, inputs = self._attempt(self._compiled, inputs, frame, present, states)
+            value = to_value(result)
             if len(value) != present.sum() or (
-                self._may_mix_rows and not self._by_row(value, inputs, states)
+                self.traits.may_mix_rows and not self._by_row(value, inputs, states)
             ):
                 raise FormulaError(
                     f"The value of {self.code!r} in one row depends on other rows, or on a vector "
@@ -173,23 +168,69 @@ class Expression:
         """What this piece tells one of the expression's transforms."""
         with blame(self.code):
             inputs, present = self._inputs(frame, self._reads(call))
-            return self._run(call.code, inputs, states, call) if present.any() else None
+            if not present.any():
+                return None
+            return self._attempt(call.code, inputs, frame, present, states, call)[0]
+
+    def types_in(self, frame: pd.DataFrame, label: Hashable) -> dict[str, ColumnType]:
+        """The types in which this piece would hand the expression its columns."""
+        with blame(self.code):
+            found = {
+                name: ColumnType.of(column, label)
+                for name, column in self._columns(frame)[0].items()
+            }
+        return {name: kind for name, kind in found.items() if kind is not None}
+
+    def _attempt(
+        self,
+        code: types.CodeType,
+        inputs: dict[str, pd.Series],
+        frame: pd.DataFrame,
+        present: Array,
+        states: Mapping[str, State],
+        observed: StatefulCall | None = None,
+    ) -> tuple[Any, dict[str, pd.Series]]:
+        """The result, and the inputs that gave it: dates may be written as text, or as objects."""
+        try:
+            return self._run(code, inputs, states, observed), inputs
+        except (TypeError, AttributeError, ValueError) as error:
+            as_dates = {slot: text_as_dates(column) for slot, column in inputs.items()}
+            as_given = {
+                slot: frame[name][present].reset_index(drop=True)
+                if inputs[slot].dtype.kind == "M"
+                else inputs[slot]
+                for name, slot in self._slots.items()
+                if slot in inputs
+            }
+            for other in (as_dates, as_given):
+                if any(other[slot].dtype != inputs[slot].dtype for slot in inputs):
+                    with contextlib.suppress(TypeError, AttributeError, ValueError):
+                        return self._run(code, other, states, observed), other
+            raise error
 
     def _reads(self, call: StatefulCall) -> tuple[str, ...]:
         return tuple(name for name, slot in self._slots.items() if slot in call.code.co_names)
 
-    def _inputs(
+    def _columns(
         self, frame: pd.DataFrame, names: tuple[str, ...] = ()
-    ) -> tuple[dict[str, pd.Series], Any]:
+    ) -> tuple[dict[str, pd.Series], Array]:
         columns = {name: frame[name] for name in names or self.columns}
         present = np.ones(len(frame), dtype=bool)
-        if not self._sees_missing:
+        if not self.traits.sees_missing:
             for column in columns.values():
                 present &= column.notna().to_numpy()
-        inputs = {}
+        rows = slice(None) if present.all() else present
+        return {name: plain(c[rows].reset_index(drop=True)) for name, c in columns.items()}, present
+
+    def _inputs(
+        self, frame: pd.DataFrame, names: tuple[str, ...] = ()
+    ) -> tuple[dict[str, pd.Series], Array]:
+        (columns, present), inputs = self._columns(frame, names), {}
         for name, column in columns.items():
-            column = plain((column if present.all() else column[present]).reset_index(drop=True))
-            widen = self._as_floats and column.dtype == np.int64
+            if name in self._types:
+                column = self._types[name].cast(column, name)
+            narrow = column.dtype in (np.float32, np.float16) and name not in self._types
+            widen = narrow or (self._as_floats and column.dtype == np.int64)
             inputs[self._slots[name]] = column.astype(float) if widen else column
         return inputs, present
 
@@ -200,7 +241,7 @@ class Expression:
         states: Mapping[str, State],
         observed: StatefulCall | None = None,
     ) -> Any:
-        namespace = {**self._scope.namespace, **inputs, "_operand": operand}
+        namespace = {**self._scope.namespace, **inputs, **_HELPERS}
         for index, call in enumerate(self.calls):
             if call is observed:
                 namespace[f"_call_{index}"] = call.transform.observe
@@ -218,26 +259,33 @@ class Expression:
         rows = {0, len(value) // 2, len(value) - 1}
         for column in inputs.values():
             rows.add(int(column.isna().to_numpy().argmax()))
-            if column.dtype in (np.float64, np.int64) and column.notna().any():
+            if column.dtype.kind in "fiMm" and column.notna().any():
                 rows |= {int(column.argmin()), int(column.argmax())}
         return all(self._keeps_value(row, value, inputs, states) for row in sorted(rows))
 
     def _keeps_value(
         self, row: int, value: Value, inputs: Mapping[str, pd.Series], states: Mapping[str, State]
     ) -> bool:
-        # A made-up neighbour exposes a mean even of a column that is constant in this piece.
-        for nudge in (1, 0):
+        def beside(nudge: int) -> bool | None:
             pair = {}
             for slot, column in inputs.items():
                 twice = column.iloc[[row, row]].reset_index(drop=True)
-                numeric = column.dtype in (np.float64, np.int64)
-                pair[slot] = twice + np.array([0, nudge]) if numeric else twice
+                step = np.array([0, nudge], "m8[D]" if column.dtype.kind in "Mm" else np.int8)
+                pair[slot] = twice + step if column.dtype.kind in "fiMm" else twice
             try:
                 alone = to_value(self._run(self._compiled, pair, states))
             except Exception:  # the function may not be defined at the made-up value
-                continue
+                return None
             return len(alone) == 2 and same_row(value, row, alone, 0)
-        return False
+
+        # Made-up neighbours expose a mean, minimum or maximum even of a column that is constant
+        # here.
+        verdicts = [found for found in map(beside, (1, -1)) if found is not None]
+        return all(verdicts) if verdicts else bool(beside(0))
+
+
+def _call(helper: str, *arguments: ast.expr) -> ast.Call:
+    return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
 
 
 def _compile(node: Any) -> types.CodeType:
@@ -253,4 +301,6 @@ def blame(code: str) -> Iterator[None]:
         raise
     except Exception as error:
         cause = error if isinstance(error, ValueError | TypeError) else repr(error)
-        raise FormulaError(f"Cannot evaluate {code!r}: {str(cause).rstrip('.')}.") from error
+        advice = r_syntax.advice(code) if isinstance(error, TypeError) else ""
+        text = f"Cannot evaluate {code!r}: {str(cause).rstrip('.')}. {advice}"
+        raise FormulaError(text.strip()) from error

@@ -1,7 +1,8 @@
 """One learned factor of a design: numeric with a width, or categorical with levels and codings."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+import datetime
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,7 @@ import pandas as pd
 from patsy import ContrastMatrix, Treatment
 from patsy.contrasts import code_contrast_matrix
 
+from modac.design.schema import ColumnType
 from modac.design.values import Labels, Value, labels_of, whole
 from modac.errors import DataError, listing
 from modac.glm import Array
@@ -53,7 +55,10 @@ class Coding:
 
 @dataclass(frozen=True)
 class Factor:
-    """`absent` are the declared levels that the data were seen not to have."""
+    """`absent` are the declared levels that the data were seen not to have.
+
+    `inputs` are the types that the expression's columns are cast to.
+    """
 
     code: str
     width: int = 1
@@ -61,14 +66,20 @@ class Factor:
     full: Coding | None = None
     reduced: Coding | None = None
     absent: tuple[Hashable, ...] = ()
+    inputs: Mapping[str, ColumnType] = field(default_factory=dict, compare=False)
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         levels = list(enumerate(self.levels or ()))
         return {
             **{str(whole(level)): k for k, level in levels},
+            **{pd.Timestamp(level): k for k, level in levels if type(level) is datetime.date},
             **{level: k for k, level in levels},
         }
+
+    @property
+    def stored_inputs(self) -> dict[str, ColumnType]:
+        return {name: kind for name, kind in self.inputs.items() if not kind.is_plain}
 
     def coding(self, full: bool) -> Coding:
         coding = self.full if full else self.reduced

@@ -50,6 +50,7 @@ class Recipe:
                 role: (str(name), numbers(frame[name], name)) for role, name in self.roles.items()
             },
             predictors=[(code, encoded[code]) for code in design.predictors],
+            offsets=[(code, encoded[code][:, 0]) for code in design.formula.offsets],
         )
         locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
         # Numeric columns are as a rule complete, which building the matrix shows for free.

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modac.design.value_labels import codes_of
 from modac.design.values import as_floats, natives, whole
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Array, Loss, Rows
@@ -23,6 +24,7 @@ class Columns:
     response: Sequence[tuple[str, Array]]
     roles: Mapping[str, tuple[str, Array]]
     predictors: Sequence[tuple[str, Array]]
+    offsets: Sequence[tuple[str, Array]] = ()
 
 
 def complete_rows(columns: Columns, loss: Loss, missing: str, locate: Locate) -> Array:
@@ -30,7 +32,7 @@ def complete_rows(columns: Columns, loss: Loss, missing: str, locate: Locate) ->
 
     Integer arrays are positions among levels, with -1 for missing.
     """
-    named = [*columns.response, *columns.roles.values(), *columns.predictors]
+    named = [*columns.response, *columns.roles.values(), *columns.offsets, *columns.predictors]
     keep = np.ones(len(named[0][1]), dtype=bool)
     suspects = []
     with np.errstate(all="ignore"):
@@ -113,6 +115,8 @@ def make_rows(x: Array, columns: Columns, keep: Array, groups: Array | None = No
         if factor is not None:
             weights *= factor
     offset = roles.get("offset", np.zeros(len(y)))
+    for _, values in columns.offsets:
+        offset = offset + values[index]
     if "exposure" in roles:
         offset = offset + np.log(roles["exposure"])
     groups = None if groups is None else groups[index]
@@ -121,7 +125,7 @@ def make_rows(x: Array, columns: Columns, keep: Array, groups: Array | None = No
 
 def numbers(values: Any, name: object) -> Array:
     try:
-        return as_floats(values)
+        return as_floats(codes_of(values) if isinstance(values, pd.Series) else values)
     except (TypeError, ValueError) as error:
         raise DataError(f"{name!r} must be numeric ({error}). Correct or convert it.") from None
 

@@ -4,6 +4,7 @@ import ast
 import builtins
 import copy
 import difflib
+import re
 import types
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -13,6 +14,7 @@ from typing import Any
 import numpy as np
 import patsy.builtins
 
+from modac.design import r_bases, r_functions
 from modac.design.freezing import freeze, thaw
 from modac.errors import FormulaError, listing
 
@@ -21,8 +23,14 @@ R_NAMES = ("log", "log2", "log10", "log1p", "exp", "expm1", "sqrt", "sin", "cos"
 BUILT_INS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in R_NAMES},
-    "np": np,
+    **{name: getattr(r_functions, name) for name in ("factor", "relevel", "cbind", "offset", "c")},
+    **{"poly": r_bases.poly, "ns": r_bases.ns, "np": np},
 }
+# The calls that make a factor of their first argument.
+WRAPPERS = ("C", "factor", "relevel")
+# What to write in place of functions of R's that formulas often hold.
+_IN_PLACE_OF = {"ifelse": "np.where", "pmin": "np.minimum", "pmax": "np.maximum", "cut": "pd.cut"}
+_IN_PLACE_OF |= {"ordered": "factor(x, ordered=TRUE)", "s": "cr(x, df=4)", "rcs": "ns(x, df=4)"}
 
 
 @dataclass(frozen=True)
@@ -71,12 +79,21 @@ class Scope:
 
 def syntax_tree(code: str) -> ast.Expression:
     try:
-        return ast.parse(code, mode="eval")
+        tree = ast.parse(code, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"{code!r} is not a Python expression. Write a column whose name has spaces, dots or "
-            f'other signs as Q("{code}").'
-        ) from None
+        raise FormulaError(f"{code!r} is not a Python expression. {_syntax_hint(code)}") from None
+    for node in ast.walk(tree):
+        match node:
+            case ast.keyword(arg="raw" | "intercept" | "ordered", value=ast.Name(id=word)):
+                if word in ("T", "TRUE", "F", "FALSE"):
+                    node.value = ast.copy_location(ast.Constant(word[0] == "T"), node.value)
+    return tree
+
+
+def _syntax_hint(code: str) -> str:
+    if re.search(r"\bis\.na\b|% ?in ?%|!(?!=)|&&|& &|\| ?\|", code):
+        return "Write R's is.na(x), x %in% v, !, && and || as x.isna(), np.isin(x, v), ~, & and |."
+    return f'Write a column whose name has spaces, dots or other signs as Q("{code}").'
 
 
 def quoted(node: ast.AST) -> str | None:
@@ -114,16 +131,18 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
             name = node.id
             if name in present and not called:
                 read.append(name)
-            elif name in env and (callable(env[name]) or not called):
+            elif name in env and _is_meant(env[name], called):
                 if env[name] is not BUILT_INS.get(name, BUILT_INS):
                     taken[name] = env[name]
                 borrowed += [] if called else [name]
             elif name in BUILT_INS or hasattr(builtins, name):
                 borrowed += [] if called else [name]
             elif called:
-                raise FormulaError(f"The function {name!r} in {code!r} is not defined. Import it.")
+                remedy = f"Use {_IN_PLACE_OF[name]}" if name in _IN_PLACE_OF else "Import it"
+                raise FormulaError(f"The function {name!r} in {code!r} is not defined. {remedy}.")
             else:
-                raise no_column(code if code in present else name, available)
+                dotted = (text for text in re.findall(r"[\w.]+", code) if text.startswith(name))
+                raise no_column(next((text for text in dotted if text in present), name), available)
         for name in read:
             if name not in present:
                 raise no_column(name, available)
@@ -140,6 +159,11 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
     constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
     live = {name: value for name, value in taken.items() if name not in constants}
     return Scope(tuple(columns), constants, {n: freeze(v) for n, v in live.items()}, live=live)
+
+
+def _is_meant(value: Any, called: bool) -> bool:
+    """Whether a name means the caller's object. ``from numpy import *`` must not hide R's poly."""
+    return (callable(value) and value is not np.poly) or not called
 
 
 def _is_constant(value: Any) -> bool:
@@ -175,6 +199,6 @@ def mentioned(codes: Iterable[str]) -> tuple[set[str], set[str]]:
         for node in ast.walk(tree):
             names.add(quoted(node) or code)
             match node:
-                case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
+                case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in WRAPPERS:
                     wrapped.add(getattr(first, "id", None) or quoted(first) or code)
     return names, wrapped

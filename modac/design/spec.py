@@ -56,8 +56,10 @@ class Spec:
         if width > 1 + loss.binomial:
             raise DataError(
                 f"The response {response!r} has {width} columns. Only the binomial family takes "
-                "two, as 'successes + failures'; write a sum as I(a + b)."
+                "two, as 'successes + failures' or cbind(); write a sum as I(a + b)."
             )
+        if wide := [code for code in design.formula.offsets if design.factors[code].width > 1]:
+            raise DataError(f"{wide[0]!r} has several columns. An offset is one number a row.")
         for factor in factors:
             if factor.levels is not None:
                 check_levels(factor.code, factor.levels, loss)
@@ -69,6 +71,11 @@ class Spec:
     @cached_property
     def loss(self) -> Loss:
         return Loss(self.family)
+
+    @property
+    def has_offset(self) -> bool:
+        in_formula = self.design is not None and self.design.formula.offsets
+        return bool(in_formula or {"offset", "exposure"} & set(self.roles))
 
     @cached_property
     def shared(self) -> Array:

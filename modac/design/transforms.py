@@ -18,6 +18,7 @@ from modac.design.values import as_floats
 from modac.glm import Array
 
 State = dict[str, Any]
+MAX_KNOTS, MAX_DEGREE = 200, 10
 
 
 @dataclass(frozen=True)
@@ -96,10 +97,10 @@ class Evidence:
     """What one piece tells a transform: its options, and a summary if the data are needed."""
 
     options: dict[str, Any]
-    summary: Moments | Distribution | Calls | None
+    summary: Any
 
     def __add__(self, other: "Evidence") -> "Evidence":
-        mine: Any = self.summary
+        mine = self.summary
         return Evidence(self.options, None if mine is None else mine + other.summary)
 
 
@@ -123,10 +124,12 @@ class Transform:
         return thaw(state["learner"]).transform(*args, **kwargs)
 
     def _bind(self, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[Array, dict[str, Any]]:
-        signature = inspect.signature(self.function.__patsy_stateful_transform__.transform)
-        bound = signature.bind(None, *args, **kwargs)
+        learner = getattr(self.function, "__patsy_stateful_transform__", None)
+        bound = inspect.signature(learner().transform if learner else self.function).bind(
+            *args, **kwargs
+        )
         bound.apply_defaults()
-        _, (_, x), *options = bound.arguments.items()
+        (_, x), *options = bound.arguments.items()
         return as_floats(x), dict(options)
 
 
@@ -238,7 +241,7 @@ _BUILT_IN: dict[Any, Callable[[Any], Transform]] = {
 }
 
 
-def transform_for(function: Any) -> Transform | None:
+def patsy_transform(function: Any) -> Transform | None:
     """How to learn `function`, or None if it has no state."""
     if not hasattr(function, "__patsy_stateful_transform__"):
         return None

@@ -1,5 +1,6 @@
 """What an expression gives, whatever its dtype: a matrix of numbers, or labels."""
 
+import contextlib
 import numbers
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ import pandas as pd
 from pandas.api import types
 from patsy.categorical import _CategoricalBox
 
+from modac.design.arrow import arrow_series
 from modac.glm import Array
 
 
@@ -40,8 +42,13 @@ def plain(column: pd.Series) -> pd.Series:
     dtype = column.dtype
     if dtype in (np.float64, np.int64, np.bool_) or isinstance(dtype, pd.CategoricalDtype):
         return column
-    if isinstance(dtype, pd.ArrowDtype) and str(dtype).startswith("dictionary"):
-        return column.array.__arrow_array__().to_pandas().set_axis(column.index)
+    if isinstance(dtype, pd.ArrowDtype) and dtype.kind not in "fiub":
+        column = arrow_series(column.array.__arrow_array__()).set_axis(column.index)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return column
+    if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) < 8:
+        narrow = column.to_numpy(f"f{column.dtype.itemsize}", na_value=np.nan)
+        return pd.Series(narrow, column.index, copy=False)
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype(object if column.isna().any() else bool)
@@ -49,6 +56,9 @@ def plain(column: pd.Series) -> pd.Series:
         return column.astype(np.int64)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return pd.Series(as_floats(column), index=column.index)
+    if kind in ("date", "datetime") and column.dtype == object:
+        with contextlib.suppress(ValueError):  # mixed zones
+            return pd.to_datetime(column).dt.as_unit("us")
     return column
 
 
@@ -84,7 +94,8 @@ def to_value(result: Any) -> Value:
     if column.dtype in (np.float64, np.int64):
         return column.to_numpy(dtype=float)[:, None]
     if column.dtype.kind in "Mmc":
-        raise TypeError(f"its values are {column.dtype}; convert them to numbers, or use C()")
+        what = {"m": "durations", "c": "complex"}.get(column.dtype.kind, "dates")
+        raise TypeError(f"its values are {what}; convert them to numbers, or use C()")
     return labels_of(column)
 
 
@@ -95,7 +106,8 @@ def _column(result: Any) -> pd.Series:
         result = np.asarray(result)[:, 0]
     if np.ndim(result) != 1:
         raise TypeError("it does not give one value for each row")
-    return plain(result if isinstance(result, pd.Series) else pd.Series(result))
+    column = plain(result if isinstance(result, pd.Series) else pd.Series(result))
+    return column.astype(float) if column.dtype in (np.float32, np.float16) else column
 
 
 def labels_of(column: pd.Series) -> Labels:
@@ -110,7 +122,10 @@ def labels_of(column: pd.Series) -> Labels:
 
 def natives(values: Iterable[Any]) -> tuple[Hashable, ...]:
     """Python's own scalars in place of NumPy's, which print differently."""
-    return tuple(v.item() if isinstance(v, np.number | np.bool_ | np.str_) else v for v in values)
+    return tuple(
+        v.item() if isinstance(v, np.number | np.bool_) else str(v) if isinstance(v, str) else v
+        for v in values
+    )
 
 
 def whole(label: Hashable) -> Hashable:

@@ -5,17 +5,20 @@ comparisons and the functions listed here, and is checked before any of it runs.
 """
 
 import ast
-from collections.abc import Collection
-from typing import Any
+import re
+from collections.abc import Collection, Iterable
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
+from modac.design import r_syntax
 from modac.design.formula import Formula
 from modac.design.scope import R_NAMES, Scope, quoted, syntax_tree
+from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
 from modac.errors import FormulaError
 
-MAX_LENGTH, MAX_NESTING, MAX_KNOTS, MAX_DEGREE = 100_000, 30, 200, 10
+MAX_LENGTH, MAX_NESTING, MAX_ITEMS = 100_000, 30, 200
 
 # NumPy's functions, with their numbers of arguments: one more would be an array to overwrite.
 NUMPY = {
@@ -25,17 +28,38 @@ NUMPY = {
     **dict.fromkeys(("where", "clip"), 3),
 }
 CONTRASTS = ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-SPLINES = ("bs", "cr", "cc")
-FUNCTIONS = ("I", "C", "Q", "center", "standardize", "scale", *SPLINES, *CONTRASTS, *R_NAMES, "abs")
+SPLINES = ("bs", "cr", "cc", "ns")
+R_FUNCTIONS = ("factor", "relevel", "cbind", "offset", "poly", "c")
+FUNCTIONS: tuple[str, ...] = (
+    "I",
+    "C",
+    "Q",
+    "center",
+    "standardize",
+    "scale",
+    *SPLINES,
+    *CONTRASTS,
+    *R_NAMES,
+    "abs",
+)
+FUNCTIONS += R_FUNCTIONS
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
 )
 
 
+def uses_r_functions(codes: Iterable[str], own: Collection[str]) -> bool:
+    """Whether any code calls one of R's functions, and not the user's `own` of that name."""
+    called = {name for code in codes for name in re.findall(r"(?<![\w.])(\w+) *\(", code)}
+    return not called.difference(own).isdisjoint((*R_FUNCTIONS, "ns"))
+
+
 def vet_formula(formula: Formula, scope: Scope | None = None) -> None:
     """Check every expression, before any is evaluated."""
     for code in formula.codes:
+        if code == "." and scope is None:  # it is checked once it is written out
+            continue
         if scope is None:
             vet(code)
         else:
@@ -53,7 +77,7 @@ def vet(code: str, names: Collection[str] | None = None, constants: Any = None) 
         raise FormulaError(
             f"The expression {shown!r} {refusal}. A formula in a file may use only columns, "
             "literals, arithmetic, comparisons and the functions listed in the documentation. "
-            "Compute anything else as a column beforehand."
+            "Compute anything else as a column beforehand. " + r_syntax.advice(code) * ("^" in code)
         ) from None
 
 
@@ -63,7 +87,7 @@ class _Refusal(Exception):
 
 class _Vetter:
     def __init__(self, names: Collection[str] | None, constants: dict[str, Any]) -> None:
-        self.names, self.constants = names, constants
+        self.names, self.constants, self.items = names, constants, 0
 
     def value(self, node: ast.AST, depth: int) -> None:
         if depth > MAX_NESTING:
@@ -79,10 +103,18 @@ class _Vetter:
                 return
             case ast.Attribute(value=ast.Name(id="np"), attr="pi" | "e" | "nan" | "inf"):
                 return
-            case ast.BinOp(op=op) | ast.UnaryOp(op=op) if isinstance(op, _OPERATORS):
-                children = (
-                    [node.left, node.right] if isinstance(node, ast.BinOp) else [node.operand]
-                )
+            case ast.UnaryOp(op=op) if isinstance(op, _OPERATORS):
+                children = [node.operand]
+            case ast.BinOp(op=op) if isinstance(op, _OPERATORS):
+                # Python nests a + b + c to the left, but a reader sees a flat list.
+                children, rest = [], cast(ast.expr, node)
+                while isinstance(rest, ast.BinOp) and isinstance(rest.op, _OPERATORS):
+                    children.append(rest.right)
+                    rest = rest.left
+                self.items += len(children)
+                if self.items >= MAX_ITEMS:
+                    raise _Refusal(f"does arithmetic on more than {MAX_ITEMS} items")
+                children.append(rest)
             case ast.Compare(ops=[op]) if isinstance(op, _OPERATORS):
                 children = [node.left, *node.comparators]
             case ast.Call():
@@ -110,7 +142,9 @@ class _Vetter:
             raise _Refusal("does not give Q one name in quotes")
         if any(keyword.arg is None for keyword in call.keywords):
             raise _Refusal("unpacks arguments")
-        data = call.args[: name not in (*CONTRASTS, "Q")]
+        if name == "cbind":
+            return [*call.args, *(keyword.value for keyword in call.keywords)]
+        data = call.args[: name not in (*CONTRASTS, "Q", "c")]
         for option in [*call.args[len(data) :], *(keyword.value for keyword in call.keywords)]:
             contrast = option.func if isinstance(option, ast.Call) else option
             if name == "C" and isinstance(contrast, ast.Name) and contrast.id in CONTRASTS:
@@ -125,6 +159,8 @@ class _Vetter:
         if isinstance(node, ast.Name) and node.id in self.constants:
             value = self.constants[node.id]
         else:
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
+                node = ast.List([*node.args, *(keyword.value for keyword in node.keywords)])
             try:
                 value = ast.literal_eval(node)
             except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):
@@ -141,6 +177,7 @@ class _Vetter:
             if name in given and (name != "degree" or getattr(call.func, "id", "") == "bs"):
                 value = self._literal(given[name])
                 size = len(value) if isinstance(value, list | tuple) else value
+                size = 1 if name == "knots" and isinstance(value, int | float) else size
                 if size is not None and not (isinstance(size, int) and size <= most):
                     raise _Refusal(f"has a spline whose {name} is not within the limit of {most}")
 

@@ -11,6 +11,7 @@ from modac.errors import ModacWarning, UnavailableError, warn
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
 from modac.inference.comparison import Comparison, cochran_joint, cochran_single, wide_terms
+from modac.tables.markup import without_math
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,7 +61,7 @@ class Heterogeneity:
             f"<p>{title}</p>{table.to_html(float_format=_short, max_rows=60)}"
             for title, table in self._tables()
         )
-        return "\n".join([f"<p><b>{self._headline()}</b></p>", *parts])
+        return without_math("\n".join([f"<p><b>{self._headline()}</b></p>", *parts]))
 
 
 def _short(value: float) -> str:

@@ -78,8 +78,7 @@ class Measures(ResultsBase):
 
             model, point = PartitionModel(spec.loss, np.ones(1)), np.array([start])
             # The start is the answer without an offset, and for these two losses with one.
-            shifted = {"offset", "exposure"} & set(spec.roles)
-            if shifted and spec.loss.kind not in (GAUSSIAN, POISSON):
+            if spec.has_offset and spec.loss.kind not in (GAUSSIAN, POISSON):
                 objective = PooledObjective(reduce, model, lambda *_: estimate.scale, self.nobs)
                 totals = estimate.combined.totals
                 point = boundary.maximum_likelihood(

@@ -232,6 +232,13 @@ class Predictions(ResultsBase):
             raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
         index = None if frame is None else frame.index
         total = np.zeros(len(x))
+        if spec.design is not None and (written := spec.design.formula.offsets):
+            if formula:
+                total += sum(v[:, 0] for v in spec.design.encode(frame, written).values())
+            elif offset is None:
+                raise DataError(f"A design matrix does not hold {listing(written)}. Pass offset=.")
+            if np.isinf(total).any():
+                raise DataError(f"{listing(written)} is infinite in the new data. Correct it.")
         for role, given in (("offset", offset), ("exposure", exposure)):
             total += self._shift(role, given, frame, len(x))
         labels = None if frame is None else frame.get(spec.partition_column)

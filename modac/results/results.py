@@ -1,10 +1,11 @@
 """The results class, put together from its parts; and how results are updated and stored."""
 
+import copy
 import functools
 import os
 from collections.abc import Hashable
 from dataclasses import replace
-from typing import IO, Any
+from typing import IO, Any, Self
 
 import pandas as pd
 from statsmodels.base import wrapper
@@ -327,6 +328,15 @@ class DistributedGLMResults(Hypotheses, Predictions, Summaries):
             self._estimate, self._known.get("fitted"), self._known.get("null")
         )
 
+    def __copy__(self) -> Self:
+        # Not by way of a pickle, which would let go of the rows.
+        twin = object.__new__(type(self))
+        twin.__dict__.update(vars(self), params=self.params.copy(), _known=dict(self._known))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return copy.copy(self)  # nothing that the two share is ever changed
+
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_results, (self._document().for_pickle(),)
 
@@ -362,6 +372,11 @@ class DistributedGLMResultsWrapper(wrapper.ResultsWrapper):
     def save(self, fname: File, remove_data: bool = False) -> None:
         """See `DistributedGLMResults.save`."""
         self._results.save(fname, remove_data)
+
+    def __copy__(self, memo: Any = None) -> "DistributedGLMResultsWrapper":
+        return DistributedGLMResultsWrapper(copy.copy(self._results))
+
+    __deepcopy__ = __copy__
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._results.__reduce__()

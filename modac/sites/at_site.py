@@ -18,7 +18,7 @@ from modac.method.densities import PartitionDensity
 from modac.method.dispersion import site_phi
 from modac.method.steps import Deviances, FirstRound, MeasureClearance, NextRound
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
-from modac.sites.local import LocalData, site_name
+from modac.sites.local import LocalData, own_inputs, site_name
 from modac.sites.planning import Plan
 from modac.sources.base import one_blas_thread
 from modac.sources.files.cells import MISSING_WORDS
@@ -78,6 +78,9 @@ def site(
     frames = local.frames(recipe.columns)
 
     with one_blas_thread(), within(label):
+        inputs = own_inputs(design.formula, design.scope, frames)
+        factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
+        recipe = replace(recipe, design=replace(design, factors=factors))
         check_summary(frames, recipe, checks)
         partition = FramePartition(label, frames, recipe, local.whole)
         fingerprint = _fingerprint(partition)

@@ -2,14 +2,17 @@
 
 import hashlib
 import os
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from modac.design.scope import no_column
+from modac.design import learn
+from modac.design.formula import Formula
+from modac.design.schema import ColumnType
+from modac.design.scope import Scope, no_column
 from modac.errors import OptionError
 from modac.sources.base import Execution
 from modac.sources.chunked import Chunked
@@ -54,3 +57,12 @@ class LocalData:
             return [as_frame(self._data, columns)]
         self.pieces.prepare(columns, Execution())
         return _All(list(self.pieces.pieces(columns, Execution())))
+
+
+def own_inputs(
+    formula: Formula, scope: Scope, frames: Iterable[pd.DataFrame]
+) -> dict[str, dict[str, ColumnType]]:
+    """The types of the site's own columns, which no plan can know."""
+    scanner = learn.typing_scanner(formula.codes, scope)
+    found = sum((scanner(None, frame) for frame in frames if scanner.codes), learn.Findings())
+    return learn.settled_inputs(scanner, found)

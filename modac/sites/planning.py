@@ -14,8 +14,10 @@ from modac import storage
 from modac.design import formula as formulas
 from modac.design import learn
 from modac.design.design import Design
+from modac.design.habits import expand_dot, warn_of_habits
 from modac.design.rowcheck import check_roles
-from modac.design.scope import Scope, mentioned, no_column, resolve
+from modac.design.scope import Scope, mentioned, no_column, quoted, resolve, syntax_tree
+from modac.design.sighting import MAX_LEVELS, Sighting
 from modac.design.spec import Spec
 from modac.design.transforms import Evidence, State
 from modac.design.values import natives
@@ -161,7 +163,9 @@ def plan(
     if cov_type == "cluster":
         arguments["cov_kwds"] = {**(cov_kwds or {}), "groups": groups or ""}
     options = check_options(arguments, Loss(family), repeatable=True)
-    found = _read_scans(scans, parsed)
+    given = _read_scans(scans)
+    parsed = _written_out(parsed, given, roles)
+    found = _checked_scans(given, parsed)
     spec = Spec.of(_design(parsed, found, levels or {}), family, roles=roles, missing=missing)
     if varying is not None:
         spec = spec.with_varying(varying)
@@ -171,12 +175,33 @@ def plan(
     return made
 
 
-def _read_scans(scans: Iterable[Any], formula: formulas.Formula) -> dict[str, Scan]:
-    """By origin, in an order that does not depend on the one given."""
+def _read_scans(scans: Iterable[Any]) -> list[tuple[str, Scan]]:
+    """Each with its origin, in an order that does not depend on the one given."""
+    found = [
+        (f"scan of {one.site}", one) if isinstance(one, Scan) else (os.fspath(one), Scan.load(one))
+        for one in ([scans] if isinstance(scans, str | os.PathLike | Scan) else scans)
+    ]
+    return sorted(found, key=lambda item: files.layout(files.plain(item[1]._document.for_file())))
+
+
+def _written_out(
+    formula: formulas.Formula, scans: list[tuple[str, Scan]], roles: Mapping[str, Any]
+) -> formulas.Formula:
+    """In a plan, ``.`` stands for the columns that it stood for in the scans."""
+    if "." not in formula.codes:
+        return formula
+    if not scans:
+        raise DataError("'.' needs the sites' columns. Pass their scans, or write the terms out.")
+    codes = (code for _, scan in scans for code in formulas.parse(scan.formula).codes)
+    columns = (code if code.isidentifier() else quoted(syntax_tree(code).body) for code in codes)
+    formula = expand_dot(formula, list(filter(None, dict.fromkeys(columns))), roles)
+    vet_formula(formula)
+    return formula
+
+
+def _checked_scans(scans: list[tuple[str, Scan]], formula: formulas.Formula) -> dict[str, Scan]:
     found: dict[str, Scan] = {}
-    for given in [scans] if isinstance(scans, str | os.PathLike | Scan) else scans:
-        scan = given if isinstance(given, Scan) else Scan.load(given)
-        origin = f"scan of {scan.site}" if isinstance(given, Scan) else os.fspath(given)
+    for origin, scan in scans:
         theirs = formulas.parse(scan.formula)
         if not set(formula.codes) <= set(theirs.codes):
             raise FormatError(
@@ -190,11 +215,7 @@ def _read_scans(scans: Iterable[Any], formula: formulas.Formula) -> dict[str, Sc
                 )
         origin += "'" * sum(key.rstrip("'") == origin for key in found)
         found[origin] = scan
-    return dict(
-        sorted(
-            found.items(), key=lambda item: files.layout(files.plain(item[1]._document.for_file()))
-        )
-    )
+    return found
 
 
 def _design(
@@ -233,6 +254,7 @@ def _design(
         ]
         known = all(name in levels for name in expression.columns)
         factors[code] = _settle(shapes[code], seen, known).factor(formula, complete=False)
+    warn_of_habits(replace(formula, response=(), terms=(), offsets=()), scope, {})
     return Design(formula, scope, factors, states)
 
 
@@ -264,16 +286,24 @@ def _states(
     return scanner.learned(learn.Findings(evidence=evidence))
 
 
-def _sighting(origin: str, item: Any) -> learn.Sighting:
+def _sighting(origin: str, item: Any) -> Sighting:
     # The site has checked that its levels are plausible, and has kept their counts to itself.
-    counts = dict.fromkeys(item.levels, learn.MAX_LEVELS)
+    counts = dict.fromkeys(item.levels, MAX_LEVELS)
     decimal = any(isinstance(level, float) for level in item.levels)
-    return learn.Sighting(
-        item.code, origin, item.width, counts, item.declared, None, True, item.fixed, decimal
+    return Sighting(
+        item.code,
+        origin,
+        item.width,
+        counts,
+        (item.declared or (),),
+        None,
+        True,
+        item.fixed,
+        decimal,
     )
 
 
-def _settle(shape: learn.Sighting, seen: list[learn.Sighting], known: bool) -> learn.Sighting:
+def _settle(shape: Sighting, seen: list[Sighting], known: bool) -> Sighting:
     """`shape` is from the made-up rows, which settle it if its columns' levels are `known`."""
     if shape.width is None and (known or shape.fixed):
         allowed = {str(level) for level in shape.declared or shape.counts}

@@ -15,6 +15,8 @@ from modac.design import formula as formulas
 from modac.design import learn
 from modac.design.expression import Expression
 from modac.design.factor import Factor
+from modac.design.habits import expand_dot, warn_of_habits
+from modac.design.r_bases import Quadrature
 from modac.design.scope import resolve, syntax_tree
 from modac.design.transforms import Distribution, Evidence
 from modac.design.values import in_order
@@ -22,7 +24,7 @@ from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
-from modac.sites.local import LocalData, site_name
+from modac.sites.local import LocalData, own_inputs, site_name
 from modac.sources.opening import naming, request_for
 from modac.storage import files
 
@@ -78,6 +80,8 @@ class Scan:
         for item in self._document.transforms:
             summary = item.build()
             what = "the count, mean and sum of squares"
+            if isinstance(summary, Quadrature):
+                what = f"the count, and the moments up to order {2 * summary.size - 1}"
             if isinstance(summary, Distribution):
                 what = (
                     f"the means and sizes of {np.count_nonzero(summary.counts)} bands of sorted "
@@ -128,15 +132,20 @@ def scan(
     vet_formula(parsed)
     label, place = site_name(data, name)
     local = LocalData(data, request_for(parsed.codes, None, {}, file_options))
+    parsed = expand_dot(parsed, local.pieces.columns, {})
+    vet_formula(parsed)
     with naming(local.pieces):
         scope = resolve(parsed.codes, local.pieces.columns, {}).restrict()
-    frames, scanner = local.frames(scope.columns), learn.Scanner(parsed.codes, scope, {})
+    frames = local.frames(scope.columns)
+    inputs = own_inputs(parsed, scope, frames)
+    scanner = learn.Scanner(parsed.codes, scope, {}, inputs=inputs)
     if nested := [key for key, call in scanner.unlearned.items() if call.needs]:
         raise FormulaError(
             f"{listing(nested)} nests transforms, which would take two scans. Write the inner one "
             "out."
         )
     found = sum((scanner(label, frame) for frame in frames), learn.Findings())
+    warn_of_habits(parsed, scope, inputs)
     _check(found, parsed, scanner, frames, checks)
 
     factors = [
@@ -148,10 +157,8 @@ def scan(
         for key, item in found.evidence.items()
         if item.summary is not None
     ]
-    fields = {"site": label, "place": place, "formula": formula, **checks.recorded}
-    return Scan(
-        storage.record("scan").read(fields | {"factors": factors, "transforms": transforms})
-    )
+    fields = {"site": label, "place": place, "formula": parsed.text, **checks.recorded}
+    return Scan(storage.record("scan").new(fields | {"factors": factors, "transforms": transforms}))
 
 
 def _check(
@@ -171,7 +178,7 @@ def _check(
     codes = list(
         dict.fromkeys([*(code for code, seen in found.sightings.items() if seen.width == 1), *sent])
     )
-    expressions = [Expression(code, scope) for code in codes]
+    expressions = [Expression(code, scope, scanner.inputs.get(code)) for code in codes]
 
     def complete() -> Iterator[pd.DataFrame]:
         return (frame.dropna(subset=list(scope.columns)) for frame in frames)
@@ -218,6 +225,8 @@ def _check(
 def _releasable(key: str, item: Evidence, checks: Checks, allow_extremes: bool) -> Any:
     summary: Any = item.summary
     least = max(checks.min_count, 1)
+    if isinstance(summary, Quadrature):  # its moments would give away so few rows
+        least = max(least, 2 * summary.size)
     count = int(summary.counts.sum()) if isinstance(summary, Distribution) else summary.count
     if count < least:
         raise DisclosureError(
@@ -230,7 +239,8 @@ def _releasable(key: str, item: Evidence, checks: Checks, allow_extremes: bool) 
     if (open_ended or len(summary.values) == 1) and not allow_extremes:
         raise DisclosureError(
             f"Nothing was released. {key} would send the column's smallest and largest value. Ask "
-            "for lower_bound= and upper_bound= in the formula, or pass --allow-extremes."
+            "for lower_bound= and upper_bound= in the formula (in ns, Boundary.knots=), or pass "
+            "--allow-extremes."
         )
     values, counts = _bands(summary, max(least, _BAND_ROWS))
     if open_ended:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from modac.design.arrow import arrow_series
 from modac.design.formula import MAX_COLUMNS
 from modac.design.rowcheck import Columns, check_levels, complete_rows, make_rows, numbers
 from modac.design.spec import Spec
@@ -14,6 +15,7 @@ from modac.design.values import Labels, in_order, to_value
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Array, Loss
 from modac.sources.base import Execution, blas_threads, in_threads
+from modac.sources.frames import as_frame, is_table
 from modac.sources.labels import check_aligned, per_row
 from modac.sources.memory import MemorySource, Split
 
@@ -34,10 +36,10 @@ def open_arrays(
                 f"{name}={value!r} names a column, but a model of arrays has none. Pass the "
                 "values, or use DistributedGLM.from_formula."
             )
-    loss = Loss(family)
+    indexes = [part.index for part in (exog, endog) if isinstance(part, pd.Series | pd.DataFrame)]
+    loss, endog, exog = Loss(family), _as_pandas(endog), _as_pandas(exog)
     x = design_matrix(exog, None if like is None else like.columns)
     n = len(x)
-    indexes = [part.index for part in (exog, endog) if isinstance(part, pd.Series | pd.DataFrame)]
     known = indexes[0] if indexes else None
     index = pd.RangeIndex(n) if known is None else known
     response, event = _response(endog, n, loss)
@@ -66,6 +68,14 @@ def open_arrays(
         names, title, family, constant_coef, None, event, dict.fromkeys(roles), missing=missing
     )
     return spec, MemorySource(rows, keep, split, index)
+
+
+def _as_pandas(values: Any) -> Any:
+    """Polars and Arrow data, with their names and declared levels. Their rows have no labels."""
+    if is_table(values) or type(values).__module__.partition(".")[0] not in ("polars", "pyarrow"):
+        return as_frame(values) if is_table(values) else values
+    column = values.to_arrow() if hasattr(values, "to_arrow") else values
+    return arrow_series(column).rename(getattr(values, "name", None) or None)
 
 
 def design_matrix(exog: Any, names: Sequence[str] | None = None) -> Array:

@@ -39,7 +39,7 @@ class Chunked(abc.ABC):
 
     in_memory = False
     repeatable = True
-    same_categories = named = False
+    same_categories = same_types = named = False
     origin: str | None = None
     columns: Sequence[Hashable]
 
@@ -163,7 +163,7 @@ class Stream(Chunked):
     def __init__(self, frames: Callable[[], Iterable[Any]] | Iterator[Any]) -> None:
         self._function = frames if callable(frames) else None
         self.repeatable = callable(frames)
-        self.same_categories = not self.repeatable
+        self.same_categories = self.same_types = not self.repeatable
         rest = _iterate(frames() if callable(frames) else frames)
         # Leading pieces without rows may lack columns too, so look as far as the first with rows.
         self._first = []

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
+from modac.design.arrow import arrow_frame
 from modac.design.design import require_columns
 from modac.design.learn import Findings, Scannable, Scanner, within
 from modac.design.matrix import dense_matrix, is_mostly_zero, sparse_matrix
@@ -67,23 +68,6 @@ def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFr
     return arrow_frame(table.to_arrow() if hasattr(table, "to_arrow") else table)
 
 
-def arrow_series(column: Any) -> pd.Series:
-    """Whole numbers stay whole beside a null, so that a level is not 2 here and 2.0 there."""
-    if column.null_count and str(column.type).startswith(("int", "uint")):
-        return column.to_pandas(types_mapper=pd.ArrowDtype)
-    if str(column.type) in ("double", "float"):
-        return pd.Series(column.to_numpy(zero_copy_only=False), copy=False)
-    return column.to_pandas()
-
-
-def arrow_frame(table: Any) -> pd.DataFrame:
-    """An Arrow table's columns as they are stored, without copying those that need none."""
-    columns = dict(enumerate(map(arrow_series, table.columns)))
-    frame = pd.DataFrame(columns, pd.RangeIndex(len(table)), copy=False)
-    frame.columns = table.schema.names
-    return frame
-
-
 def refuse_arrays(arguments: Mapping[str, Any]) -> None:
     """Data that are not in memory have no row order for an array to follow."""
     for name, value in arguments.items():
@@ -91,16 +75,22 @@ def refuse_arrays(arguments: Mapping[str, Any]) -> None:
             raise OptionError(f"For data that are not in memory, {name} must be a column's name.")
 
 
+def _pinned(table: Any) -> Any:
+    """Fix the rows and their order: cluster labels are read later, and must still be theirs."""
+    if isinstance(table, pd.DataFrame):
+        return table.copy(deep=False)
+    return table.collect() if hasattr(table, "collect") else table
+
+
 class HeldFrames:
     """Labelled tables. A lone one has the label None, and no pieces of its own."""
 
-    in_memory, same_categories, origin = True, False, None
+    in_memory = repeatable = True
+    same_categories = same_types = False
+    origin = None
 
     def __init__(self, tables: Mapping[Hashable, Any], named: bool = False) -> None:
-        # Cluster labels are read later, by when the user may have sorted a frame in place.
-        self._tables = {
-            k: t.copy(deep=False) if isinstance(t, pd.DataFrame) else t for k, t in tables.items()
-        }
+        self._tables = {label: _pinned(table) for label, table in tables.items()}
         self._named = named
         self._frames: dict[Hashable, pd.DataFrame] = {}
         self._execution = Execution()

@@ -88,6 +88,7 @@ def _numbered(
 
 class DaskFrame:
     in_memory, origin = False, None
+    repeatable = same_types = True
 
     def __init__(self, frame: Any) -> None:
         self.frame, self.columns = frame, list(frame.columns)

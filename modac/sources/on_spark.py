@@ -16,6 +16,7 @@ import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.sql import functions
 
+from modac.design.arrow import arrow_frame
 from modac.design.learn import Findings, Scanner
 from modac.design.recipe import Recipe
 from modac.errors import ModacError
@@ -23,7 +24,6 @@ from modac.glm import Partition
 from modac.sources import engines
 from modac.sources.base import Execution, T, progress_bar
 from modac.sources.engines import KEY, ORDER
-from modac.sources.frames import arrow_frame
 from modac.sources.lazy import LazySource
 from modac.sources.spool import Spool, Spooled
 
@@ -67,7 +67,10 @@ def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
 def _frames(batches: Iterable[pa.RecordBatch], names: list[str]) -> Iterator[pd.DataFrame]:
     row = 0
     for table in _gathered(batches):
-        frame = arrow_frame(table.rename_columns(names))
+        frame = arrow_frame(table, names)
+        for name, dtype in frame.dtypes.items():
+            if getattr(dtype, "tz", None):  # as in toPandas: the session's clock time, with no zone
+                frame[name] = frame[name].dt.tz_localize(None)
         frame.index = pd.RangeIndex(row, row + len(frame))
         row += len(frame)
         yield frame
@@ -167,6 +170,7 @@ def _collect(sums: Any, execution: Execution) -> list[Any]:
 
 class SparkFrame:
     in_memory = same_categories = False
+    repeatable = same_types = True
     origin = None
 
     def __init__(self, frame: Any) -> None:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from modac.design import formula as formulas
+from modac.design.habits import expand_dot
 from modac.design.learn import learn
 from modac.design.recipe import Recipe
 from modac.design.scope import mentioned, no_column, resolve
@@ -84,8 +85,10 @@ def open_formula(
     execution: Execution,
 ) -> tuple[Spec, Source]:
     """Learn the formula's design from the data."""
-    formula = formulas.parse(text)
+    own_offset = callable(env.get("offset"))
+    formula = formulas.parse(text, own_offset)
     pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options))
+    formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)
     columns = _prepare(pieces, scope.columns, partitions, roles, execution)

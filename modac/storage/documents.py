@@ -5,6 +5,7 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from modac.design.spec import Spec
+from modac.design.vetting import uses_r_functions
 from modac.errors import FormatError
 from modac.fitting.estimate import Convergence, Estimate
 from modac.fitting.measures import FitMeasures
@@ -24,6 +25,7 @@ from modac.storage.fields import (
     Vector,
     built,
     dump,
+    needs_version_2,
     require,
 )
 from modac.storage.models import ModelRecord, OptionsRecord
@@ -33,8 +35,13 @@ from modac.storage.sums import PoolRecord, ShareRecord
 
 class Document(Record):
     format: Text
-    version: Literal[1] = 1
-    """The version of the format."""
+    version: Literal[1, 2] = 1
+    """The version of the format: the oldest that can hold this file."""
+
+    @classmethod
+    def new(cls, fields: dict[str, Any]) -> Self:
+        document = cls.read(fields)
+        return document.model_copy(update={"version": 1 + needs_version_2(document)})
 
     @classmethod
     def schema_for_files(cls) -> dict[str, Any]:
@@ -85,7 +92,7 @@ class DensityDocument(Document):
 
     @classmethod
     def of(cls, spec: Spec, **fields: Any) -> Self:
-        return cls.read({"model": ModelRecord.of(spec), **fields})
+        return cls.new({"model": ModelRecord.of(spec), **fields})
 
     def parts(self, trusted: bool) -> tuple[Any, ...]:
         """The fields of a `ConfidenceDensity`."""
@@ -157,8 +164,6 @@ class ResultsDocument(Document):
 
     format: Literal["modac.results"] = "modac.results"
     """The kind of file."""
-    version: Literal[1, 2] = 1  # type: ignore[assignment]
-    """The version of the format: 2 if the file holds a field of that version."""
     model: ModelRecord
     options: OptionsRecord
     solution: SolutionRecord
@@ -191,9 +196,7 @@ class ResultsDocument(Document):
     @classmethod
     def of(cls, estimate: Estimate, fitted: FitMeasures | None, null: FitMeasures | None) -> Self:
         fields = {name: getattr(estimate, name) for name in _ESTIMATE}
-        state = estimate.convergence
-        fields["version"] = 1 + any([estimate.options.unshrink, state.boundary, state.range_doubt])
-        return cls.read(
+        return cls.new(
             {"model": ModelRecord.of(estimate.spec), "fitted": fitted, "null": null, **fields}
         )
 
@@ -229,7 +232,7 @@ class PlanDocument(Document):
 
     @classmethod
     def of(cls, spec: Spec, options: Options, study_round: StudyRound) -> Self:
-        return cls.read(
+        return cls.new(
             {"model": ModelRecord.of(spec), "options": options, "study_round": study_round}
         )
 
@@ -256,6 +259,10 @@ class ScanDocument(Document):
     """The kind of each expression, and the levels of the categorical ones."""
     transforms: tuple[TransformRecord, ...]
     """What the stateful transforms need."""
+
+    @property
+    def is_newer(self) -> bool:
+        return uses_r_functions([self.formula], ())
 
 
 _ESTIMATE = ("options", "combined", "solution", "convergence", "scale", "factor", "clusters")

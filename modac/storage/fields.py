@@ -2,7 +2,7 @@
 
 import datetime
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -35,6 +35,17 @@ class Record(pydantic.BaseModel):
         defer_build=True,
     )
 
+    @property
+    def is_newer(self) -> bool:
+        """Whether this record holds, itself, what version 1 of the formats could not."""
+        return any(name not in _ALWAYS and not is_default for name, is_default in self._optional())
+
+    def _optional(self) -> Iterator[tuple[str, bool]]:
+        for name, about in type(self).model_fields.items():
+            if not about.is_required():
+                value = getattr(self, name)
+                yield name, type(value) is type(about.default) and value == about.default
+
     def __init_subclass__(cls, builds: Any = None) -> None:
         cls.builds = builds
 
@@ -66,21 +77,26 @@ def dump(value: Any) -> Any:
     read it, and a plan keeps its checksum.
     """
     if isinstance(value, Record):
-        return {
-            field.alias or name: dump(item)
-            for (name, field), (_, item) in zip(
-                type(value).model_fields.items(), value, strict=True
-            )
-            if name in _ALWAYS or not (type(item) is type(field.default) and item == field.default)
-        }
+        idle = {name for name, is_default in value._optional() if is_default} - _ALWAYS
+        fields = type(value).model_fields
+        return {fields[name].alias or name: dump(item) for name, item in value if name not in idle}
     if isinstance(value, dict):
         return {key: dump(item) for key, item in value.items()}
     return tuple(map(dump, value)) if isinstance(value, tuple) else value
 
 
+def needs_version_2(value: Any) -> bool:
+    if isinstance(value, Record):
+        return value.is_newer or any(needs_version_2(item) for _, item in value)
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
+    return any(map(needs_version_2, items))
+
+
 def built(value: Any) -> Any:
     if isinstance(value, Record):
         return value.build()
+    if isinstance(value, dict):
+        return {key: built(item) for key, item in value.items()}
     return tuple(map(built, value)) if isinstance(value, tuple) else value
 
 

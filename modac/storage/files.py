@@ -20,7 +20,7 @@ from modac.errors import FormatError, ModacError
 
 File = str | os.PathLike[str]
 # The newest version of each format. A document is written in the oldest that can hold it.
-VERSIONS = {"scan": 1, "plan": 1, "density": 1, "results": 2}
+VERSIONS = {"scan": 2, "plan": 2, "density": 2, "results": 2}
 # Summaries and results hold a few p by p matrices; scans and plans hold none.
 MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
 MAX_DEPTH = 16

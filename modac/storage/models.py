@@ -1,6 +1,7 @@
 """The records that describe a model: its family, design and options."""
 
 import pickle
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import cloudpickle
@@ -10,10 +11,12 @@ from pydantic import Field, JsonValue, model_validator
 from modac.design import formula as formulas
 from modac.design.design import Design
 from modac.design.factor import Coding, Factor
-from modac.design.learn import MAX_LEVELS
+from modac.design.schema import ColumnType
 from modac.design.scope import Scope
+from modac.design.sighting import MAX_LEVELS
 from modac.design.spec import Spec
-from modac.design.vetting import MAX_DEGREE, MAX_KNOTS
+from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
+from modac.design.vetting import uses_r_functions
 from modac.errors import FormatError
 from modac.glm import families
 from modac.method.options import Options
@@ -84,6 +87,21 @@ class CodingRecord(Record, builds=Coding):
         return [len(row) for row in self.matrix or ()] == [width] * levels
 
 
+class ColumnTypeRecord(Record, builds=ColumnType):
+    """The type that a column is cast to before an expression sees it."""
+
+    kind: Literal["number", "boolean", "date", "duration", "text"]
+    """What it holds."""
+    width: Literal["float16", "float32", "int64", "float64", "s", "ms", "us", "ns"] | None
+    """A number's dtype, or the unit of a date or duration."""
+    zone: Text | None
+    """A date's time zone."""
+    orders: Annotated[tuple[tuple[Label, ...], ...], Field(max_length=1)]
+    """Its levels in their declared order, if it has any."""
+    ordered: Flag
+    """Whether those can be compared."""
+
+
 class FactorRecord(Record, builds=Factor):
     """One expression of the formula."""
 
@@ -99,6 +117,8 @@ class FactorRecord(Record, builds=Factor):
     """The coding beside an intercept."""
     absent: tuple[Label, ...]
     """Declared levels that no row had."""
+    inputs: dict[str, ColumnTypeRecord] = {}  # noqa: RUF012
+    """Its columns' types, where they decide its value. Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -157,6 +177,29 @@ class TensorState(Record):
     """Linear constraints on the coefficients."""
 
 
+class PolynomialState(Record):
+    """What poly learned: the recurrence b_k p_(k+1) = (x - a_k) p_k - b_(k-1) p_(k-1)."""
+
+    centres: Annotated[Numbers, Field(min_length=1, max_length=MAX_DEGREE)]
+    """The a_k."""
+    norms: Numbers | None
+    """The root of the number of rows, then the b_k; null for plain powers."""
+
+
+class NaturalState(Record):
+    """The arguments that fix an ns basis."""
+
+    knots: Knots
+    """The inner knots."""
+    boundary: tuple[Number, Number]
+    """The outer knots."""
+    intercept: Flag
+    """Whether the basis spans the constant."""
+
+
+_State = ScalingState | BSplineState | CubicState | TensorState | PolynomialState | NaturalState
+
+
 class OwnState(Record):
     """A user's own transform, which only a pickle can hold."""
 
@@ -183,18 +226,23 @@ class DesignRecord(Record):
     """Whether expressions are held to the allow-list. A file is read as if this were true."""
     factors: tuple[FactorRecord, ...]
     """Each expression, as it was learned."""
-    states: dict[str, ScalingState | BSplineState | CubicState | TensorState | OwnState]
+    states: dict[str, _State | OwnState]
     """What each stateful transform learned."""
+
+    @property
+    def is_newer(self) -> bool:
+        return uses_r_functions((factor.code for factor in self.factors), self.objects)
 
     @classmethod
     def of(cls, design: Design) -> Self:
         scope = design.scope
+        factors = (replace(one, inputs=one.stored_inputs) for one in design.factors.values())
         named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
-        learned = {"factors": tuple(design.factors.values()), "states": design.states}
+        learned = {"factors": tuple(factors), "states": design.states}
         return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
 
     def design(self, trusted: bool) -> Design:
-        formula = formulas.parse(self.formula)
+        formula = formulas.parse(self.formula, own_offset="offset" in self.objects)
         factors = {record.code: record.build() for record in self.factors}
         uncoded = (
             factors[c].levels and not (factors[c].full and factors[c].reduced)

@@ -6,8 +6,9 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from modac.design.formula import MAX_COLUMNS
-from modac.design.learn import MAX_LEVELS
-from modac.design.transforms import Distribution, Moments
+from modac.design.r_bases import Quadrature
+from modac.design.sighting import MAX_LEVELS
+from modac.design.transforms import MAX_DEGREE, Distribution, Moments
 from modac.fitting.study import Member, SiteMetadata, StudyRound
 from modac.glm.newton import LENGTHS
 from modac.storage.fields import (
@@ -147,12 +148,29 @@ class BandsRecord(Record):
         return Distribution(self.values, self.counts, exact=False)
 
 
+class QuadratureRecord(Record, builds=Quadrature):
+    """What poly needs: weighted points that have the column's moments. Since version 2."""
+
+    nodes: Vector
+    """The points."""
+    weights: Vector
+    """Their weights, which add up to the number of rows."""
+    size: Annotated[Count, Field(ge=2, le=MAX_DEGREE + 1)]
+    """One more than the degree."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        paired = 0 < len(self.nodes) == len(self.weights) <= self.size
+        require(paired and (self.weights > 0).all(), "its points are inconsistent")
+        return self
+
+
 class TransformRecord(Record):
     """One stateful transform at one site."""
 
     call: Text
     """The call, as in the formula."""
-    summary: MomentsRecord | BandsRecord
+    summary: MomentsRecord | BandsRecord | QuadratureRecord
 
     def build(self) -> Any:
         return self.summary.build()

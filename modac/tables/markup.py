@@ -25,6 +25,15 @@ _LATEX = {
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|inf)(e[+-]?\d+)?", re.IGNORECASE)
 
 
+def html_text(text: str) -> str:
+    return without_math(html.escape(text))
+
+
+def without_math(markup: str) -> str:
+    """A notebook typesets what stands between two $ or after a backslash, but not across tags."""
+    return re.sub(r"[$\\]", r"<span>\g<0></span>", markup)
+
+
 def latex_text(text: str) -> str:
     return text.translate(str.maketrans(_LATEX))
 
@@ -38,10 +47,10 @@ def spreadsheet_text(text: str) -> str:
 def html_table(rows: Table, title: str | None, header: bool) -> str:
     lines = ['<table class="simpletable">']
     if title:
-        lines.append(f"<caption>{html.escape(title)}</caption>")
+        lines.append(f"<caption>{html_text(title)}</caption>")
     for index, row in enumerate(rows):
         tags = ["th" if _is_label(index, j, header) else "td" for j in range(len(row))]
-        cells = (f"<{tag}>{html.escape(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
+        cells = (f"<{tag}>{html_text(cell)}</{tag}>" for tag, cell in zip(tags, row, strict=True))
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return "\n".join([*lines, "</table>"])
 
@@ -68,7 +77,7 @@ def csv_table(rows: Table, title: str | None = None) -> str:
 
 
 def html_notes(notes: Sequence[str]) -> str:
-    return "".join(f"\n<p>{html.escape(note)}</p>" for note in notes)
+    return "".join(f"\n<p>{html_text(note)}</p>" for note in notes)
 
 
 def latex_notes(notes: Sequence[str]) -> str:

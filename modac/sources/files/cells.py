@@ -8,10 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from modac.design.arrow import arrow_series
 from modac.errors import DataError
 from modac.sources.files.header import tidy
 from modac.sources.files.request import Request
-from modac.sources.frames import arrow_series
 
 _MISSING = ["", "NA", ".", "#N/A", "<NA>", "NaN", "NULL"]
 # These mean missing among numbers, but may be a level among words.

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from modac.design.arrow import arrow_frame
 from modac.design.scope import no_column
 from modac.errors import DataError
 from modac.sources.base import check_stop
@@ -21,7 +22,6 @@ from modac.sources.files.finding import DataFile
 from modac.sources.files.header import positions, tidy
 from modac.sources.files.request import Request
 from modac.sources.files.sheets import Sheet
-from modac.sources.frames import arrow_frame
 from modac.sources.spool import Spool, Spooled
 
 # A stretch of a file that can be read by itself: its number of rows, and its frames.
@@ -65,7 +65,7 @@ class _Lazy:
         row = self.first_row
         with self.file.reading():
             for table in self.tables():
-                frame = arrow_frame(table.rename_columns(self.names))
+                frame = arrow_frame(table, self.names)
                 frame.index = pd.RangeIndex(row, row + len(table))
                 row += len(table)
                 yield frame

@@ -1,0 +1,56 @@
+"""Arrow columns as pandas ones. Only a declared order of levels counts as one."""
+
+from collections.abc import Collection, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+
+def arrow_series(column: Any, declared: bool = False) -> pd.Series:
+    """`declared` says that an unordered dictionary stands for a Categorical or a factor of R's."""
+    kind = column.type
+    if pa.types.is_dictionary(kind):
+        return _factor(column, declared or kind.ordered)
+    if column.null_count and pa.types.is_integer(kind):
+        # Whole numbers stay whole beside a null, so that a level is not 2 here and 2.0 there.
+        return column.to_pandas(types_mapper=pd.ArrowDtype)
+    if kind in (pa.float64(), pa.float32()):
+        return pd.Series(column.to_numpy(zero_copy_only=False), copy=False)
+    if pa.types.is_string_view(kind):
+        column = column.cast(pa.large_string())
+    return column.to_pandas()
+
+
+def _factor(column: Any, declared: bool) -> pd.Series:
+    parts = []
+    for chunk in getattr(column, "chunks", [column]) or [pa.array([], column.type)]:
+        values = chunk.dictionary
+        values = values.cast(pa.large_string()) if pa.types.is_string_view(values.type) else values
+        if not declared:
+            parts.append(arrow_series(values.take(chunk.indices)))
+            continue
+        codes, levels = pd.factorize(arrow_series(values))
+        where = chunk.indices.cast(pa.int64()).fill_null(-1).to_numpy()
+        factor = pd.Categorical.from_codes(np.append(codes, -1)[where], levels, column.type.ordered)
+        parts.append(pd.Series(factor))
+    if declared and len(parts) > 1:
+        widest = max(parts, key=lambda part: len(part.cat.categories)).cat.categories
+        levels = widest.append([part.cat.categories for part in parts]).unique()
+        parts = [part.cat.set_categories(levels) for part in parts]
+    return parts[0] if len(parts) == 1 else pd.concat(parts, ignore_index=True)
+
+
+def arrow_frame(table: Any, names: Sequence[Hashable] | None = None) -> pd.DataFrame:
+    """An Arrow table's columns as they are stored, without copying those that need none."""
+    schema = table.schema
+    declared: Collection[str] = ()
+    if any(map(pa.types.is_dictionary, schema.types)):
+        written = (schema.pandas_metadata or {}).get("columns", ())
+        declared = {one.get("field_name") for one in written if one["pandas_type"] == "categorical"}
+        declared = schema.names if b"r" in (schema.metadata or {}) else declared
+    columns = map(arrow_series, table.columns, (name in declared for name in schema.names))
+    frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(table)), copy=False)
+    frame.columns = schema.names if names is None else names
+    return frame

@@ -1,0 +1,78 @@
+"""R's functions that need no state: ``factor``, ``relevel``, ``cbind``, ``offset`` and ``c``."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy import Poly
+from patsy.categorical import _CategoricalBox
+
+from modac.design.value_labels import codes_of
+from modac.design.values import as_floats, whole
+from modac.errors import listing
+from modac.glm import Array
+
+
+@dataclass(frozen=True)
+class RFactor:
+    """What R does with the levels, which has to wait until all pieces have shown theirs."""
+
+    reference: Any = None
+    ordered: bool = False
+    drops_unused: bool = False
+
+    @property
+    def contrast(self) -> Any:
+        return Poly if self.ordered else None
+
+    def arranged(self, levels: tuple[Hashable, ...]) -> tuple[Hashable, ...]:
+        """The reference level first. As in R, a number is a position, counted from 1."""
+        wanted = self.reference
+        if wanted is None:
+            return levels
+        if isinstance(wanted, int) and not isinstance(wanted, bool) and 1 <= wanted <= len(levels):
+            found = [levels[wanted - 1]]
+        else:
+            found = [v for v in levels if v == wanted or _as_r_prints(v) == wanted]
+        if not found:
+            raise ValueError(f"{wanted!r} is not a level; the levels are {listing(levels, 20)}")
+        return (found[0], *(level for level in levels if level is not found[0]))
+
+
+def _as_r_prints(level: Hashable) -> str:
+    return str(level).upper() if isinstance(level, bool) else str(whole(level))
+
+
+def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Any:
+    if isinstance(x, _CategoricalBox):
+        x, levels = x.data, x.levels if levels is None else levels
+    if levels is not None and not any(isinstance(level, str) for level in levels):
+        x = codes_of(pd.Series(x))
+    if labels is not None:
+        if levels is None or len(levels) != len(labels):
+            raise ValueError("labels= needs levels= of the same length")
+        names = {_as_r_prints(level): label for level, label in zip(levels, labels, strict=True)}
+        x = pd.Series(x).astype(object).map(lambda v: names.get(_as_r_prints(v), v))
+        levels = list(dict.fromkeys(labels))
+    return _CategoricalBox(x, RFactor(None, bool(ordered), levels is None), levels)
+
+
+def relevel(x: Any, ref: Any) -> Any:
+    box = x if isinstance(x, _CategoricalBox) else _CategoricalBox(x, None, None)
+    if not isinstance(box.contrast, RFactor | None) or getattr(box.contrast, "ordered", False):
+        raise ValueError("relevel is for unordered factors without a contrast of their own")
+    return _CategoricalBox(box.data, replace(box.contrast or RFactor(), reference=ref), box.levels)
+
+
+def cbind(*columns: Any, **named: Any) -> Array:
+    return np.column_stack([as_floats(column) for column in (*columns, *named.values())])
+
+
+def offset(x: Any) -> Array:
+    return as_floats(x)
+
+
+def c(*values: Any) -> list[Any]:
+    return list(values)

@@ -1,0 +1,224 @@
+"""What the pieces showed of one expression, and the factor that follows from it."""
+
+import datetime
+import numbers
+import re
+from collections.abc import Collection, Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import pandas as pd
+
+from modac.design.expression import blame
+from modac.design.factor import Coding, Factor
+from modac.design.formula import Formula
+from modac.design.r_functions import RFactor
+from modac.design.schema import Order, merged_order
+from modac.design.values import Labels, Value, in_order
+from modac.errors import DataError, ModacWarning, listing, warn
+
+MAX_LEVELS = 5_000
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){{1,2}}"
+    rf"|\d\d?\.?[- ]?{_MONTH}[- ,]*(?:\d\d){{1,2}}|{_MONTH} \d\d?,? \d{{4}})"
+    r"(?:[T :]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_QUANTITY = re.compile(r"[-+]?([$€£¥]?) ?[-+]?\d[\d.,]* ?((?:[%$€£°]|[^\W\d_])[^\s\d]{0,7}\d?|)")
+_CONVERSIONS = {
+    "dates": "(pd.to_datetime({0}) - pd.Timestamp('2020-01-01')).dt.days",
+    "quantities": "{0}.str.replace('[^-0-9.]', '', regex=True).astype(float)",
+}
+
+
+@dataclass(frozen=True)
+class Sighting:
+    """What was seen of one expression. `width` is None if it is categorical.
+
+    `orders` are the levels as the pieces declare them, with () for a piece that declares none.
+    """
+
+    code: str
+    label: Hashable
+    width: int | None = None
+    counts: Mapping[Hashable, int] = field(default_factory=dict)
+    orders: tuple[Order, ...] = ()
+    contrast: Any = None
+    wrapped: bool = False
+    fixed: bool = False
+    decimal: bool = False
+
+    @classmethod
+    def of(cls, code: str, label: Hashable, value: Value) -> "Sighting":
+        if not isinstance(value, Labels):
+            return cls(code, label, value.shape[1])
+        _check_levels(code, max(len(value.found), len(value.declared or ())))
+        counts = pd.Series(value.codes[value.codes >= 0]).value_counts().sort_index().tolist()
+        return cls(
+            code,
+            label,
+            counts=dict(zip(value.found, counts, strict=True)),
+            orders=(value.declared or (),),
+            contrast=value.contrast,
+            wrapped=value.wrapped,
+            fixed=value.fixed,
+            decimal=any(isinstance(level, float) for level in value.found),
+        )
+
+    def __add__(self, other: "Sighting") -> "Sighting":
+        if self.width != other.width or self._kind() != other._kind():
+            raise DataError(
+                f"{self.code!r} {self._describe()}, but {other._describe()}. Correct those "
+                "values, or give the column one type everywhere."
+            )
+        counts = dict(self.counts)
+        for level, count in other.counts.items():
+            counts[level] = counts.get(level, 0) + count
+        _check_levels(self.code, len(counts))
+        orders, decimal = (
+            tuple(dict.fromkeys(self.orders + other.orders)),
+            self.decimal or other.decimal,
+        )
+        return replace(self, counts=counts, orders=orders, decimal=decimal)
+
+    def _kind(self) -> type:
+        """1 in one piece and "1" in another are one mistake, as are a date and its text."""
+        kinds = (numbers.Real, datetime.date, object)
+        return next(k for k in kinds if all(isinstance(level, k) for level in self.counts))
+
+    @property
+    def declared(self) -> Order | None:
+        """The order that the pieces declare between them, if they do."""
+        orders = [order for order in self.orders if order]
+        if len(self.orders) == 1 or not orders:
+            return orders[0] if orders else None
+        if len({frozenset(order) for order in self.orders}) == 1:
+            return orders[0]  # as in pd.concat
+        undeclared = set(self.counts).difference(*orders)
+        merged = merged_order([*orders, *((level,) for level in undeclared)])
+        return merged and tuple(level for level in merged if level in self.counts)
+
+    def _describe(self) -> str:
+        what = listing(_strays(self.counts) or self.counts, 5)
+        if self.width is not None:
+            what = "numbers" if self.width == 1 else f"{self.width} columns"
+        return f"holds {what} in partition {listing([self.label])}"
+
+    def factor(self, formula: Formula, complete: bool) -> Factor:
+        """Freeze what was seen; `complete` says that it was all of the data."""
+        if self.width is not None:
+            return Factor(self.code, self.width)
+        levels = self.declared
+        if levels is None:
+            self._check_plausible()
+            floats = self.decimal and self._kind() is numbers.Real
+            levels = in_order(float(v) if floats else v for v in self.counts)  # type: ignore[arg-type]
+        if len(set(levels)) < len(levels):
+            raise DataError(f"{self.code!r} lists a level twice. List each once.")
+        contrast, is_response = self.contrast, self.code in formula.response
+        if isinstance(contrast, RFactor):
+            if contrast.drops_unused and complete:
+                levels = tuple(level for level in levels if level in self.counts)
+            with blame(self.code):
+                levels, contrast = contrast.arranged(levels), contrast.contrast
+        if is_response and getattr(self.contrast, "reference", None) is None:
+            self._check_event(levels)
+        if not any(self.code in term for term in formula.terms):  # a response needs no coding
+            return Factor(self.code, levels=levels)
+        with blame(self.code):
+            full, reduced = (Coding.of(levels, contrast, full) for full in (True, False))
+        absent = tuple(level for level in levels if complete and level not in self.counts)
+        return Factor(self.code, 1, levels, full, reduced, absent)
+
+    def _check_event(self, levels: Order) -> None:
+        """The second level is the event, so their order decides every sign."""
+        orders = [order for order in self.orders if order]
+        remedy = f"Say which is the event, as in I({self.code} == {levels[-1]!r})."
+        if len(orders) > 1 and merged_order(orders) is None:
+            raise DataError(
+                f"The pieces declare the levels of the response {self.code!r} in different orders: "
+                f"{listing(orders[0])}, and {listing(orders[1])}. {remedy}"
+            )
+        if len(levels) == 2 and orders and not any(set(levels) <= set(order) for order in orders):
+            text = (
+                f"No piece declares both levels of the response {self.code!r}, so they are sorted."
+            )
+            warn(f"{text} {remedy}", ModacWarning)
+
+    def _check_plausible(self) -> None:
+        """Refuse the two usual accidents: an identifier, and numbers that were read as text."""
+        levels, strays = len(self.counts), _strays(self.counts)
+        mixed = len({isinstance(level, str) for level in self.counts}) > 1
+        if (
+            not self.wrapped
+            and strays
+            and (mixed or levels - len(strays) >= max(10, 3 * len(strays)))
+        ):
+            raise DataError(
+                f"{self.code!r} holds numbers, but also {listing(strays, 5)}. Correct those values "
+                f"or make them missing; or write C({self.code}) if it is a factor."
+            )
+        if not self.wrapped and 0 < len(strays) < levels - len(strays):
+            warn(
+                f"{self.code!r} is read as a factor, because it holds {listing(strays, 5)} among "
+                f"its numbers or booleans. Correct those values, or write C({self.code}) to "
+                "confirm it.",
+                ModacWarning,
+            )
+        if not self.wrapped and (resembles := _resemblance(self.counts)):
+            warn(
+                f"{self.code!r} is text, and so a factor with {levels:,} levels, but it looks like "
+                f"{resembles}: {listing(self.counts, 3)}. Convert it to numbers, as with "
+                f"{_CONVERSIONS[resembles].format(self.code)}, or write C({self.code}) to confirm "
+                "it.",
+                ModacWarning,
+            )
+        spellings: dict[str, Hashable] = {}
+        for level in self.counts:
+            if (twin := spellings.setdefault(_essence(level), level)) is not level:
+                warn(
+                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. "
+                    "If they are, write it one way.",
+                    ModacWarning,
+                )
+                break
+        if levels > 200 and levels > 0.9 * sum(self.counts.values()):
+            raise DataError(
+                f"{self.code!r} has {levels:,} levels, about one for each row. If it is an "
+                "identifier, leave it out; if it is a number, convert it and do not use C()."
+            )
+
+
+def _strays(levels: Mapping[Hashable, int]) -> list[Hashable]:
+    """The levels that read neither as numbers nor as booleans."""
+    parsed = pd.to_numeric(
+        pd.Series([str(level) for level in levels], dtype=object), errors="coerce"
+    )
+    unread = (level for level, bad in zip(levels, parsed.isna(), strict=True) if bad)
+    return [level for level in unread if str(level).lower() not in ("true", "false")]
+
+
+def _resemblance(levels: Collection[Hashable]) -> str | None:
+    """Whether nearly all levels read as dates, or as amounts of one or two units."""
+    texts = [level.strip() for level in levels if isinstance(level, str)]
+    if sum(map(bool, map(_DATE.fullmatch, texts))) >= max(0.9 * len(levels), 3):
+        return "dates"
+    units = [match[1] + match[2] for match in map(_QUANTITY.fullmatch, texts) if match]
+    measured = len(units) >= max(0.9 * len(levels), 4) and any(units) and len(set(units)) <= 2
+    return "quantities" if measured else None
+
+
+def _essence(level: Hashable) -> str:
+    """A level without the differences that saving a file can make."""
+    if isinstance(level, float):
+        return f"{level:.0f}" if level.is_integer() else f"{level:.7g}"
+    return re.sub(r"(?<=[0-9])\.0+$", "", str(level).strip())
+
+
+def _check_levels(code: str, count: int) -> None:
+    if count > MAX_LEVELS:
+        raise DataError(
+            f"{code!r} has more than {MAX_LEVELS:,} levels, which is the limit. If it is an "
+            "identifier, leave it out; if it is a number, convert it and do not use C()."
+        )
