@@ -105,11 +105,12 @@ class DistributedGLM(RowlessModel):
         Parameters
         ----------
         formula : str
-            In patsy's language. Every variable must be a column of `data`.
+            In patsy's language, with R's ``offset``, ``factor``, ``relevel``, ``cbind``, ``poly``,
+            ``ns`` and ``.``. Every variable must be a column of `data`.
         data
             A pandas, Polars or Arrow table; a list or dict of them; a function that returns an
-            iterator of them; a one-time iterator; a path, glob, folder or list of paths; a Dask
-            or a Spark DataFrame.
+            iterator of them; a one-time iterator; a path, glob, folder or list of paths; an
+            Arrow dataset; a DuckDB relation; a Dask or a Spark DataFrame.
         family : statsmodels family or str, optional
             With any link that it allows. Gaussian by default.
         partitions : int, str or array_like, optional
@@ -122,7 +123,7 @@ class DistributedGLM(RowlessModel):
         file_options : dict, optional
             For files that are ambiguous: ``"encoding"``, ``"delimiter"``, ``"decimal"``,
             ``"na_values"`` (further words for missing), ``"types"`` (a dict from columns to
-            ``"number"`` or ``"text"``) and ``"sheet"``.
+            ``"number"`` or ``"text"``), ``"sheet"`` and ``"skip_rows"`` (rows after the header).
         eval_env : int or dict
             Where the formula's functions and constants are looked up: in a dict, or this many
             frames above the caller.
@@ -284,4 +285,7 @@ class DistributedGLM(RowlessModel):
         if options.cov_type == "cluster":
             source = source.with_groups(arguments["cov_kwds"]["groups"])
         execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
-        return FitProblem(spec, options, source, execution)
+        problem = FitProblem(spec, options, source, execution)
+        if spec.varying:
+            problem.warn_if_arbitrary("varying")
+        return problem

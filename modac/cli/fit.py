@@ -5,6 +5,7 @@ from typing import Any
 import click
 
 from modac.cli import flags
+from modac.cli.writing import check_outputs, show
 from modac.method.defaults import DEFAULTS
 
 
@@ -85,8 +86,9 @@ def demo() -> None:
 def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     """Fit FORMULA to the rows of all the files.
 
-    A FILE may be Parquet, CSV or TSV (compressed too), Feather, Stata, SAS or xlsx, or a folder or
-    pattern of them. Each file is a partition, unless --partition-by or --partitions says otherwise.
+    A FILE may be Parquet, CSV or TSV (compressed too), JSON Lines, Arrow, Stata, SPSS, SAS or xlsx;
+    a folder or pattern of them; or a Delta table. Each file is a partition, unless --partition-by
+    or --partitions says otherwise.
 
     \b
     Examples:
@@ -96,7 +98,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     """
     if given["partition_by"] is not None and given["partitions"] is not None:
         raise click.UsageError("Give --partition-by or --partitions, not both.")
-    flags.keep_inputs([given["save"]], files)
+    check_outputs([(given["save"], "results")], files, given["force"])
     options = flags.inference_arguments(given)
     if options["cov_type"] == "cluster" and not given["cluster"]:
         raise click.UsageError("--cov-type cluster needs --cluster COL.")
@@ -118,4 +120,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     results = model.fit(n_jobs=given["n_jobs"], progress=given["progress"], **options)
     if given["save"]:
         results.save(given["save"])
-    click.echo(render(results, given["tests"], given["style"], given["heterogeneity"]))
+    show(
+        render(results, given["tests"], given["style"], given["heterogeneity"]),
+        given["style"] == "json",
+    )

@@ -1,8 +1,6 @@
 """Flags that several commands share, and their translation into the Python arguments."""
 
-import os
-from collections.abc import Callable, Iterable
-from pathlib import Path
+from collections.abc import Callable
 from typing import Any
 
 import click
@@ -130,10 +128,14 @@ reading = group(
     click.option(
         "--text", multiple=True, metavar="COL", help="Read this column as text. Repeatable."
     ),
+    click.option("--skip-rows", type=int, metavar="N", help="Pass over N rows below the header."),
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 
+force = click.option("--force", is_flag=True, help="Overwrite a file of another kind.")
+
 output = group(
+    force,
     click.option(
         "--test",
         "tests",
@@ -194,23 +196,8 @@ def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 def file_options(given: dict[str, Any]) -> dict[str, Any]:
     return {
-        **{name: given[name] for name in ("encoding", "decimal", "sheet")},
+        **{name: given[name] for name in ("encoding", "decimal", "sheet", "skip_rows")},
         "delimiter": "\t" if given["delimiter"] in ("tab", r"\t") else given["delimiter"],
         "na_values": given["na"],
         "types": dict.fromkeys(given["number"], "number") | dict.fromkeys(given["text"], "text"),
     }
-
-
-def keep_inputs(outputs: Iterable[str | None], inputs: Iterable[str]) -> None:
-    """Refuse to write over an input, over a data file, or twice to one name."""
-    from modac.sources.files.finding import bare_name
-
-    taken = {os.path.realpath(path) for path in inputs}
-    for out in filter(None, outputs):
-        is_data = os.path.isfile(out) and bare_name(Path(out)) != Path(out).name
-        if is_data or os.path.realpath(out) in taken:
-            raise click.UsageError(
-                f"{out} holds data or is named twice, and would be overwritten. Choose another "
-                "name."
-            )
-        taken.add(os.path.realpath(out))

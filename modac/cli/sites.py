@@ -10,10 +10,14 @@ import click
 
 from modac import storage
 from modac.cli import flags
+from modac.cli.writing import check_outputs, show, warn_of_another_site
 from modac.method.defaults import DEFAULTS
 
-_OUT = click.option(
-    "-o", "--output", "out", required=True, metavar="FILE", help="The JSON file to write."
+_OUT = flags.group(
+    click.option(
+        "-o", "--output", "out", required=True, metavar="FILE", help="The JSON file to write."
+    ),
+    flags.force,
 )
 _SITE = flags.group(
     click.option(
@@ -60,13 +64,14 @@ def scan(formula: str, file: str, out: str, allow_extremes: bool, **given: Any) 
     The scan also holds the means and knots that the formula's transforms need. It is not needed
     if the plan declares all levels.
     """
-    flags.keep_inputs([out], [file])
+    check_outputs([(out, "scan")], [file], given["force"])
     from modac import sites
 
     found = sites.scan(formula, file, allow_extremes=allow_extremes, **_site_arguments(given))
-    click.echo(repr(found))
+    show(repr(found))
+    warn_of_another_site(out, found.site)
     found.save(out)
-    click.echo(f"Wrote {out}.")
+    show(f"Wrote {out}.")
 
 
 def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
@@ -117,13 +122,13 @@ def plan(
     Example:
       modac plan 'died ~ age + sex' --family binomial --levels 'sex=f,m' -o plan.json
     """
-    flags.keep_inputs([out], scans)
+    check_outputs([(out, "plan")], scans, given["force"])
     from modac import sites
 
     arguments = flags.model_arguments(given) | flags.inference_arguments(given)
     made = sites.plan(formula, scans, levels=_declared(levels), **arguments)
     made.save(out)
-    click.echo(f"{made!r}\nWrote {out}.")
+    show(f"{made!r}\nWrote {out}.")
 
 
 @click.command()
@@ -142,14 +147,15 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 
     The disclosure checks come first, and if one fails nothing is written.
     """
-    flags.keep_inputs([out], [plan, file])
+    check_outputs([(out, "density")], [plan, file], given["force"])
     from modac import sites
     from modac.sites.at_site import describe
 
     summary = sites.site(plan, file, strict=strict, **_site_arguments(given))
-    click.echo(describe(summary))
+    show(describe(summary))
+    warn_of_another_site(out, str(summary.label))
     summary.save(out)
-    click.echo(f"Wrote {out}.")
+    show(f"Wrote {out}.")
 
 
 @click.command()
@@ -171,7 +177,12 @@ def combine(
     summaries: tuple[str, ...], following: str | None, forest: tuple[str, str] | None, **given: Any
 ) -> None:
     """At the coordinator: combine one round's summaries into results."""
-    flags.keep_inputs([following, given["save"], forest[1] if forest else None], summaries)
+    outputs = [
+        (following, "plan"),
+        (given["save"], "results"),
+        (forest[1] if forest else None, "plot"),
+    ]
+    check_outputs(outputs, summaries, given["force"])
     from modac.cli.printing import render
     from modac.results import wrap
     from modac.sites.coordinator import Exchange
@@ -190,7 +201,7 @@ def combine(
             raise click.UsageError(str(error)) from None
     if following:
         gathered.following().save(following)
-    click.echo(text)
+    show(text, given["style"] == "json")
     if following:
         click.echo(f"{advice} Wrote {following}.", err=True)
 

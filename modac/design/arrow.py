@@ -1,6 +1,6 @@
 """Arrow columns as pandas ones. Only a declared order of levels counts as one."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -54,3 +54,17 @@ def arrow_frame(table: Any, names: Sequence[Hashable] | None = None) -> pd.DataF
     frame = pd.DataFrame(dict(enumerate(columns)), pd.RangeIndex(len(table)), copy=False)
     frame.columns = schema.names if names is None else names
     return frame
+
+
+def in_tables(batches: Iterable[Any], height: int) -> Iterator[pa.Table]:
+    """Join short batches and cut long ones, so that all tables but the last have `height` rows."""
+    waiting, held = [], 0
+    for batch in batches:
+        while len(batch):
+            waiting.append(batch[: height - held])
+            batch, held = batch[len(waiting[-1]) :], held + len(waiting[-1])
+            if held == height:
+                yield pa.Table.from_batches(waiting)
+                waiting, held = [], 0
+    if waiting:
+        yield pa.Table.from_batches(waiting)

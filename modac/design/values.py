@@ -52,7 +52,7 @@ def plain(column: pd.Series) -> pd.Series:
     kind = types.infer_dtype(column, skipna=True)
     if kind == "boolean":
         return column.astype(object if column.isna().any() else bool)
-    if kind == "integer" and not column.isna().any() and not (column.max() >= 2**63):
+    if kind == "integer" and not column.isna().any() and (column.empty or column.max() < 2**63):
         return column.astype(np.int64)
     if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
         return pd.Series(as_floats(column), index=column.index)

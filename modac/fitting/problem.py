@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from modac.design.spec import Spec
-from modac.errors import DataError, UnavailableError
+from modac.errors import DataError, ModacWarning, UnavailableError, warn
 from modac.glm import Partition
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.dispersion import kept_phis
@@ -42,6 +42,15 @@ class FitProblem:
         if isinstance(source, MemorySource) and not apart:
             return source.reduce_runs(task, replace(self.execution, title=title))
         return self.reduce(task, title)
+
+    def warn_if_arbitrary(self, wanted: str) -> None:
+        """`wanted` takes each partition for a group of its own, which an engine's need not be."""
+        if chooser := self.source.chosen_by:
+            warn(
+                f"{wanted} treats each partition as a group, but {chooser} chose the partitions, "
+                "and may have split or joined groups. Name the groups' column in partitions=.",
+                ModacWarning,
+            )
 
     def first_round(self, keep: bool = False) -> FirstRound:
         robust = None if self.source.repeatable else self.options.robust

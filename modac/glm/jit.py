@@ -1,5 +1,6 @@
 """Compilation of numba kernels: late, once, and cached on disk."""
 
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -77,9 +78,14 @@ def _compile(
         "Mat": types.Array(types.float64, 2, "C"),
     }
     arguments = tuple(known[name] for name in signature.split())
-    jit = functools.partial(numba.njit, [arguments], nogil=not brief, **_OPTIONS)
-    try:
-        return jit(cache=True)(function)
-    except (RuntimeError, OSError):
-        # Neither the package's folder nor the user's cache can be written.
-        return jit(cache=False)(function)
+    jit: Any = functools.partial(numba.njit, nogil=not brief, **_OPTIONS)
+    with contextlib.suppress(RuntimeError, OSError):  # no cache folder can be written
+        compiled = jit(cache=True)(function)
+        try:
+            compiled.compile(arguments)
+        except Exception:  # a cache that a crash or a full disk has damaged can raise anything
+            compiled.recompile()  # which empties it
+            compiled.compile(arguments)
+        compiled.disable_compile()
+        return compiled
+    return jit([arguments])(function)

@@ -98,6 +98,8 @@ def compare_partitions(
     """Each partition's comparison, from its density if that was kept and otherwise from a pass."""
     estimate.covariance_factor()
     combined, solution = estimate.combined, estimate.solution
+    if problem is not None and len(combined.infos) > 1:
+        problem.warn_if_arbitrary(wanted)
     if estimate.convergence.corrected:
         # Q measures from the densities' own product, which the correction has moved away from.
         _, solution = combine_densities([combined])

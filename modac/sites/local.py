@@ -16,7 +16,8 @@ from modac.design.scope import Scope, no_column
 from modac.errors import OptionError
 from modac.sources.base import Execution
 from modac.sources.chunked import Chunked
-from modac.sources.files.finding import bare_name, is_path
+from modac.sources.files.finding import is_path
+from modac.sources.files.formats import bare_name
 from modac.sources.files.request import Request
 from modac.sources.frames import as_frame, is_table
 from modac.sources.opening import naming, open_pieces
@@ -34,10 +35,12 @@ def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
 
 @dataclass(frozen=True)
 class _All:
-    pieces: Sequence[Any]
+    data: Chunked
+    columns: Sequence[Hashable]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        return (frame for piece in self.pieces for frame in piece.frames)
+        pieces = self.data.pieces(self.columns, Execution())
+        return (frame for piece in pieces for frame in piece.frames)
 
 
 class LocalData:
@@ -56,7 +59,8 @@ class LocalData:
         if not isinstance(self.pieces, Chunked):
             return [as_frame(self._data, columns)]
         self.pieces.prepare(columns, Execution())
-        return _All(list(self.pieces.pieces(columns, Execution())))
+        self.pieces.pieces(columns, Execution())  # reads them now, so that errors name no partition
+        return _All(self.pieces, columns)
 
 
 def own_inputs(

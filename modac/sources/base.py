@@ -57,6 +57,10 @@ class Source(Protocol):
     def ordered(self) -> bool:
         """Whether partitions are summed in the order in which to list them."""
 
+    @property
+    def chosen_by(self) -> str | None:
+        """What drew the lines between the partitions, if the user did not."""
+
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
         """The sum of `task` over the partitions."""
 

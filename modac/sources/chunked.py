@@ -13,13 +13,11 @@ from modac.design.design import require_columns
 from modac.design.learn import Findings, Scanner, within
 from modac.design.recipe import Recipe
 from modac.errors import DataError, listing
-from modac.glm import Partition
-from modac.sources.base import Execution, T, check_stop, in_threads, total_of
+from modac.sources.base import Execution, check_stop, in_threads, total_of
 from modac.sources.frames import as_frame, column_names, is_table
 from modac.sources.labels import NO_LABEL, label_codes, listed, partition_count
-from modac.sources.lazy import LazySource
+from modac.sources.lazy import LazySource, Marked, Marking
 from modac.sources.spool import Spool, Spooled
-from modac.sources.streamed import FramePartition
 
 # Cells of regrouped rows that wait in memory, so that the spool gets few and long runs.
 _WAITING_CELLS = 2**23
@@ -41,6 +39,7 @@ class Chunked(abc.ABC):
     repeatable = True
     same_categories = same_types = named = False
     origin: str | None = None
+    chosen_by: str | None = None
     columns: Sequence[Hashable]
 
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
@@ -88,24 +87,28 @@ class ChunkedSource(LazySource):
     def named(self) -> bool:
         return self.data.named if self.partitions is None else super().named
 
-    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        def work(piece: Piece) -> T:
-            return task(FramePartition(piece.label, piece.frames, self.recipe, piece.whole))
+    @property
+    def chosen_by(self) -> str | None:
+        return self.data.chosen_by if self.partitions is None else None
 
+    def _reduce(self, work: Marking, execution: Execution) -> Marked:
         pieces = self._pieces(execution)
-        return total_of(in_threads(work, pieces, execution, _count(pieces)))
+        results = in_threads(
+            lambda p: work(p.label, p.frames, p.whole), pieces, execution, _count(pieces)
+        )
+        return total_of(results)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_regrouped": {}}
+        return {**vars(self), "_held": {}}
 
     def _pieces(self, execution: Execution) -> Iterable[Piece]:
         if self.partitions is None:
             return self.data.pieces(self.recipe.columns, execution)
         key = 0 if isinstance(self.partitions, str) else execution.seed
-        if key not in self._regrouped:
-            self._regrouped.clear()
-            self._regrouped[key] = self._regroup(execution)
-        return self._regrouped[key]
+        if key not in self._held:
+            self._held.clear()
+            self._held[key] = self._regroup(execution)
+        return self._held[key]
 
     def _regroup(self, execution: Execution) -> list[Piece]:
         """Bring each partition's rows together on disk, in one reading of the data."""

@@ -1,7 +1,7 @@
 """What Dask and Spark share: the work on one of the engine's partitions, and its sum."""
 
 import functools
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,12 +9,10 @@ import cloudpickle
 import pandas as pd
 
 from modac.design.learn import Findings, Scanner
-from modac.design.recipe import Recipe
 from modac.errors import DataError, ModacError, listing
-from modac.glm import Partition
 from modac.sources.base import one_blas_thread
 from modac.sources.labels import NO_LABEL, label_codes
-from modac.sources.streamed import FramePartition
+from modac.sources.lazy import Marking
 
 FAN_IN = 16
 # Columns that a shuffle adds: the partition that a row goes to, and its place in the data.
@@ -29,16 +27,7 @@ class Scanning:
         return sum((self.scanner(label, frame) for frame in frames), Findings())
 
 
-@dataclass(frozen=True)
-class Fitting:
-    task: Callable[[Partition], Any]
-    recipe: Recipe
-
-    def __call__(self, label: Hashable, frames: Iterable[pd.DataFrame], whole: bool) -> Any:
-        return self.task(FramePartition(label, frames, self.recipe, whole))
-
-
-def pack(work: Scanning | Fitting) -> bytes:
+def pack(work: Scanning | Marking) -> bytes:
     """Bytes, which no engine looks into, and which a worker unpacks once for all its partitions."""
     return cloudpickle.dumps(work)
 

@@ -1,22 +1,31 @@
 """What all sources share whose rows are not in memory, and are built anew in every pass."""
 
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
 
 from modac.design.recipe import Recipe
 from modac.design.scope import no_column
+from modac.errors import DataError
+from modac.glm import Array, Partition
+from modac.sources.base import Execution, T
 from modac.sources.frames import refuse_arrays
 from modac.sources.labels import partition_count
+from modac.sources.streamed import FramePartition
 
 
 @dataclass(frozen=True, eq=False)
 class LazySource:
-    """`data` has `columns`. `_regrouped` holds its rows as `partitions` asks for them, by seed."""
+    """`data` has `columns`. `_held` keeps its rows as `partitions` asks for them, by seed."""
 
     data: Any
     recipe: Recipe
     partitions: Any
-    _regrouped: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    _held: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+    _first_pass: list[Array] = field(default_factory=list, init=False, repr=False)
 
     def __post_init__(self) -> None:
         refuse_arrays({"partitions": self.partitions})
@@ -30,8 +39,43 @@ class LazySource:
     def named(self) -> bool:
         return isinstance(self.partitions, str)
 
+    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
+        total, marks = self._reduce(Marking(task, self.recipe), execution)
+        if self._first_pass and not np.allclose(marks, self._first_pass[0], 1e-9, 0):
+            raise DataError(
+                "The data changed between passes, in their values or in their number of rows. If "
+                "they are computed, as by a random sample, cache them or write them to files first."
+            )
+        self._first_pass[:] = self._first_pass or [marks]
+        return total
+
+    def _reduce(self, work: "Marking", execution: Execution) -> "Marked":
+        raise NotImplementedError
+
     def with_groups(self, groups: Any) -> Self:
         refuse_arrays({"groups": groups})
         if groups not in self.data.columns:
             raise no_column(groups, self.data.columns, "groups")
         return replace(self, recipe=replace(self.recipe, groups=groups))
+
+
+class Marked(NamedTuple):
+    """A task's result, and sums by which the rows behind it can be known again."""
+
+    total: Any
+    marks: Array
+
+    def __add__(self, other: Any) -> "Marked":
+        return Marked(self.total + other.total, self.marks + other.marks)
+
+
+@dataclass(frozen=True)
+class Marking:
+    """A task on the rows that the recipe makes of a partition's frames."""
+
+    task: Callable[[Partition], Any]
+    recipe: Recipe
+
+    def __call__(self, label: Hashable, frames: Iterable[pd.DataFrame], whole: bool) -> Marked:
+        partition = FramePartition(label, frames, self.recipe, whole)
+        return Marked(self.task(partition), partition.marks)

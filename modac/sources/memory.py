@@ -137,6 +137,10 @@ class MemorySource:
     def named(self) -> bool:
         return self.split.named
 
+    @property
+    def chosen_by(self) -> str | None:
+        return "modac" if self.split.codes is None and self.split.count is None else None
+
     def dealt(self, seed: int) -> Dealt:
         found = self._dealt.get(seed)
         if found is None:

@@ -2,7 +2,7 @@
 
 import sys
 import uuid
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,11 @@ from dask.callbacks import Callback
 
 from modac.design.learn import Findings, Scanner
 from modac.design.recipe import Recipe
-from modac.glm import Partition
 from modac.sources import engines
-from modac.sources.base import Execution, T, progress_bar
+from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
 from modac.sources.labels import partition_count
-from modac.sources.lazy import LazySource
+from modac.sources.lazy import LazySource, Marked, Marking
 
 
 def _client() -> Any:
@@ -47,12 +46,34 @@ def _tick(_: Any) -> None:
     """Marks a finished leaf without keeping its matrices."""
 
 
+def _partitions(frame: Any) -> list[Any]:
+    """Dask's full optimiser would join files once few of their columns are read."""
+    planned = type(frame)(frame.expr.simplify().lower_completely())
+    return planned.to_delayed(optimize_graph=False)
+
+
+def _pieces_given(step: Any) -> int | None:
+    """How many tables or files the user gave, if the partitions are still exactly those."""
+    kinds = {kind.__name__ for kind in type(step).__mro__}
+    if "FromPandas" in kinds:
+        return 1
+    if "ReadParquet" in kinds:
+        files = getattr(getattr(step, "_dataset_info", {}).get("ds"), "files", None)
+        return files and len(files)
+    if "FromDelayed" in kinds:
+        return step.npartitions
+    given = [_pieces_given(inner) for inner in step.dependencies()]
+    if not given or None in given or kinds.isdisjoint(("Blockwise", "Concat")):
+        return None
+    return (sum if "Concat" in kinds else max)(filter(None, given))
+
+
 def _reduce(work: Any, frame: Any, execution: Execution, column: Hashable = None) -> Any:
     token = uuid.uuid4().hex
     packed = dask.delayed(engines.pack(work), name=f"modac-task-{token}", traverse=False)
     leaves = level = [
         dask.delayed(_leaf)(packed, part, index, column, dask_key_name=(f"modac-{token}", index))
-        for index, part in enumerate(frame.to_delayed())
+        for index, part in enumerate(_partitions(frame))
     ]
     while len(level) > 1:
         level = [
@@ -77,7 +98,7 @@ def _reduce(work: Any, frame: Any, execution: Execution, column: Hashable = None
 
 
 def _numbered(
-    frame: pd.DataFrame, count: int | None, seed: int, partition_info: Any = None
+    frame: pd.DataFrame, count: int | None, seed: int, token: str = "", partition_info: Any = None
 ) -> pd.DataFrame:
     index = partition_info["number"] if partition_info and partition_info["number"] > 0 else 0
     added = {ORDER: (index << 40) + np.arange(len(frame))}
@@ -113,30 +134,33 @@ class DaskFrame:
 class DaskSource(LazySource):
     ordered = False
 
-    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        work = engines.Fitting(task, self.recipe)
+    @property
+    def chosen_by(self) -> str | None:
+        own = self.partitions is not None or _pieces_given(self.data.expr) == self.data.npartitions
+        return None if own else "Dask"
+
+    def _reduce(self, work: Marking, execution: Execution) -> Marked:
         if self.partitions is None:
             return _reduce(work, self.data[self.recipe.columns], execution)
         column = self.partitions if self.named else KEY
         return engines.or_refuse(
-            _reduce(work, self._regroup(column, execution.seed), execution, column)
+            _reduce(work, self._regrouped(column, execution.seed), execution, column)
         )
 
-    def _regroup(self, column: str, seed: int) -> Any:
+    def _regrouped(self, column: str, seed: int) -> Any:
         client = _client()
         key = 0 if self.named else seed, client and client.id
-        if key not in self._regrouped:
+        if key not in self._held:
             frame = self.data[list(dict.fromkeys(self.recipe.columns + [column] * self.named))]
             count = partition_count(self.partitions)
+            # Dask names tasks by their content. Two models that shared names would share what
+            # they persist, and letting go of one could take it from the other.
+            meta, token = _numbered(frame._meta, count, seed), uuid.uuid4().hex
             frame = frame.map_partitions(
-                _numbered,
-                count,
-                seed,
-                meta=_numbered(frame._meta, count, seed),
-                enforce_metadata=False,
+                _numbered, count, seed, token, meta=meta, enforce_metadata=False
             )
             frame = frame.shuffle(column)
-            self._regrouped.clear()
+            self._held.clear()
             # Workers can spill what they keep; the local scheduler would hold it all in memory.
-            self._regrouped[key] = frame if client is None else frame.persist()
-        return self._regrouped[key]
+            self._held[key] = frame if client is None else frame.persist()
+        return self._held[key]

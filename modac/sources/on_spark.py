@@ -4,27 +4,28 @@ import contextlib
 import functools
 import itertools
 import pickle
+import threading
 import uuid
 import weakref
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 from pyspark import TaskContext
+from pyspark.errors import PySparkException
 from pyspark.sql import functions
 
 from modac.design.arrow import arrow_frame
 from modac.design.learn import Findings, Scanner
 from modac.design.recipe import Recipe
 from modac.errors import ModacError
-from modac.glm import Partition
 from modac.sources import engines
-from modac.sources.base import Execution, T, progress_bar
+from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
-from modac.sources.lazy import LazySource
+from modac.sources.lazy import LazySource, Marked, Marking
 from modac.sources.spool import Spool, Spooled
 
 _SUMS = "position long, total binary"
@@ -120,11 +121,11 @@ def _node(table: pa.Table) -> pa.Table:
 
 
 def _width(frame: Any) -> int:
-    """The number of partitions. Spark Connect does not tell, and gets a tree for a few thousand."""
-    try:
+    """The number of partitions. Spark Connect tells it only by a job, which reads no column."""
+    if "connect" not in type(frame).__module__:
         return frame.rdd.getNumPartitions()
-    except Exception:
-        return engines.FAN_IN**3
+    places = frame.select(functions.spark_partition_id().alias("place"))
+    return 1 + (places.groupBy().max("place").first()[0] or 0)
 
 
 def _reduce(
@@ -143,29 +144,33 @@ def _reduce(
 
 
 def _collect(sums: Any, execution: Execution) -> list[Any]:
-    """Collect in a thread, so that this one can show progress and cancel the job on Ctrl-C."""
-    context = getattr(sums.sparkSession, "_sc", None)
+    """Collect on the caller's thread, to which Spark ties the job's pool, group and tags."""
+    context = vars(sums.sparkSession).get("_sc")
     if context is None:
         return sums.collect()
-    group, tracker = f"modac-{uuid.uuid4().hex}", context.statusTracker()
+    tag, finished = f"modac-{uuid.uuid4().hex}", threading.Event()
 
-    def collect() -> list[Any]:
-        context.setJobGroup(group, execution.title, interruptOnCancel=True)
-        return sums.collect()
+    def show_progress(bar: Any) -> None:
+        tracker, shown = context.statusTracker(), 0
+        while not finished.wait(0.5):
+            jobs = map(tracker.getJobInfo, context._jsc.sc().statusTracker().getJobIdsForTag(tag))
+            stages = (tracker.getStageInfo(i) for job in jobs if job for i in job.stageIds)
+            done = sum(stage.numCompletedTasks for stage in stages if stage)
+            bar.update(done - shown)
+            shown = done
 
-    with ThreadPoolExecutor(1) as pool, progress_bar(execution, None) as bar:
-        future, shown = pool.submit(collect), 0
+    context.addJobTag(tag)
+    with progress_bar(execution, None) as bar, ThreadPoolExecutor(1) as watcher:
+        if hasattr(bar, "total"):
+            watcher.submit(show_progress, bar)
         try:
-            while not wait([future], 0.5).done:
-                jobs = map(tracker.getJobInfo, tracker.getJobIdsForGroup(group))
-                stages = (tracker.getStageInfo(i) for job in jobs if job for i in job.stageIds)
-                done = sum(stage.numCompletedTasks for stage in stages if stage)
-                bar.update(done - shown)
-                shown = done
-        except BaseException:
-            context.cancelJobGroup(group)
+            return sums.collect()
+        except KeyboardInterrupt:
+            context.cancelJobsWithTag(tag)
             raise
-        return future.result()
+        finally:
+            finished.set()
+            context.removeJobTag(tag)
 
 
 class SparkFrame:
@@ -205,18 +210,22 @@ class SparkSource(LazySource):
         frame = self.data.select(*map(_column, columns))
         return frame, _width(frame)
 
-    def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        work, (frame, width) = engines.Fitting(task, self.recipe), self._selected
+    @property
+    def chosen_by(self) -> str | None:
+        return "Spark" if self.partitions is None else None
+
+    def _reduce(self, work: Marking, execution: Execution) -> Marked:
+        frame, width = self._selected
         if self.partitions is None:
             return engines.or_refuse(_reduce(work, frame, width, execution))
         return engines.or_refuse(
-            _reduce(work, self._regroup(execution.seed), max(width, 1), execution, KEY)
+            _reduce(work, self._regrouped(execution.seed), max(width, 1), execution, KEY)
         )
 
-    def _regroup(self, seed: int) -> Any:
+    def _regrouped(self, seed: int) -> Any:
         """Each partition's rows together and in their first order, cached for the next rounds."""
         seed = 0 if self.named else seed
-        if seed not in self._regrouped:
+        if seed not in self._held:
             frame, width = self._selected
             frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
             if not self.named:
@@ -229,9 +238,12 @@ class SparkSource(LazySource):
             else:
                 key = _column(self.partitions)
             frame = frame.withColumn(KEY, key).repartition(max(width, 1), KEY)
-            self._regrouped[seed] = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER).persist()
-            weakref.finalize(self, _release, self._regrouped[seed]).atexit = False
-        return self._regrouped[seed]
+            frame = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER)
+            with contextlib.suppress(PySparkException):  # serverless clusters cache nothing
+                frame = frame.persist()
+            self._held[seed] = frame
+            weakref.finalize(self, _release, frame).atexit = False
+        return self._held[seed]
 
 
 def _release(frame: Any) -> None:

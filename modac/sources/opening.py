@@ -50,7 +50,11 @@ def open_pieces(data: Any, request: Request) -> Pieces:
     if library == "pyspark":
         from modac.sources.on_spark import SparkFrame
 
-        return SparkFrame(data.to_spark() if hasattr(data, "to_spark") else data)
+        return SparkFrame(data.to_spark() if ".pandas." in type(data).__module__ else data)
+    if type(data).__name__ == "DuckDBPyRelation" or _is_arrow_dataset(data):
+        from modac.sources.scanned import open_query
+
+        return open_query(data)
     if is_table(data):
         return HeldFrames({None: data})
     named = isinstance(data, Mapping)
@@ -69,8 +73,13 @@ def open_pieces(data: Any, request: Request) -> Pieces:
     what = "empty" if isinstance(data, Mapping) else f"a {type(data).__name__}"
     raise DataError(
         f"data is {what}. Pass a DataFrame, a list or dict of them, an iterator of them or a "
-        "function that returns one, a path, or a Dask or Spark DataFrame."
+        "function that returns one, a path, an Arrow dataset, a DuckDB relation, or a Dask or "
+        "Spark DataFrame."
     )
+
+
+def _is_arrow_dataset(data: Any) -> bool:
+    return type(data).__module__.startswith("pyarrow._dataset") and hasattr(data, "get_fragments")
 
 
 def open_formula(

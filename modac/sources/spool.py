@@ -36,6 +36,8 @@ class Spool:
         return start, len(data)
 
     def read(self, start: int, size: int) -> pd.DataFrame:
+        if hasattr(os, "pread"):  # forked children share the file's position, so it must not matter
+            return pickle.loads(os.pread(self._file.fileno(), size, start))
         with self._lock:
             self._file.seek(start)
             data = self._file.read(size)

@@ -38,7 +38,7 @@ class FramePartition:
         self.label, self._frames, self._recipe = label, frames, recipe
         p = len(recipe.design.layout.names)
         self._limit, self._height = (2**62, 2**62) if whole else (block_rows(p), frame_rows(p))
-        self.dropped = 0
+        self.dropped, self.marks = 0, np.zeros(3)
 
     @cached_property
     def blocks(self) -> Iterable[Rows]:
@@ -84,7 +84,7 @@ class FramePartition:
             yield _joined(waiting)
 
     def _build(self, frames: Iterable[pd.DataFrame]) -> Iterator[Rows]:
-        dropped = 0
+        dropped, marks = 0, np.zeros(3)
         for frame in frames:
             with within(self.label):
                 if self.label == NO_LABEL and self._recipe.missing == "raise":
@@ -93,8 +93,10 @@ class FramePartition:
                     )
                 rows, _ = self._recipe.build(frame.iloc[:0] if self.label == NO_LABEL else frame)
             dropped += len(frame) - len(rows)
+            sizes = np.abs(rows.x @ np.ones(rows.x.shape[1]) + rows.offset)
+            marks += np.array([len(rows), rows.weights @ sizes, rows.weights @ np.abs(rows.y)])
             yield rows
-        self.dropped = dropped
+        self.dropped, self.marks = dropped, marks
 
 
 class _Reading:

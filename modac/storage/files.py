@@ -16,7 +16,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modac import storage
 from modac.errors import FormatError, ModacError
+from modac.sources.files.decoding import CODE_PAGES
 
 File = str | os.PathLike[str]
 # The newest version of each format. A document is written in the oldest that can hold it.
@@ -143,11 +145,8 @@ def reading(path: File, kind: str) -> Iterator[dict[str, Any]]:
                 raise FormatError(
                     f"it is larger than {MAX_BYTES[kind]:,} bytes, the limit for a {kind} file."
                 )
-            document = current(_parse(file.read(MAX_BYTES[kind] + 1)), kind)
-        try:
-            intact = document.pop("checksum", None) == checksum(document)
-        except ValueError:
-            raise FormatError(_NOT_FINITE) from None
+            data = file.read(MAX_BYTES[kind] + 1)
+        document, intact = _as_written(data, kind)
         yield document
         # Checked last, since a fault in the content is the more useful thing to report.
         if not intact:
@@ -163,9 +162,45 @@ _NOT_FINITE = "it holds a number that is not finite. Ask for it again."
 _TEXT = re.compile(r'"(?:[^"\\]|\\.)*+"')
 
 
-def _parse(data: bytes) -> Any:
+def _as_written(data: bytes, kind: str) -> tuple[dict[str, Any], bool]:
+    """The document, and whether its checksum matches once what an editor does is undone."""
+    first = None
+    for text in _texts(data):
+        document = current(_parse(text), kind)
+        first, claimed = first or document, document.pop("checksum", None)
+        try:
+            if claimed == checksum(document):
+                return document, True
+        except ValueError:
+            raise FormatError(_NOT_FINITE) from None
+        with contextlib.suppress(ModacError):  # many tools write 1.0 as 1
+            typed = plain(storage.record(kind).read(document).for_pickle())
+            if claimed == checksum(typed) or claimed == checksum(_with_decimal_levels(typed)):
+                return typed, True
+    assert first is not None
+    return first, False
+
+
+def _texts(data: bytes) -> Iterator[str]:
+    """Unicode; or else each code page in which Windows may have saved the file."""
     try:
-        text = data.decode(json.detect_encoding(data))
+        yield data.decode(json.detect_encoding(data))
+    except UnicodeDecodeError:
+        yield from (data.decode(page, "replace") for page in CODE_PAGES)
+
+
+def _with_decimal_levels(document: dict[str, Any]) -> dict[str, Any]:
+    """Turn whole levels back into floats where the columns' names show that they were."""
+    design = document.get("model", {}).get("design") or {"factors": ()}
+    for factor in design["factors"]:
+        if any(re.search(r"\d\.\d+\]$", end) for end in (factor["full"] or {}).get("suffixes", ())):
+            for key in ("levels", "absent"):
+                factor[key] = [float(v) if type(v) is int else v for v in factor[key]]
+    return document
+
+
+def _parse(text: str) -> Any:
+    try:
         brackets = np.frombuffer(re.sub(r"[^][{}]+", "", _TEXT.sub("", text)).encode(), np.uint8)
         if np.cumsum(np.where(np.isin(brackets, list(b"[{")), 1, -1)).max(initial=0) > MAX_DEPTH:
             raise FormatError(f"it is nested more than {MAX_DEPTH} deep, which is the limit.")
@@ -173,7 +208,14 @@ def _parse(data: bytes) -> Any:
     except FormatError:
         raise
     except (ValueError, RecursionError) as error:
-        raise FormatError(f"it is truncated, or not JSON ({error}). Ask for it again.") from None
+        is_cut = (
+            text.lstrip()[:1] in "{"
+            and not text.rstrip().endswith("\n}")
+            and "twice" not in str(error)
+        )
+        raise FormatError(
+            f"it is {'truncated' if is_cut else 'not JSON'} ({error}). Ask for it again."
+        ) from None
 
 
 def _unique(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,7 +1,9 @@
 """Results behave as those of statsmodels' GLM."""
 
+import copy
 import csv
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -330,5 +332,24 @@ def test_sorting_the_frame_after_building_the_model_changes_nothing(data):
         {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}},
     )
     before = model.fit(**fit).bse
-    data.sort_values("gaussian", inplace=True)
+    with warnings.catch_warnings(action="ignore"):  # pandas is giving up inplace=
+        data.sort_values("gaussian", inplace=True)
     assert model.fit(**fit).bse.equals(before)
+
+
+@pytest.mark.parametrize("duplicate", [copy.copy, copy.deepcopy])
+def test_a_copy_keeps_the_fitted_values(data, duplicate):
+    results = DistributedGLM.from_formula("binomial ~ x", data, "binomial").fit()
+    twin = duplicate(results)
+    results.remove_data()
+    assert_allclose(twin.fittedvalues, results.predict(data))
+
+
+def test_dollar_signs_in_a_name_are_not_left_for_a_notebook_to_typeset(data):
+    model = DistributedGLM.from_formula(
+        "gaussian ~ Q('$x$')", data.rename(columns={"x": "$x$"}), partitions="site"
+    )
+    results = model.fit()
+    shown = results, results.summary2(), results.heterogeneity(), model.confidence_densities()[0]
+    for markup in (one._repr_html_() for one in shown):
+        assert "$x$" not in markup and "<span>$</span>x<span>$</span>" in markup

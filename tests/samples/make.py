@@ -1,4 +1,4 @@
-"""Write samples of the current formats: ``python -m tests.samples.make FOLDER``.
+"""Write samples of the current formats: ``python -m tests.samples.make FOLDER VERSION``.
 
 Run it once for each new format version. The samples of a released version never change.
 """
@@ -11,7 +11,11 @@ from pathlib import Path
 from modac import DistributedGLM, sites
 from tests import datasets
 
-FORMULA = "poisson ~ center(x) + C(g, Sum) + h + bs(z, df=4, lower_bound=1, upper_bound=3)"
+# Each needs its version of the formats.
+FORMULAS = {
+    1: "poisson ~ center(x) + C(g, Sum) + h + bs(z, df=4, lower_bound=1, upper_bound=3)",
+    2: "poisson ~ poly(x, 2) + relevel(factor(g), ref='b') + h + offset(z / 10)",
+}
 
 
 def fingerprints(results):
@@ -28,13 +32,13 @@ def fingerprints(results):
     return {name: [float(value) for value in values] for name, values in found.items()}
 
 
-def main(folder):
+def main(folder, formula):
     data = datasets.mixed(600, sites=2)
     pieces = {f"site{k}": rows for k, rows in data.groupby("site")}
-    scans = [sites.scan(FORMULA, rows, name=name) for name, rows in pieces.items()]
+    scans = [sites.scan(formula, rows, name=name) for name, rows in pieces.items()]
     scans[0].save(folder / "scan.json")
     options = {"varying": "Intercept", "curvature": True, "min_group": 100, "cov_type": "HC1"}
-    plan, expected = sites.plan(FORMULA, scans, "poisson", exposure="time", **options), {}
+    plan, expected = sites.plan(formula, scans, "poisson", exposure="time", **options), {}
     for number in (1, 2):
         plan.save(folder / f"plan{number}.json")
         summaries = [sites.site(plan, rows, name=name) for name, rows in pieces.items()]
@@ -44,7 +48,7 @@ def main(folder):
         expected[f"round{number}"] = {"params": list(results.params), "bse": list(results.bse)}
 
     model = DistributedGLM.from_formula(
-        FORMULA, data, "poisson", partitions="site", exposure="time"
+        formula, data, "poisson", partitions="site", exposure="time"
     )
     results, density = model.fit(rounds=1), model.confidence_densities()[0]
     for name in ("results.json", "results.pickle"):
@@ -56,4 +60,4 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    main(Path(sys.argv[1]), FORMULAS[int(sys.argv[2])])

@@ -21,6 +21,9 @@ WRITERS = {
     "tsv.gz": lambda piece, path: piece.to_csv(path, sep="\t", index=False),
     "dta": lambda piece, path: piece.to_stata(path, write_index=False),
     "xpt": lambda piece, path: pyreadstat.write_xport(piece, path, file_format_version=5),
+    "sas7bdat": lambda piece, path: pyreadstat.write_sas7bdat(piece, path),
+    "sav": lambda piece, path: pyreadstat.write_sav(piece, path),
+    "jsonl": lambda piece, path: piece.to_json(path, orient="records", lines=True),
     "xlsx": lambda piece, path: piece.to_excel(path, index=False),
 }
 SOURCES = ["arrow", "polars", "function", *WRITERS, "dask", "dask client", "spark"]

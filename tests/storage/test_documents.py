@@ -5,6 +5,7 @@ import io
 import json
 import os
 import pickle
+import re
 from pathlib import Path
 
 import jsonschema
@@ -22,11 +23,13 @@ from modac.design import freezing
 from modac.errors import FormatError, FormulaError, ModacError
 from modac.storage import files
 from tests import datasets
+from tests.helpers import assert_same, pooled
 from tests.samples.make import fingerprints
 
 V1 = Path(__file__).parents[1] / "samples" / "v1"
 SCHEMAS = Path(__file__).parents[2] / "docs" / "schemas"
-EXPECTED = json.loads((V1 / "expected.json").read_text())
+VERSIONS = [V1, V1.with_name("v2")]
+every_version = pytest.mark.parametrize("folder", VERSIONS, ids=lambda folder: folder.name)
 LOADERS = {
     "scan": sites.Scan.load,
     "plan": sites.Plan.load,
@@ -42,35 +45,38 @@ SAMPLES = {
 
 
 @pytest.mark.parametrize("name", ["results.json", "results.pickle"])
-def test_version_1_results_open_whole(name):
-    found = fingerprints(DistributedGLMResults.load(V1 / name))
-    for key, values in EXPECTED["results"].items():
+@every_version
+def test_stored_results_open_whole(folder, name):
+    expected = json.loads((folder / "expected.json").read_text())
+    found = fingerprints(DistributedGLMResults.load(folder / name))
+    for key, values in expected["results"].items():
         assert_allclose(found[key], values, rtol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore:The robust standard errors are provisional")
-def test_version_1_densities_and_studies_open_whole():
+@every_version
+def test_stored_densities_and_studies_open_whole(folder):
+    expected = json.loads((folder / "expected.json").read_text())
     for density in (
-        ConfidenceDensity.load(V1 / "density.json"),
-        pickle.loads((V1 / "density.pickle").read_bytes()),
+        ConfidenceDensity.load(folder / "density.json"),
+        pickle.loads((folder / "density.pickle").read_bytes()),
     ):
-        assert_allclose(density.mean, EXPECTED["density"], rtol=1e-9)
-    assert sites.Scan.load(V1 / "scan.json").levels["h"] == ["no", "yes"]
+        assert_allclose(density.mean, expected["density"], rtol=1e-9)
+    assert sites.Scan.load(folder / "scan.json").levels["h"] == ["no", "yes"]
     pieces = dict(list(datasets.mixed(600, sites=2).groupby("site")))
     for number in (1, 2):
         # One old summary beside one made now, from the old plan.
-        fresh = sites.site(V1 / f"plan{number}.json", pieces[1], name="site1")
-        for second, tolerance in ((V1 / f"summary{number}-site1.json", 1e-9), (fresh, 1e-3)):
-            results = sites.combine([V1 / f"summary{number}-site0.json", second])
-            assert_allclose(results.params, EXPECTED[f"round{number}"]["params"], atol=tolerance)
+        fresh = sites.site(folder / f"plan{number}.json", pieces[1], name="site1")
+        for second, tolerance in ((folder / f"summary{number}-site1.json", 1e-9), (fresh, 1e-3)):
+            results = sites.combine([folder / f"summary{number}-site0.json", second])
+            assert_allclose(results.params, expected[f"round{number}"]["params"], atol=tolerance)
             assert_allclose(
-                results.bse, EXPECTED[f"round{number}"]["bse"], rtol=max(tolerance, 1e-6) * 30
+                results.bse, expected[f"round{number}"]["bse"], rtol=max(tolerance, 1e-6) * 30
             )
 
 
-def test_version_2_results_open_whole_and_only_they_need_that_version(data, tmp_path):
-    path = V1.with_name("v2") / "results.json"
-    jsonschema.validate(json.loads(path.read_text()), json.loads((SCHEMAS / path.name).read_text()))
+def test_only_what_needs_version_2_is_written_in_it(data, tmp_path):
+    path = VERSIONS[1] / "voted.json"
     model = DistributedGLM.from_formula("gaussian ~ x + z + g", data, partitions="site")
     fresh = model.fit(method="vote", alpha=0.1, unshrink=True)
     loaded, batch = DistributedGLMResults.load(path), datasets.mixed(seed=1)
@@ -95,7 +101,7 @@ def test_the_documented_schema_is_current_and_complete(kind):
         )
         for field, about in record["properties"].items():
             assert "description" in about or "$ref" in json.dumps(about), (name, field)
-    for path in V1.glob("*.json"):
+    for path in V1.parent.glob("v*/*.json"):
         document = json.loads(path.read_text())
         if document.get("format") == f"modac.{kind}":
             jsonschema.validate(document, schema)
@@ -252,6 +258,22 @@ def test_files_that_are_no_documents(kind, tmp_path, monkeypatch):
     monkeypatch.setitem(files.MAX_BYTES, kind, 100)
     with pytest.raises(FormatError, match="larger than 100 bytes"):
         LOADERS[kind](path)
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "utf-16", "utf-8"])
+def test_a_plan_and_a_summary_that_an_editor_has_saved_again(encoding, data, tmp_path):
+    def resave(path):
+        text = re.sub(r'(?<=\d)\.0(?=[],\n])(?!\]")', "", path.read_text("utf-8"))
+        path.write_text(text, encoding, newline="\r\n")
+
+    data = data.assign(g=data.g.map({"a": "Łódź", "b": "Gdańsk", "c": "Kraków"}), k=data.k / 2)
+    plan = sites.plan("gaussian ~ g + C(k)", [sites.scan("gaussian ~ g + C(k)", data, name="a")])
+    plan.save(tmp_path / "plan.json")
+    resave(tmp_path / "plan.json")
+    sites.site(tmp_path / "plan.json", data[:600], name="a").save(tmp_path / "a.json")
+    resave(tmp_path / "a.json")
+    results = sites.combine([tmp_path / "a.json", sites.site(plan, data[600:], name="b")])
+    assert_same(results, pooled("gaussian ~ g + C(k)", data))
 
 
 VALUES = st.recursive(

@@ -1,7 +1,9 @@
 """Give a block of text cells its type, and keep the evidence for a decision over all files."""
 
+import itertools
 import re
 import string
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import pandas as pd
@@ -75,11 +77,13 @@ def _cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
 
 
 class Typist:
-    """Types the blocks of one file, which has one decimal mark."""
+    """Types the blocks of one file, which has one decimal mark. Other columns may `hint` at it."""
 
-    def __init__(self, request: Request, delimiter: str, as_text: frozenset[str]) -> None:
+    def __init__(
+        self, request: Request, delimiter: str, as_text: frozenset[str], hint: str | None
+    ) -> None:
         self._request, self._delimiter, self._as_text = request, delimiter, as_text
-        self._mark = request.decimal
+        self._mark, self._hint = request.decimal, hint
 
     def block(
         self, cells: dict[str, pa.Array], first_row: int
@@ -88,7 +92,7 @@ class Typist:
             name: self._present(name, pc.utf8_trim_whitespace(column))
             for name, column in cells.items()
         }
-        self._mark = self._mark or self._shown_mark(cells)
+        self._mark = self._mark or self._shown_mark(cells) or self._hint
         typed = {name: self._column(name, column, first_row) for name, column in cells.items()}
         frame = pd.DataFrame(
             {name: arrow_series(array) for name, (array, _) in typed.items()}, copy=False
@@ -96,13 +100,10 @@ class Typist:
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         return frame, {name: evidence for name, (_, evidence) in typed.items()}
 
-    def _is_literal(self, name: str) -> bool:
-        return self._request.types.get(name) == "text" or name in self._request.literal
-
     def _present(self, name: str, cells: pa.Array) -> pa.Array:
         """Blank what is missing. In a column that is declared text, NA may be Namibia."""
         words = self._request.na_values
-        cells = _without(cells, [*([""] if self._is_literal(name) else _MISSING), *words])
+        cells = _without(cells, [*([""] if self._request.is_literal(name) else _MISSING), *words])
         for word in words:
             if re.fullmatch(r"-?[0-9]+([.,][0-9]*)?", word):  # -99 may have been saved as -99.0
                 whole, _, decimals = word.replace(",", ".").partition(".")
@@ -121,9 +122,11 @@ class Typist:
 
     def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, CellKinds]:
         forced = self._request.types.get(name)
-        if self._is_literal(name) or name in self._as_text:
+        if self._request.is_literal(name) or name in self._as_text:
             return _words(cells), CellKinds(frozenset(["text"]))
         values = _without(cells, _MISSING_NUMBER)
+        if forced == "number":
+            values = _without_unit(values)
         filled = len(values) - values.null_count
         kinds = frozenset(["gap"] if values.null_count > cells.null_count else [])
         seen = CellKinds(kinds, filled, filled)
@@ -186,6 +189,28 @@ class Typist:
         digits = pc.replace_substring(digits, ",", ".")
         whole = _cast(digits, pa.int64())
         return _cast(digits, pa.float64()) if whole is None else whole
+
+
+def mark_in(rows: Sequence[Sequence[str]]) -> str | None:
+    """The decimal mark, if some columns of these rows are numbers under one mark alone."""
+    patterns = {
+        mark: re.compile(form.replace(_GAP, " \xa0\u202f'\u2019")) for mark, form in _NUMBER.items()
+    }
+    shown: set[str] = set()
+    for column in itertools.islice(zip(*rows, strict=False), 500):
+        cells = [cell.strip() for cell in column if cell.strip() not in MISSING_WORDS]
+        fitting = [mark for mark, pattern in patterns.items() if all(map(pattern.match, cells))]
+        shown.update(fitting if len(fitting) == 1 else ())
+    return shown.pop() if len(shown) == 1 else None
+
+
+def _without_unit(cells: pa.Array) -> pa.Array:
+    """Remove a percent or currency sign that all cells have. Accountants write -5 as (5)."""
+    for sign in "%$€£¥":
+        if len(cells) > cells.null_count and pc.all(pc.match_substring(cells, sign)).as_py():
+            bare = pc.replace_substring_regex(cells, rf"[\s\x{{a0}}]*[{sign}][\s\x{{a0}}]*", "")
+            return pc.replace_substring_regex(bare, r"^\((.*)\)$", r"-\1")
+    return cells
 
 
 def _check_spellings(name: str, cells: pa.Array, numbers: pa.Array) -> None:

@@ -1,11 +1,12 @@
 """Settle each text column's type over all files, so that no block's luck decides it."""
 
+import re
 from collections.abc import Sequence
 
 from modac.errors import DataError, ModacWarning, listing, warn
 from modac.sources.files.cells import CellKinds
 from modac.sources.files.readers import TextReader
-from modac.sources.files.request import Request
+from modac.sources.files.request import Request, as_number, padding_advice
 
 _NUMBERS = {"whole", "decimal"}
 
@@ -37,9 +38,7 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
             path = next(reader for reader, evidence in seen.items() if evidence.stray).file.path
             raise DataError(
                 f"{path}: the column {name!r} holds numbers, but row {row:,} has {word[:40]!r}. "
-                "Correct it; "
-                "or declare it missing, with file_options={'na_values': ...} or --na; or write "
-                f"C({name}) if the column is a factor."
+                + _stray_advice(name, row, word, numeric)
             )
         return True
     if "flag" in total.kinds and total.kinds & {*_NUMBERS, "code"}:
@@ -53,24 +52,34 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
     return bool(total.kinds & {"code", "text"})
 
 
+def _stray_advice(name: str, row: int, word: str, declared: bool) -> str:
+    if re.fullmatch(r"(?=.*\d)(?=.*[%$€£¥])[^a-zA-Z<>]+", word) and not declared:
+        return (
+            f"To read percentages or money as they are written, so that 10% is 10, pass "
+            f"{as_number(name)}. If they are labels, write C({name})."
+        )
+    headings = (
+        " If that row is part of the header, pass file_options={'skip_rows': ...} or --skip-rows."
+    )
+    return (
+        "Correct it; or declare it missing, with file_options={'na_values': ...} or --na; or write "
+        f"C({name}) if the column is a factor.{headings * (row <= 2)}"
+    )
+
+
 def _check_codes(
     name: str, seen: dict[TextReader, CellKinds], padded: TextReader, request: Request
 ) -> None:
-    as_number = "file_options={'types': {" + repr(name) + ": 'number'}} or --number"
     for reader, evidence in seen.items():
         stripped = "code" not in evidence.kinds and evidence.narrowest < seen[padded].narrowest
         if stripped or "decimal" in evidence.kinds:
             raise DataError(
                 f"{reader.file.path}: the column {name!r} holds plain numbers, but "
                 f"{padded.file.name} has codes with leading zeros. Restore the zeros, or read all "
-                f"as numbers with {as_number}."
+                f"as numbers with {as_number(name)}."
             )
     if name not in request.labels:
-        warn(
-            f"{padded.file.path}: the column {name!r} has leading zeros, so it is read as codes, "
-            f"not as numbers. Write C({name}) to confirm that, or pass {as_number}.",
-            ModacWarning,
-        )
+        warn(padding_advice(f"{padded.file.path}: the column {name!r}", name), ModacWarning)
 
 
 def warn_of_guesses(readers: Sequence[TextReader]) -> None:
@@ -82,5 +91,15 @@ def warn_of_guesses(readers: Sequence[TextReader]) -> None:
             f"{listing(reader.file.name for reader in guessed)}: not UTF-8, so {listing(columns)} "
             f"was read as {guessed[0].table.guessed}. If its letters look wrong, pass "
             f"file_options={{'encoding': ...}} or --encoding.",
+            ModacWarning,
+        )
+
+
+def warn_of_totals(readers: Sequence[TextReader]) -> None:
+    if found := [f"{reader.file.name}: {reader.totals}" for reader in readers if reader.totals]:
+        more = f", and likewise in {len(found) - 3} more files" * (len(found) > 3)
+        warn(
+            f"{'; '.join(found[:3])}{more}. That looks like a row of totals, which is fitted as if "
+            "it were data. If it is one, remove it from the file.",
             ModacWarning,
         )

@@ -5,35 +5,43 @@ import contextlib
 import glob
 import os
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
-from urllib.parse import unquote
+from urllib.parse import urlparse
+from urllib.request import url2pathname
 
 from modac.errors import DataError, ModacError, ModacWarning, listing, warn
+from modac.sources.files.formats import (
+    COMPRESSIONS,
+    FORMATS,
+    format_of,
+    format_of_named,
+    is_truncated,
+)
+from modac.sources.files.hive import hive_values
+from modac.sources.files.request import Request
+from modac.sources.files.tables import check_whole, live_files, table_root
 
-COMPRESSIONS = (".gz", ".bz2", ".xz", ".zst", ".zip")
-_FORMATS = {
-    **dict.fromkeys((".parquet", ".parq", ".pq"), "parquet"),
-    **dict.fromkeys((".feather", ".arrow", ".ipc"), "feather"),
-    **dict.fromkeys((".csv", ".tsv", ".tab", ".txt", ".dat"), "text"),
-    **dict.fromkeys((".xlsx", ".xlsm", ".xls", ".ods"), "sheet"),
-    **dict.fromkeys((".sas7bdat", ".xpt"), "sas"),
-    ".dta": "stata",
-}
-_MAGIC = {b"PAR1": "parquet", b"ARRO": "feather"}
+_NAMES = {"parquet": "Parquet", "feather": "Arrow", "text": "text", "json": "JSON Lines"}
+_NAMES |= {"sheet": "a workbook", "sas": "SAS", "spss": "SPSS", "stata": "Stata"}
 
 
 @dataclass(frozen=True)
 class DataFile:
-    """`name` is the path below the files' common folder; `hive` the folders' key=value pairs."""
+    """`name` is the path below the files' common folder; `hive` the folders' key=value pairs.
+
+    A file that is `stumbled_on` was not named, but lay in a folder.
+    """
 
     path: Path
     name: str
     format: str
     hive: dict[str, Any]
     stamp: tuple[int, int]
+    stumbled_on: bool = False
+    in_table: bool = False
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
@@ -48,9 +56,10 @@ class DataFile:
             raise DataError(f"{self.path}: {error}") from None
         except Exception as error:
             cause = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
-            raise DataError(
-                f"{self.path}: it is truncated or cannot be read ({cause}). Restore or remove it."
-            ) from error
+            problem = f"cannot be read as {_NAMES[self.format]} ({cause}). Check its format"
+            if is_truncated(self.path, error):
+                problem = f"is truncated or cannot be read ({cause}). Restore or remove it"
+            raise DataError(f"{self.path}: it {problem}.") from error
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -62,21 +71,43 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
-def find(given: Sequence[Any], types: Mapping[str, str]) -> list[DataFile]:
-    paths = [path for one in given for path in _expand(os.path.expanduser(one))]
+def find(given: Sequence[Any], request: Request) -> list[DataFile]:
+    texts = [_local(one) for one in given]
+    if len(texts) > 1:  # a shell's wildcard names these too
+        texts = [text for text in texts if not _is_marker(os.path.basename(text))] or texts
+    # Absolute, so that a later change of directory does no harm.
+    found = [(Path(os.path.abspath(path)), text) for text in texts for path in _expand(text)]
+    paths = [path for path, _ in found]
     counts = collections.Counter(path.resolve() for path in paths)
     if twice := [str(path) for path, count in counts.items() if count > 1]:
         raise DataError(f"{listing(twice)} is given twice, so its rows would count double.")
-    # Absolute, so that a later change of directory does no harm.
-    paths = [Path(os.path.abspath(path)) for path in paths]
-    root = os.path.commonpath([path.parent for path in paths])
-    hives = _typed([dict(_pairs(path)) for path in paths], types)
+    named = {path for path, text in found if not os.path.isdir(text)}
+    live = (
+        dict.fromkeys(paths)
+        if os.path.isfile(texts[0]) and not paths[1:]
+        else live_files(paths, named)
+    )
+    root = os.path.commonpath([path.parent for path in live])
     return [
         DataFile(
-            path, path.relative_to(root).as_posix(), _format(path) or "text", hive, _stamp(path)
+            path,
+            path.relative_to(root).as_posix(),
+            format_of_named(path),
+            hive if logged is None else logged,
+            _stamp(path),
+            stumbled_on=path not in named,
+            in_table=logged is not None,
         )
-        for path, hive in zip(paths, hives, strict=True)
+        for (path, logged), hive in zip(live.items(), hive_values(list(live), request), strict=True)
     ]
+
+
+def _local(given: Any) -> str:
+    text = os.path.expanduser(given)
+    url = urlparse(text) if text.startswith("file://") else None
+    if url is None or url.netloc not in ("", "localhost"):
+        return text
+    return url2pathname(text.removeprefix(f"file://{url.netloc}"))
 
 
 def _expand(text: str) -> list[Path]:
@@ -101,21 +132,15 @@ def _expand(text: str) -> list[Path]:
     return list(dict.fromkeys(files))
 
 
-def bare_name(path: Path) -> str:
-    """A file's name without the endings of its format and compression."""
-    while path.suffix.lower() in (*_FORMATS, *COMPRESSIONS):
-        path = path.with_suffix("")
-    return path.name
+def _is_marker(name: str) -> bool:
+    """Such as Spark's _SUCCESS, and Parquet's _metadata."""
+    is_data = "=" in name or Path(name).suffix.lower() in (*FORMATS, *COMPRESSIONS)
+    return name.startswith("_") and not is_data
 
 
 def _is_bookkeeping(name: str) -> bool:
-    """Hidden files, Spark's _SUCCESS and Excel's lock files."""
-    marked = (
-        name.startswith("_")
-        and "=" not in name
-        and os.path.splitext(name)[1].lower() not in _FORMATS
-    )
-    return marked or name.startswith((".", "~$"))
+    """Markers, hidden files and Excel's lock files."""
+    return _is_marker(name) or name.startswith((".", "~$"))
 
 
 def _folder(folder: Path) -> list[Path]:
@@ -123,14 +148,16 @@ def _folder(folder: Path) -> list[Path]:
         raise DataError(f"{error.filename} cannot be listed ({error.strerror}).")
 
     paths = []
+    table_root(Path(os.path.abspath(folder)))  # refuses a table before its log is listed
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         folders[:] = [name for name in folders if not _is_bookkeeping(name)]
         paths += [Path(parent, name) for name in names if not _is_bookkeeping(name)]
-    formats = {path: _format(path) for path in sorted(paths, key=_natural)}
+    formats = {path: format_of(path) for path in sorted(paths, key=_natural)}
     known = [path for path, kind in formats.items() if kind]
+    check_whole(Path(os.path.abspath(folder)), {Path(os.path.abspath(path)) for path in known})
     if not known:
         raise DataError(
-            f"The folder {folder} holds no data files. Known endings: {', '.join(_FORMATS)}."
+            f"The folder {folder} holds no data files. Known endings: {', '.join(FORMATS)}."
         )
     if others := [str(path.relative_to(folder)) for path, kind in formats.items() if not kind]:
         warn(
@@ -145,49 +172,3 @@ def _natural(path: Any) -> list[Any]:
         int(part) if index % 2 else part
         for index, part in enumerate(re.split("([0-9]+)", str(path)))
     ]
-
-
-def _format(path: Path) -> str | None:
-    name = path.name.lower()
-    stem, ending = os.path.splitext(name)
-    if ending in COMPRESSIONS and os.path.splitext(stem)[1] in (
-        "",
-        *(e for e, f in _FORMATS.items() if f == "text"),
-    ):
-        return "text"
-    if ending in _FORMATS:
-        return _FORMATS[ending]
-    with contextlib.suppress(OSError), path.open("rb") as file:
-        return _MAGIC.get(file.read(4))
-    return None
-
-
-def _pairs(path: Path) -> Iterator[tuple[str, str | None]]:
-    for part in path.parts[:-1]:
-        key, equals, value = part.partition("=")
-        if equals:
-            yield (
-                unquote(key),
-                None if value in ("__HIVE_DEFAULT_PARTITION__", "NA") else unquote(value),
-            )
-
-
-def _typed(hives: list[dict[str, Any]], types: Mapping[str, str]) -> list[dict[str, Any]]:
-    """Read a key's values as numbers or booleans if all are."""
-    readers: list[tuple[str, Any]] = [
-        (r"-?(0|[1-9][0-9]*)", int),
-        (r"-?(0|[1-9][0-9]*)(\.[0-9]+)?([eE][-+]?[0-9]+)?", float),
-        (r"(?i)true|false", lambda text: text.lower() == "true"),
-    ]
-    for key in {key for hive in hives for key in hive}:
-        holders = [hive for hive in hives if hive.get(key) is not None]
-        forced: dict[str, Any] = {
-            "text": [],
-            "number": [(r"-?[0-9]+", int), (r"-?[0-9]*\.?[0-9]+", float)],
-        }
-        for pattern, read in forced.get(types.get(key, ""), readers):
-            if all(re.fullmatch(pattern, hive[key]) for hive in holders):
-                for hive in holders:
-                    hive[key] = read(hive[key])
-                break
-    return hives

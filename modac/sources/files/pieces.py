@@ -1,8 +1,9 @@
 """A set of files as pieces of one table."""
 
-import itertools
+import contextlib
 import posixpath
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+import re
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,33 +11,70 @@ import numpy as np
 import pandas as pd
 
 from modac.design.scope import no_column
-from modac.errors import OptionError, listing
+from modac.errors import DataError, ModacWarning, OptionError, listing, warn
 from modac.sources.base import Execution, in_threads
 from modac.sources.chunked import Chunked, Piece
 from modac.sources.files import column_types
-from modac.sources.files.finding import find
-from modac.sources.files.readers import Reader, Statistical, TextReader, reader_for
+from modac.sources.files.finding import DataFile, find
+from modac.sources.files.hive import warn_of_padding
+from modac.sources.files.labelling import settle_labels
+from modac.sources.files.readers import ArrowStream, Columnar, Reader, Stretch, TextReader
 from modac.sources.files.request import Request
+from modac.sources.files.statistical import ReadStat, Stata, Statistical
 from modac.sources.spool import Spool
 from modac.sources.streamed import block_rows, frame_rows
+
+_NOTES = re.compile(r"read.?me|licen[cs]e|changelog|citation|codebook|notes?\.txt$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class _Frames:
-    """Runs of frames, each with the constant columns that its folders give it."""
+    """Runs of frames, each with its reader, which may add the columns that its folders give it."""
 
-    runs: Sequence[tuple[Iterable[pd.DataFrame], Mapping[str, Any]]]
-    levels: Mapping[str, list[Any]]
+    runs: Sequence[tuple[Reader, Iterable[pd.DataFrame]]]
+    columns: Sequence[str]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        for frames, constants in self.runs:
-            for frame in frames:
-                for name, value in constants.items():
-                    frame[name] = np.nan if value is None else value
-                for name, levels in self.levels.items():
-                    if isinstance(frame[name].dtype, pd.CategoricalDtype):
-                        frame[name] = frame[name].cat.set_categories(levels)
+        for reader, frames in self.runs:
+            hive = reader.file.hive
+            constants = [
+                name for name in self.columns if name in hive and name not in reader.columns
+            ]
+            for frame in (each.copy(deep=False) for each in frames):
+                for name in constants:
+                    frame[name] = np.nan if hive[name] is None else hive[name]
+                with reader.file.reading():
+                    frame = reader.finished(frame)
                 yield frame
+
+
+def _reader(file: DataFile, request: Request) -> Reader:
+    kinds = {"parquet": Columnar, "stata": Stata, "sas": ReadStat, "spss": ReadStat}
+    with file.reading():
+        if file.format == "feather":
+            with file.path.open("rb") as stream:
+                return (ArrowStream if stream.read(4) == b"\xff" * 4 else Columnar)(file, request)
+        return kinds.get(file.format, TextReader)(file, request)
+
+
+def _readers(files: Sequence[DataFile], request: Request) -> list[Reader]:
+    """A .txt file that lies in a folder of data may be a note about them."""
+    suspects = [file for file in files if file.stumbled_on and file.path.suffix.lower() == ".txt"]
+    alone = len(suspects) == len(files)
+
+    def is_note(file: DataFile) -> bool:
+        if alone or _NOTES.match(file.path.name):
+            return bool(_NOTES.match(file.path.name)) and len(files) > 1
+        with contextlib.suppress(DataError):
+            return request.names.isdisjoint(_reader(file, request).columns)
+        return False
+
+    if notes := {file.name for file in suspects if is_note(file)}:
+        warn(
+            f"Not read, as they look like notes and not data: {listing(sorted(notes))}.",
+            ModacWarning,
+        )
+    return [_reader(file, request) for file in files if file.name not in notes]
 
 
 class Files(Chunked):
@@ -44,22 +82,24 @@ class Files(Chunked):
 
     def __init__(self, paths: Sequence[Any], request: Request) -> None:
         self._arguments = paths, request
-        files = find(paths, request.types)
-        self._request = request
-        self._readers = [reader_for(file, request) for file in files]
+        self._request, self._readers = request, _readers(find(paths, request), request)
+        files = [reader.file for reader in self._readers]
         names = (name for r in self._readers for name in (*r.columns, *r.file.hive) if name)
         self.columns = list(dict.fromkeys(names))
         self.named, self.origin = True, str(files[0].path) if len(files) == 1 else None
+        in_table = any(file.in_table for file in files)
+        self.chosen_by = "modac" if len(files) == 1 else "the table's writer" if in_table else None
+        schemas = [getattr(reader, "schema", None) for reader in self._readers]
+        self.same_types = all(
+            schema is not None and schema.equals(schemas[0]) for schema in schemas
+        )
         self._loaded: set[Hashable] = set()
         self._check_options({file.format for file in files})
 
     def _check_options(self, formats: set[str]) -> None:
-        suits: dict[str, tuple[str, ...]] = dict.fromkeys(
-            ("decimal", "na_values"), ("text", "sheet")
-        )
-        if not any(reader.file.hive for reader in self._readers):
-            suits["types"] = ("text", "sheet")
-        suits |= {"encoding": ("text", "sas"), "delimiter": ("text",), "sheet": ("sheet",)}
+        suits: dict[str, tuple[str, ...]] = {"decimal": ("text", "sheet"), "sheet": ("sheet",)}
+        suits |= {"skip_rows": ("text", "sheet"), "delimiter": ("text",)}
+        suits |= {"encoding": ("text", "json", "sas", "spss")}
         if idle := [
             key
             for key, kinds in suits.items()
@@ -84,12 +124,12 @@ class Files(Chunked):
         super().prepare(columns, execution)
         self._rows = block_rows(len(columns))
 
-    def pieces(self, columns: Sequence[Hashable], execution: Execution) -> list[Piece]:
+    def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Piece]:
         if not self._loaded.issuperset(columns):
             further = {str(name) for name in columns if name not in self._needed}
             self._request = replace(self._request, labels=self._request.labels | further)
             self._load([str(name) for name in dict.fromkeys([*self._needed, *columns])], execution)
-        return self._pieces
+        return self._cut(list(map(str, self._loaded)))
 
     def _load(self, columns: list[str], execution: Execution) -> None:
         spool, execution = Spool(), replace(execution, title="reading")
@@ -111,51 +151,48 @@ class Files(Chunked):
                 load, column_types.columns_to_reread(texts, self._request).items(), execution
             )
         )
+        settle_labels([r for r in self._readers if isinstance(r, Statistical)], self._request)
         if not self._loaded:
             column_types.warn_of_guesses(texts)
-        self._pieces, self._loaded = self._cut(columns), set(columns)
+            column_types.warn_of_totals(texts)
+            hives = [r.file.hive for r in self._readers if not r.file.in_table]
+            warn_of_padding(hives, columns, self._request)
+        self._loaded = set(columns)
 
-    def _cut(self, columns: list[str]) -> list[Piece]:
-        levels = self._used_labels()
+    def _cut(self, columns: list[str]) -> Iterable[Piece]:
+        if len(self._readers) == 1:
+            return self._parts(self._readers[0], columns)
         groups: dict[str, list[Any]] = {}
         for reader in self._readers:
-            file = reader.file
-            constants = {
-                k: v for k, v in file.hive.items() if k in columns and k not in reader.columns
-            }
-            folder = posixpath.dirname(file.name)
-            runs = groups.setdefault(folder if "=" in folder else file.name, [])
-            runs += [(size, (frames, constants)) for size, frames in reader.stretches()]
-        if len(self._readers) == 1:
-            groups = self._parts(*groups.popitem())
-        return [
-            Piece(label, _Frames([run for _, run in runs], levels))
-            for label, runs in groups.items()
-        ]
+            folder = posixpath.dirname(reader.file.name)
+            runs = groups.setdefault(folder if "=" in folder else reader.file.name, [])
+            runs += [(reader, frames) for _, frames in reader.stretches()]
+        return [Piece(label, _Frames(runs, columns)) for label, runs in groups.items()]
 
-    def _parts(self, name: str, runs: list[Any]) -> dict[str, list[Any]]:
-        """Join a lone file's stretches into partitions of about a block each."""
-        parts: list[list[Any]] = [[]]
-        held = 0
-        for size, run in runs:
-            if held and held + size > self._rows:
-                parts.append([])
-                held = 0
-            parts[-1].append((size, run))
-            held += size
-        return (
-            {name: runs}
-            if len(parts) == 1
-            else {f"{name}[{k}]": part for k, part in enumerate(parts)}
-        )
+    def _parts(self, reader: Reader, columns: list[str]) -> Iterable[Piece]:
+        """A lone file's stretches, joined or cut into partitions of about a block each."""
+        name, stretches = reader.file.name, reader.stretches()
+        if sum(size for size, _ in stretches) <= self._rows:
+            return [Piece(name, _Frames([(reader, frames) for _, frames in stretches], columns))]
 
-    def _used_labels(self) -> dict[str, list[Any]]:
-        """Stata's value labels without the unused ones, which would be levels without rows."""
-        found: dict[str, dict[Any, bool]] = {}
-        labelled = (r.labelled.items() for r in self._readers if isinstance(r, Statistical))
-        for name, levels in itertools.chain.from_iterable(labelled):
-            known = found.setdefault(name, {})
-            known.update({level: used or known.get(level, False) for level, used in levels.items()})
-        return {
-            name: [level for level, used in known.items() if used] for name, known in found.items()
-        }
+        def short() -> Iterator[Stretch]:
+            for size, frames in stretches:
+                # A long one can only be read from its start, so it is cut as it is read.
+                yield from [(size, frames)] if size <= self._rows else _cut_up(frames, self._rows)
+
+        def parts() -> Iterator[list[Any]]:
+            part, held = list[Any](), 0
+            for size, frames in short():
+                if held and held + size > self._rows + 1:
+                    yield part
+                    part, held = [], 0
+                part, held = [*part, (reader, frames)], held + size
+            yield part
+
+        return (Piece(f"{name}[{k}]", _Frames(part, columns)) for k, part in enumerate(parts()))
+
+
+def _cut_up(frames: Iterable[pd.DataFrame], rows: int) -> Iterator[Stretch]:
+    for frame in frames:
+        for top in range(0, len(frame), rows):
+            yield min(rows, len(frame) - top), [frame.iloc[top : top + rows]]

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,16 +11,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from modac.design.arrow import arrow_frame
+from modac.design.arrow import arrow_frame, in_tables
 from modac.design.scope import no_column
-from modac.errors import DataError
 from modac.sources.base import check_stop
 from modac.sources.files.cells import CellKinds, Typist
 from modac.sources.files.delimited import Delimited
 from modac.sources.files.finding import DataFile
 from modac.sources.files.header import positions, tidy
+from modac.sources.files.json_lines import JsonLines
 from modac.sources.files.request import Request
+from modac.sources.files.requested import as_requested
 from modac.sources.files.sheets import Sheet
+from modac.sources.files.totals import LastRow, describe_totals
 from modac.sources.spool import Spool, Spooled
 
 # A stretch of a file that can be read by itself: its number of rows, and its frames.
@@ -51,6 +52,10 @@ class Reader:
     def stretches(self) -> list[Stretch]:
         raise NotImplementedError
 
+    def finished(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """The frame with the user's types and missing values, unless parsing has applied them."""
+        return as_requested(frame, self.request)
+
 
 @dataclass(frozen=True)
 class _Lazy:
@@ -62,13 +67,8 @@ class _Lazy:
     first_row: int
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        row = self.first_row
         with self.file.reading():
-            for table in self.tables():
-                frame = arrow_frame(table, self.names)
-                frame.index = pd.RangeIndex(row, row + len(table))
-                row += len(table)
-                yield frame
+            yield from numbered((arrow_frame(t, self.names) for t in self.tables()), self.first_row)
 
 
 class Columnar(Reader):
@@ -78,19 +78,19 @@ class Columnar(Reader):
         super().__init__(file, request)
         if file.format == "parquet":
             with pq.ParquetFile(file.path) as parquet:
-                self._stored, about = parquet.schema_arrow.names, parquet.metadata
+                self.schema, about = parquet.schema_arrow, parquet.metadata
                 self._sizes = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
         else:
             with pa.OSFile(str(file.path)) as stream:
-                self._stored = pa.ipc.open_file(stream).schema.names
+                self.schema = pa.ipc.open_file(stream).schema
+        self._stored = self.schema.names
         self.columns = [tidy(name) for name in self._stored]
 
     def load(
         self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
     ) -> None:
-        self._where = dict(
-            sorted(positions(self.columns, self.own(columns)).items(), key=lambda item: item[1])
-        )
+        where = positions(self.columns, self.own(columns) or self.columns[:1])
+        self._where = dict(sorted(where.items(), key=lambda item: item[1]))
         self._rows = rows
         if self.file.format == "feather":
             self._sizes = [len(batch) for batch in self._batches(None, [0])]
@@ -144,19 +144,25 @@ class Parsed(Reader):
 
 
 class TextReader(Parsed):
-    """Delimited text and spreadsheets. `evidence` says what each column held."""
+    """Delimited text, JSON Lines and spreadsheets. `evidence` says what each column held.
+
+    `totals` describes a row that looks like one of totals.
+    """
 
     def __init__(self, file: DataFile, request: Request) -> None:
         super().__init__(file, request)
-        self.table = (
-            Sheet(file.path, request) if file.format == "sheet" else Delimited(file.path, request)
-        )
+        kinds: dict[str, Any] = {"sheet": Sheet, "json": JsonLines, "text": Delimited}
+        self.table = kinds[file.format](file.path, request)
         self.columns = self.table.columns
+
+    def finished(self, frame: pd.DataFrame) -> pd.DataFrame:
+        return frame
 
     def _frames(
         self, columns: list[str], rows: int, as_text: frozenset[str]
     ) -> Iterator[pd.DataFrame]:
-        typist, row = Typist(self.request, self.table.delimiter, as_text), 1
+        typist, row = Typist(self.request, self.table.delimiter, as_text, self.table.mark), 1
+        sums = LastRow()
         self.evidence = dict.fromkeys(columns, CellKinds())
         self.accented: set[str] = {name for name in columns if not name.isascii()}
         for cells in self.table.cells(columns):
@@ -166,96 +172,31 @@ class TextReader(Parsed):
                 self.evidence[name] += seen
                 if self.table.guessed and not pc.all(pc.string_is_ascii(cells[name])).as_py():
                     self.accented.add(name)
+            sums.see(frame)
             yield frame
+        self.totals = describe_totals(self.table.marked, row - 1, sums)
 
 
-class Statistical(Parsed):
-    """Stata and SAS. A Stata column with value labels is a factor, in the order of its codes."""
+class ArrowStream(Parsed):
+    """Arrow's streaming format, which has no index of its batches."""
 
     def __init__(self, file: DataFile, request: Request) -> None:
         super().__init__(file, request)
-        with self._open(1) as reader:
-            if file.format == "stata":
-                self.columns = list(reader.variable_labels())
-            else:
-                self.columns = [
-                    str(name) for name in getattr(reader, "column_names", reader.columns)
-                ]
-
-    def _open(self, rows: int, **options: Any) -> Any:
-        if self.file.format == "stata":
-            return pd.read_stata(self.file.path, chunksize=rows, **options)
-        transport = self.file.path.suffix.lower() == ".xpt"
-        if transport and self.file.stamp[0] % 80:
-            raise EOFError("its last record is incomplete")
-        encoding = self.request.encoding or ("latin-1" if transport else "infer")
-        return pd.read_sas(self.file.path, chunksize=rows, encoding=encoding)
+        with pa.OSFile(str(file.path)) as stream:
+            self.columns = [tidy(name) for name in pa.ipc.open_stream(stream).schema.names]
 
     def _frames(
         self, columns: list[str], rows: int, as_text: frozenset[str]
     ) -> Iterator[pd.DataFrame]:
-        options = {"columns": columns} if self.file.format == "stata" else {}
-        self.labelled: dict[str, dict[Any, bool]] = {}
-        row = 1
-        with (
-            self._open(max(rows * len(columns) // len(self.columns), 1000), **options) as reader,
-            warnings.catch_warnings(),
-        ):
-            warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
-            for frame in reader:
-                frame = pd.DataFrame({name: self._column(name, frame[name]) for name in columns})
-                frame.index = pd.RangeIndex(row, row + len(frame))
-                row += len(frame)
-                yield frame
-            if self.file.format == "stata":
-                self._check_labels(reader, columns)
-            promised = getattr(reader, "row_count", getattr(reader, "_nobs", row - 1))
-            if promised != row - 1:
-                raise EOFError(f"it has {row - 1:,} of its {promised:,} rows")
-
-    def _check_labels(self, reader: Any, columns: list[str]) -> None:
-        """Value labels come last in the file, and without them a factor would pass for a number."""
-        with self.file.path.open("rb") as file:
-            tagged = file.read(11) == b"<stata_dta>"
-            file.seek(max(self.file.stamp[0] - 64, 0))
-            if tagged:
-                if b"</stata_dta>" not in file.read():
-                    raise EOFError("its end is missing")
-                return
-        tables = reader.value_labels()
-        promised = dict(
-            zip(getattr(reader, "_varlist", ()), getattr(reader, "_lbllist", ()), strict=False)
-        )
-        for name in columns:
-            if promised.get(name) and not all(tables.get(promised[name], {0: ""}).values()):
-                raise EOFError(f"the value labels of {name!r} are missing")
-
-    def _column(self, name: str, column: pd.Series) -> pd.Series:
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            used = set(column.dropna().unique())
-            words = [level for level in column.cat.categories if isinstance(level, str)]
-            if not all(isinstance(level, str) for level in used):
-                if used.isdisjoint(words):
-                    return column.astype(object).astype(float)
-                if name not in self.request.labels:
-                    raise DataError(
-                        f"the column {name!r} holds numbers, but also the label "
-                        f"{min(used.intersection(words))!r}. Recode that value as missing, or "
-                        f"write C({name}) if it is a factor."
-                    )
-            known = self.labelled.setdefault(name, {})
-            known.update(
-                {level: known.get(level, False) or level in used for level in column.cat.categories}
-            )
-        elif column.dtype.kind not in "fiubMm":
-            column = column.map(lambda cell: tidy(cell) or None if isinstance(cell, str) else cell)
-        elif self.file.path.suffix.lower() == ".xpt" and column.dtype.kind == "f":
-            # pandas reads this format's zero as 16 ** -65.
-            column = column.mask(column.abs() < 1e-78, 0.0)
-        return column
+        where = list(positions(self.columns, columns).values())
+        with pa.OSFile(str(self.file.path)) as stream:
+            batches = (batch.select(where) for batch in pa.ipc.open_stream(stream))
+            yield from numbered(arrow_frame(table, columns) for table in in_tables(batches, rows))
 
 
-def reader_for(file: DataFile, request: Request) -> Reader:
-    kinds = {"parquet": Columnar, "feather": Columnar, "stata": Statistical, "sas": Statistical}
-    with file.reading():
-        return kinds.get(file.format, TextReader)(file, request)
+def numbered(frames: Iterable[pd.DataFrame], row: int = 1) -> Iterator[pd.DataFrame]:
+    """The frames, indexed by their rows' numbers in the file."""
+    for frame in frames:
+        frame.index = pd.RangeIndex(row, row + len(frame))
+        row += len(frame)
+        yield frame

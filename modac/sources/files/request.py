@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from modac.errors import OptionError, listing
+from modac.method.arguments import whole_number
 
-_OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet")
+_OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet", "skip_rows")
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,10 @@ class Request:
     na_values: tuple[str, ...] = ()
     types: Mapping[str, str] = field(default_factory=dict)
     sheet: str | None = None
+    skip_rows: int = 0
+
+    def is_literal(self, name: str) -> bool:
+        return self.types.get(name) == "text" or name in self.literal
 
     @property
     def has_options(self) -> bool:
@@ -51,8 +56,20 @@ def file_options(given: Any) -> dict[str, Any]:
     types = options.get("types", {})
     if not isinstance(types, Mapping) or not set(types.values()) <= {"number", "text"}:
         raise OptionError("types must map columns to 'number' or 'text'.")
+    whole_number("skip_rows", options.get("skip_rows", 0), "a whole number, 0 or more", 0)
     words = options.get("na_values", ())
     options["na_values"] = tuple(
         map(str, words if isinstance(words, list | tuple | set) else [words])
     )
     return options
+
+
+def as_number(name: str) -> str:
+    return "file_options={'types': {" + repr(name) + ": 'number'}} or --number"
+
+
+def padding_advice(subject: str, name: str) -> str:
+    return (
+        f"{subject} has leading zeros, so it is read as codes, not as numbers. Write C({name}) to "
+        f"confirm that, or pass {as_number(name)}."
+    )

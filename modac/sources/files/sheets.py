@@ -9,6 +9,7 @@ import pyarrow as pa
 from modac.errors import DataError, listing
 from modac.sources.files.header import ROWS_SEARCHED, find_header, positions, tidy
 from modac.sources.files.request import Request
+from modac.sources.files.totals import total_label
 
 _BLOCK_ROWS = 50_000
 
@@ -25,10 +26,11 @@ def _text(cell: Any, mark: str = ".") -> str:
 class Sheet:
     """The sheet of a workbook that has the model's columns."""
 
-    delimiter, guessed = ",", None
+    delimiter, guessed, mark = ",", None, None
 
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._mark = path, request.decimal or "."
+        self.marked: list[tuple[int, str]] = []
         found = {}
         with self._workbook() as book:
             names = book.sheet_names
@@ -53,6 +55,7 @@ class Sheet:
             )
         self._sheet = best[0]
         _, self._line, self.columns = found[self._sheet]
+        self._line += request.skip_rows
 
     def _workbook(self) -> Any:
         from python_calamine import CalamineWorkbook
@@ -64,6 +67,8 @@ class Sheet:
         with self._workbook() as book:
             rows = book.get_sheet_by_name(self._sheet).to_python(skip_empty_area=False)
         rows = [row for row in rows[self._line + 1 :] if any(str(cell).strip() for cell in row)]
+        labels = (total_label(map(str, row)) for row in rows)
+        self.marked = [(number, label) for number, label in enumerate(labels, 1) if label]
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
             yield {
