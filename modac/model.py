@@ -12,6 +12,7 @@ from modac.errors import OptionError
 from modac.fitting import rounds as fitting
 from modac.fitting.problem import FitProblem
 from modac.glm.families import as_family
+from modac.method.arguments import whole_number
 from modac.method.combination import combine_densities
 from modac.method.defaults import DEFAULTS
 from modac.method.dispersion import common_phi
@@ -20,6 +21,7 @@ from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.results.rowless import RowlessModel
 from modac.sources.arrays import open_arrays
 from modac.sources.base import Execution, Source
+from modac.sources.lazy import LazySource
 from modac.sources.opening import open_formula
 
 
@@ -164,6 +166,7 @@ class DistributedGLM(RowlessModel):
         use_t: bool = DEFAULTS["use_t"],
         curvature: bool = DEFAULTS["curvature"],
         min_group: int = DEFAULTS["min_group"],
+        sample_rows: int = DEFAULTS["sample_rows"],
         n_jobs: int = -1,
         seed: int = DEFAULTS["seed"],
         progress: bool | None = None,
@@ -178,7 +181,7 @@ class DistributedGLM(RowlessModel):
         rounds : "auto" or int
             1 is the paper's estimator. Each further round is a Newton step on all the data.
             ``"auto"`` goes on until the estimates are within 0.001 standard errors of the pooled
-            MLE; on a one-time iterator it takes one round.
+            MLE; on a one-time iterator it takes one round, which a sample of rows corrects.
         alpha : "auto", "cv" or float
             The lasso's lambda, on glmnet's scale. ``"cv"`` is 10-fold cross-validation in each
             partition. ``"auto"`` is ``"cv"`` if the first round is the last, and otherwise a
@@ -216,6 +219,9 @@ class DistributedGLM(RowlessModel):
             closer to the pooled MLE. For logistic and Poisson models; a linear one needs none.
         min_group : int
             The fewest rows in a group of that sketch.
+        sample_rows : int
+            With ``rounds="auto"``, about how many rows may reach the driver, where they spare
+            passes over the data. 0 forbids that. The results never hold them.
         n_jobs : int
             Threads on this machine; -1 is one for each core. It never changes a result.
         seed : int
@@ -233,7 +239,10 @@ class DistributedGLM(RowlessModel):
             Each names the terms or partitions concerned.
         """
         problem = self._problem(locals())
-        return wrap(fitting.fit(problem), problem, self)
+        results = wrap(fitting.fit(problem), problem, self)
+        if problem.options.rounds is None and isinstance(problem.source, LazySource):
+            results._settle_measures()  # the data may be gone when a summary is wanted
+        return results
 
     def confidence_densities(
         self,
@@ -285,7 +294,11 @@ class DistributedGLM(RowlessModel):
         if options.cov_type == "cluster":
             source = source.with_groups(arguments["cov_kwds"]["groups"])
         execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
-        problem = FitProblem(spec, options, source, execution)
+        allowed = whole_number(
+            "sample_rows", arguments.get("sample_rows", 0), "a whole number, 0 or more", 0
+        )
+        is_auto = arguments["rounds"] == "auto" and options.method in ("modac", "mle")
+        problem = FitProblem(spec, options, source, execution, allowed * is_auto)
         if spec.varying:
             problem.warn_if_arbitrary("varying")
         return problem

@@ -63,6 +63,13 @@ def demo() -> None:
 )
 @click.option("--adaptive", is_flag=True, help="Use the adaptive lasso.")
 @click.option(
+    "--sample-rows",
+    type=int,
+    default=DEFAULTS["sample_rows"],
+    metavar="N",
+    help="Hold about N rows, to spare passes; 0 for none.",
+)
+@click.option(
     "--ridge",
     type=float,
     default=DEFAULTS["ridge"],

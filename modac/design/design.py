@@ -4,7 +4,7 @@ import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,24 @@ from modac.glm import Array
 
 # One run of columns: the product of its factors, each numeric (None) or with a coding.
 Block = tuple[tuple[str, Coding | None], ...]
+
+
+class Coded(NamedTuple):
+    """Row i has ``values[places[i]]``; or ``values[i]``, without `places`."""
+
+    values: Array
+    places: Array | None = None
+
+    def spelled_out(self, rows: Array | None = None) -> Array:
+        if self.places is None:
+            return self.values if rows is None else self.values[rows]
+        return self.values.take(self.places if rows is None else self.places[rows], axis=0)
+
+    def as_codes(self) -> tuple[Array, int] | None:
+        """Codes from 0 that are equal only where the rows are, and how many there may be."""
+        if self.values.dtype.kind == "i":
+            return Coded(self.values + 1, self.places).spelled_out(), int(self.values.max()) + 2
+        return None if self.places is None else (self.places, len(self.values))
 
 
 @dataclass(frozen=True)
@@ -123,18 +141,40 @@ class Design:
     def block_width(self, block: Block) -> int:
         return math.prod(self.factors[c].width if k is None else len(k.suffixes) for c, k in block)
 
+    def block_entries(self, block: Block) -> int:
+        """How many of a block's columns a row can fill."""
+        loose = tuple((code, how) for code, how in block if how is None or how.positions is None)
+        return min(self.block_width(loose), self.block_width(block))
+
+    @cached_property
+    def row_entries(self) -> int:
+        """How many numbers a compact row takes: only those it can fill, if at most a third."""
+        p, entries = len(self.layout.names), sum(map(self.block_entries, self.layout.blocks))
+        return entries if 3 * entries <= p else p
+
+    @property
+    def is_mostly_zero(self) -> bool:
+        return self.row_entries < len(self.layout.names)
+
     def encode(
         self, frame: pd.DataFrame, codes: Iterable[str], *, fitted: bool = False
     ) -> dict[str, Array]:
         """Evaluate factors on a piece; see `Factor.encode`."""
+        found = self.encode_few(frame, codes, fitted=fitted)
+        return {code: coded.spelled_out() for code, coded in found.items()}
+
+    def encode_few(
+        self, frame: pd.DataFrame, codes: Iterable[str], fitted: bool = False, always: bool = False
+    ) -> dict[str, Coded]:
+        """The same for each factor's distinct inputs; see `Expression.evaluate_few`."""
         expressions = [self.expressions[code] for code in codes]
         require_columns(frame, [name for e in expressions for name in e.columns])
-        return {
-            e.code: self.factors[e.code].encode(
-                e.evaluate(frame, self.states), len(frame), fitted=fitted
-            )
-            for e in expressions
-        }
+        found = {}
+        for expression in expressions:
+            value, places = expression.evaluate_few(frame, self.states, always)
+            values = self.factors[expression.code].encode(value, len(frame), fitted=fitted)
+            found[expression.code] = Coded(values, None if value is None else places)
+        return found
 
 
 def products(parts: Sequence[Array], n: int) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from modac.design import r_syntax
+from modac.design.distinct import LEAST_ROWS, distinct_values
 from modac.design.r_bases import transform_for
 from modac.design.schema import ColumnType, text_as_dates
 from modac.design.scope import WRAPPERS, Scope, free_names, quoted, syntax_tree
@@ -130,6 +131,24 @@ class Expression:
                 StatefulCall(ast.unparse(node), transform, needs, _compile(rewritten))
             )
         return rewritten
+
+    def evaluate_few(
+        self, frame: pd.DataFrame, states: Mapping[str, State], always: bool = False
+    ) -> tuple[Value | None, Array | None]:
+        """The value for the distinct inputs and each row's place among them; or for all rows.
+
+        Unless `always`, a column that is a number as it stands is not searched.
+        """
+        if len(frame) < LEAST_ROWS or len(self.columns) != 1 or self.traits.may_mix_rows:
+            return self.evaluate(frame, states), None
+        column = frame[self.columns[0]]
+        is_number = self.bare is not None and column.dtype.kind in "fiu"
+        if (always or not is_number) and (found := distinct_values(column)):
+            return self.evaluate(column.take(found.first).to_frame(), states), found.places
+        if is_number:
+            with blame(self.code):
+                return self._bare(column), None
+        return self.evaluate(frame, states), None
 
     def evaluate(self, frame: pd.DataFrame, states: Mapping[str, State]) -> Value | None:
         """The value for each row; None if no row has the inputs, so that even its kind is unknown.

@@ -120,8 +120,9 @@ class Scanner:
                         "memory. Compute it as a column, or use a plain function."
                     )
                 evidence[call.key] = seen
-        if not waiting and (value := expression.evaluate(frame, self.states)) is not None:
-            sightings[expression.code] = Sighting.of(expression.code, label, value)
+        value, places = (None, None) if waiting else expression.evaluate_few(frame, self.states)
+        if value is not None:
+            sightings[expression.code] = Sighting.of(expression.code, label, value, places)
 
     def learned(self, scan: Findings) -> dict[str, State]:
         """The states, with those that the scan's evidence settles."""

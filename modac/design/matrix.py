@@ -17,7 +17,7 @@ from modac.glm.sparse import SparseRows
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Any]
 
 
-def _in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+def in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     return list(map(work, items))
 
 
@@ -35,7 +35,7 @@ def _columns(block: Block, encoded: Mapping[str, Array], rows: slice) -> Array:
 
 
 def dense_matrix(
-    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = _in_turn
+    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = in_turn
 ) -> tuple[Array, bool]:
     p = len(design.layout.names)
     x = np.empty((n, p))
@@ -50,6 +50,14 @@ def dense_matrix(
     return x, bool(np.isfinite(sum(sums)))
 
 
+def column_major_matrix(design: Design, encoded: Mapping[str, Array], n: int) -> tuple[Array, bool]:
+    """The same in Fortran's order, which spares turning it over."""
+    parts = [_columns(block, encoded, slice(0, n)) for block in design.layout.blocks]
+    strip = np.concatenate(parts, out=np.empty((len(design.layout.names), n)))
+    with np.errstate(all="ignore"):
+        return strip.T, bool(np.isfinite(np.ones(len(strip)) @ strip).all())
+
+
 @kernel("mat Mat")
 def _turn(strip: Array, out: Array) -> float:
     total = 0.0
@@ -62,42 +70,42 @@ def _turn(strip: Array, out: Array) -> float:
     return total
 
 
-def _entries(design: Design, block: Block) -> int:
-    """How many of a block's columns a row can fill."""
-    return design.block_width(tuple(pair for pair in block if not _is_indicator(pair[1])))
-
-
-def _is_indicator(coding: Any) -> bool:
-    return coding is not None and coding.positions is not None
-
-
-def is_mostly_zero(design: Design, n: int) -> bool:
-    p = len(design.layout.names)
-    return (
-        n * p >= 2**22 and 8 * sum(_entries(design, block) for block in design.layout.blocks) <= p
-    )
-
-
 def sparse_matrix(
-    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = _in_turn
+    design: Design,
+    encoded: Mapping[str, Array],
+    n: int,
+    mapper: Mapper = in_turn,
+    chosen: Callable[[Block], bool] = lambda _: True,
 ) -> tuple[SparseRows, bool]:
-    blocks = [block for block in design.layout.blocks if design.block_width(block)]
-    widths = [design.block_width(block) for block in blocks]
-    counts = [_entries(design, block) for block in blocks]
+    """Only the `chosen` blocks get entries."""
+    widths = [design.block_width(block) for block in design.layout.blocks]
+    counts = [design.block_entries(block) for block in design.layout.blocks]
+    full = np.repeat(np.equal(widths, counts), widths)
+    used = [k for k, block in enumerate(design.layout.blocks) if widths[k] and chosen(block)]
+    blocks, counts = [design.layout.blocks[k] for k in used], [counts[k] for k in used]
     columns, values = np.empty((n, sum(counts)), np.int32), np.empty((n, sum(counts)))
 
-    def fill(rows: slice) -> None:
-        parts = [_sparse_block(design, block, encoded, rows) for block in blocks]
-        starts = np.cumsum([0, *widths[:-1]])
-        columns[rows] = np.concatenate(
-            [start + where for start, (where, _) in zip(starts, parts, strict=True)]
-        ).T
-        values[rows] = np.concatenate([what for _, what in parts]).T
+    starts = np.cumsum([0, *widths])[used]
 
-    mapper(fill, _runs(n, 20_000))
-    with np.errstate(all="ignore"):
-        finite = bool(np.isfinite(values.sum()))
-    return SparseRows(columns, values, np.repeat(np.equal(widths, counts), widths)), finite
+    def fill(rows: slice) -> float:
+        parts = [_sparse_block(design, block, encoded, rows) for block in blocks]
+        where = np.empty((sum(counts), rows.stop - rows.start), np.int32)
+        for (own, _), start, end in zip(parts, starts, np.cumsum(counts), strict=True):
+            np.add(own, start, out=where[end - len(own) : end], casting="unsafe")
+        _turn_index(where, columns[rows])
+        return _turn(
+            np.concatenate([what for _, what in parts], out=np.empty(where.shape)), values[rows]
+        )
+
+    finite = bool(np.isfinite(sum(mapper(fill, _runs(n * bool(used), 20_008)))))
+    return SparseRows(columns, values, full), finite
+
+
+@kernel("index Index")
+def _turn_index(strip: Array, out: Array) -> None:
+    for i in range(strip.shape[1]):
+        for j in range(strip.shape[0]):
+            out[i, j] = strip[j, i]
 
 
 def _sparse_block(
@@ -105,15 +113,16 @@ def _sparse_block(
 ) -> tuple[Array, Array]:
     """Columns within the block and their values. A baseline has a zero in the first column."""
     size = rows.stop - rows.start
-    where, what, stride = np.zeros((1, size), dtype=int), np.ones((1, size)), 1
+    where, what, stride = np.zeros((1, 1), np.int32), None, 1
     for code, coding in block:
         width = design.block_width(((code, coding),))
         if coding is not None and coding.positions is not None:
-            position = np.array(coding.positions)[encoded[code][rows]]
-            with np.errstate(invalid="ignore"):
-                where, what = where + stride * np.maximum(position, 0), what * (position >= 0)
+            levels, positions = encoded[code][rows], np.array(coding.positions, np.int32)
+            where = where + (stride * positions.clip(0)).take(levels)
+            part = (1.0 * (positions >= 0)).take(levels)[None]
         else:
-            where = (stride * np.arange(width)[:, None, None] + where).reshape(-1, size)
-            what = products([what, _columns(((code, coding),), encoded, rows)], size)
-        stride *= width
-    return where, what
+            steps = stride * np.arange(width, dtype=np.int32)
+            where = (steps[:, None, None] + where).reshape(-1, where.shape[1])
+            part = _columns(((code, coding),), encoded, rows)
+        what, stride = part if what is None else products([what, part], size), stride * width
+    return where, np.ones((1, size)) if what is None else what

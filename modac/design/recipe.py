@@ -12,6 +12,7 @@ from modac.design.matrix import dense_matrix
 from modac.design.rowcheck import Columns, Locate, cluster_ids, complete_rows, make_rows, numbers
 from modac.errors import DataError, listing
 from modac.glm import Array, Loss, Rows
+from modac.glm.sparse import SparseRows, taken
 
 
 @dataclass(frozen=True)
@@ -40,27 +41,46 @@ class Recipe:
         """The piece's complete rows, of those in the mask `among`, and the mask that chose them."""
         if not len(frame):
             frame = pd.DataFrame(columns=self.columns, dtype=float)
-        design = self.design
+        roles, locate = self.role_values(frame), locate or self.locator(frame)
+        encoded = self.design.encode(frame, self.design.factors)
+        rows, keep = self.assemble(encoded, roles, locate, among, matrix)
+        if self.groups is not None:
+            rows = replace(rows, groups=cluster_ids(frame[self.groups], keep, locate)[keep])
+        return rows, keep
+
+    def role_values(self, frame: pd.DataFrame) -> dict[str, Array]:
         require_columns(frame, self.columns)
-        encoded = design.encode(frame, design.factors)
-        response = design.formula.response
+        return {role: numbers(frame[name], name) for role, name in self.roles.items()}
+
+    @staticmethod
+    def locator(frame: pd.DataFrame) -> Locate:
+        return lambda row: f"row {listing([frame.index[row]])}"
+
+    def assemble(
+        self,
+        encoded: Mapping[str, Array],
+        roles: Mapping[str, Array],
+        locate: Locate,
+        among: Array | None,
+        matrix: Callable[..., Any],
+    ) -> tuple[Rows, Array]:
+        """Check the values, and drop rows with a gap. A predictor with none may be left out."""
+        design, response = self.design, self.design.formula.response
         columns = Columns(
             response=[(code, y) for code in response for y in np.atleast_2d(encoded[code].T)],
-            roles={
-                role: (str(name), numbers(frame[name], name)) for role, name in self.roles.items()
-            },
-            predictors=[(code, encoded[code]) for code in design.predictors],
+            roles={role: (str(self.roles[role]), values) for role, values in roles.items()},
+            predictors=[(code, encoded[code]) for code in design.predictors if code in encoded],
             offsets=[(code, encoded[code][:, 0]) for code in design.formula.offsets],
         )
-        locate = locate or (lambda row: f"row {listing([frame.index[row]])}")
         # Numeric columns are as a rule complete, which building the matrix shows for free.
         factors = [(code, values) for code, values in columns.predictors if values.ndim == 1]
-        x, finite = matrix(design, encoded, len(frame))
+        x, finite = matrix(design, encoded, len(encoded[response[0]]))
         suspects = replace(columns, predictors=factors) if finite else columns
         keep = complete_rows(suspects, self.loss, self.missing, locate)
         keep = keep if among is None else keep & among
-        x = x if keep.all() else x[keep]
-        if not finite and not np.isfinite(getattr(x, "values", x)).all():
+        x = x if keep.all() else x[keep] if isinstance(x, SparseRows) else taken(x, keep)
+        if not finite and not (
+            x.is_finite() if isinstance(x, SparseRows) else np.isfinite(x).all()
+        ):
             raise DataError("An interaction's product overflows. Rescale its variables.")
-        groups = None if self.groups is None else cluster_ids(frame[self.groups], keep, locate)
-        return make_rows(x, columns, keep, groups), keep
+        return make_rows(x, columns, keep), keep

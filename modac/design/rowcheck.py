@@ -101,7 +101,7 @@ def _refuse(bad: Array, locate: Locate, problem: str, remedy: str, values: Any =
         raise DataError(f"{problem}{value} in {locate(first)}{more}. {remedy}")
 
 
-def make_rows(x: Array, columns: Columns, keep: Array, groups: Array | None = None) -> Rows:
+def make_rows(x: Any, columns: Columns, keep: Array) -> Rows:
     """Join the design matrix of the kept rows with their response, weights and offset."""
     index = slice(None) if keep.all() else keep
     roles = {role: np.ascontiguousarray(v[index]) for role, (_, v) in columns.roles.items()}
@@ -119,8 +119,7 @@ def make_rows(x: Array, columns: Columns, keep: Array, groups: Array | None = No
         offset = offset + values[index]
     if "exposure" in roles:
         offset = offset + np.log(roles["exposure"])
-    groups = None if groups is None else groups[index]
-    return Rows(x, y, weights, offset, roles.get("freq_weights"), trials, groups)
+    return Rows(x, y, weights, offset, roles.get("freq_weights"), trials)
 
 
 def numbers(values: Any, name: object) -> Array:

@@ -7,6 +7,7 @@ from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from modac.design.expression import blame
@@ -16,6 +17,7 @@ from modac.design.r_functions import RFactor
 from modac.design.schema import Order, merged_order
 from modac.design.values import Labels, Value, in_order
 from modac.errors import DataError, ModacWarning, listing, warn
+from modac.glm import Array
 
 MAX_LEVELS = 5_000
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -50,11 +52,15 @@ class Sighting:
     decimal: bool = False
 
     @classmethod
-    def of(cls, code: str, label: Hashable, value: Value) -> "Sighting":
+    def of(
+        cls, code: str, label: Hashable, value: Value, places: Array | None = None
+    ) -> "Sighting":
+        """`places` give each row's place in `value`, if that has only the distinct ones."""
         if not isinstance(value, Labels):
             return cls(code, label, value.shape[1])
         _check_levels(code, max(len(value.found), len(value.declared or ())))
-        counts = pd.Series(value.codes[value.codes >= 0]).value_counts().sort_index().tolist()
+        copies = None if places is None else np.bincount(places)
+        counts = np.bincount(value.codes + 1, copies)[1:].astype(int).tolist()
         return cls(
             code,
             label,

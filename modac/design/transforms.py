@@ -13,9 +13,11 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from modac.design.distinct import LEAST_ROWS
 from modac.design.freezing import freeze, thaw
 from modac.design.values import as_floats
 from modac.glm import Array
+from modac.glm.equal_rows import equal_values
 
 State = dict[str, Any]
 MAX_KNOTS, MAX_DEGREE = 200, 10
@@ -53,7 +55,11 @@ class Distribution:
 
     @classmethod
     def of(cls, x: Array) -> "Distribution":
-        return cls(*np.unique(x[np.isfinite(x)], return_counts=True))
+        x = x[np.isfinite(x)]
+        if len(x) < LEAST_ROWS or (few := equal_values(x + 0.0, len(x) // 4)) is None:
+            return cls(*np.unique(x, return_counts=True))
+        order = np.argsort(x[few.first])
+        return cls(x[few.first][order], np.bincount(few.places)[order])
 
     def __add__(self, other: "Distribution") -> "Distribution":
         values, where = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)

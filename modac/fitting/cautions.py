@@ -90,12 +90,17 @@ def _one_round_cautions(estimate: Estimate) -> Iterator[Warning]:
             "it is infinite, which biases the result. Use method='modac'."
         )
     elif (
-        not (spec.varying or estimate.convergence.corrected)
+        not (spec.varying or estimate.convergence.corrected or estimate.convergence.distance)
         and sum(info.nobs for info in flat) > 0.05 * estimate.combined.totals.rows
     ):
         yield ConvergenceWarning(
             f"Partitions {listing(info.label for info in flat)} each have a single outcome, "
             "and one round gives them too little weight. Take more rounds, or split at random."
+        )
+    if (distance := estimate.convergence.distance or 0.0) > 0.5:
+        yield ConvergenceWarning(
+            f"One reading leaves the estimates up to about {distance:.2g} standard errors from the "
+            "pooled MLE. Raise sample_rows, or pass a function that returns the iterator."
         )
     if estimate.combined.sketch is not None and not estimate.convergence.corrected:
         yield ConvergenceWarning(

@@ -30,6 +30,8 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     kept = tuple(replace(one, sandwich=None, sketch=None) for one in combined.densities or ())
     combined = replace(combined, ranges=None, densities=kept or None, sandwich=sandwich)
     estimate = Estimate(spec, options, combined, solution, fit.convergence, scale, factor, clusters)
+    if fit.measure is not None:
+        estimate = replace(estimate, measures=fit.measure(combined, solution, scale))
     for caution in cautions(estimate):
         warn(str(caution), type(caution))
     return estimate

@@ -1,6 +1,7 @@
 """The outcome of a fit. It holds no rows."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 from modac.design.spec import Spec
 from modac.errors import UnavailableError
+from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Solution
 from modac.glm.convergence import CLOSE, is_precise
 from modac.method.densities import CombinedDensity
@@ -23,7 +25,8 @@ class Convergence:
     `corrected` says that the curvature correction was made; `doubtful` names the coefficients for
     which it may not be enough. A `provisional` sandwich rests on residuals from other estimates.
     `boundary` names the columns that hold the MLE on an edge of the link's range, and `range_doubt`
-    says why an estimate that is not the MLE may be unsound under such a link.
+    says why an estimate that is not the MLE may be unsound under such a link. `distance` is how
+    many standard errors from the MLE a one-time iterator's sample leaves the estimate, at most.
     """
 
     rounds: int = 1
@@ -37,6 +40,7 @@ class Convergence:
     provisional: bool = False
     boundary: tuple[str, ...] = ()
     range_doubt: str | None = None
+    distance: float | None = None
 
     @property
     def is_troubled(self) -> bool:
@@ -48,6 +52,7 @@ class Fit:
     """Where the rounds ended. `basis` is the one that nearly aliased columns needed, if any.
 
     After a vote, `solution` is still the densities' own, and `voted` is what the user gets.
+    `measure` gives measures of fit at a dispersion, if they can be had without a slow pass.
     """
 
     combined: CombinedDensity
@@ -55,6 +60,7 @@ class Fit:
     convergence: Convergence
     basis: Array | None = None
     voted: Solution | None = None
+    measure: Callable[[CombinedDensity, Solution, float], Mapping[str, FitMeasures]] | None = None
 
     @property
     def reported(self) -> Solution:
@@ -70,7 +76,8 @@ class Fit:
 class Estimate:
     """All that results are made of.
 
-    `factor` is F with covariance ``F F'``, dispersion and sandwich included.
+    `factor` is F with covariance ``F F'``, dispersion and sandwich included. `measures` are
+    those of the "fitted" and the "null" model, if the last pass brought them along.
     """
 
     spec: Spec
@@ -81,6 +88,7 @@ class Estimate:
     scale: float
     factor: Array
     clusters: int = 0
+    measures: Mapping[str, FitMeasures] = field(default_factory=dict)
 
     @property
     def parameters(self) -> int:

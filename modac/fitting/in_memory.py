@@ -14,9 +14,11 @@ import numpy as np
 from modac.fitting import quasi_newton
 from modac.fitting.estimate import Fit
 from modac.fitting.problem import FitProblem
+from modac.fitting.rough import rough_fit
 from modac.glm import Array, Partition, Rows, Totals, sums
+from modac.glm.rows import spread_places
 from modac.glm.sparse import SparseRows
-from modac.method.densities import CombinedDensity, PartitionInfo, outcome_status
+from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.steps import NextRound
 from modac.sources.base import in_threads
 from modac.sources.memory import MemorySource
@@ -30,13 +32,10 @@ class InMemoryFit(FitProblem):
 
     @classmethod
     def of(cls, problem: FitProblem) -> "InMemoryFit | None":
-        """None if the user has asked for anything that depends on the partitions or pilots."""
-        spec, options, source = problem.spec, problem.options, problem.source
-        if not isinstance(source, MemorySource) or spec.varying or spec.loss.bounded:
+        source = problem.source
+        if not (isinstance(source, MemorySource) and problem.wants_only_the_mle):
             return None
-        tuned = options.tunes_lasso or options.ridge or options.curvature or options.own_scale
-        large = np.prod(source.rows.x.shape) >= LEAST_CELLS
-        return cls(**vars(problem)) if large and options.rounds is None and not tuned else None
+        return cls(**vars(problem)) if np.prod(source.rows.x.shape) >= LEAST_CELLS else None
 
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         total = self.reduce_rows(task, title)
@@ -46,23 +45,12 @@ class InMemoryFit(FitProblem):
 
     @cached_property
     def _infos(self) -> tuple[PartitionInfo, ...]:
-        rows, loss, dealt = self.source.rows, self.spec.loss, self.source.dealt(self.execution.seed)
-        counts = dealt.totals()
-        weights = counts if (rows.weights == 1).all() else dealt.totals(rows.weights)
-        responses = dealt.totals(rows.weights * rows.y) if loss.zero_is_boundary else weights
-        columns = dealt.labels, counts, dealt.dropped, weights, responses
-        return tuple(
-            PartitionInfo(label, n, lost, outcome_status(loss, w, r) or "ok")
-            for label, n, lost, w, r in zip(*columns, strict=True)
-        )
+        return self.source.infos(self.spec.loss, self.execution.seed)
 
     @cached_property
     def _sample(self) -> Rows:
         n, p = self.source.rows.x.shape
-        # Evenly spread, with a jitter so that no period of the rows is picked out.
-        size = max(quasi_newton.sample_size(n, p), 1)
-        places = (np.arange(size) + np.random.default_rng(0).random(size)) * (n / size)
-        return self.source.rows.take(places.astype(int).clip(max=n - 1))
+        return self.source.rows.take(spread_places(n, max(quasi_newton.sample_size(n, p), 1)))
 
     def _expand(self, point: Array, title: str = "information") -> CombinedDensity:
         center = sums.column_means(self._sample, self.spec.constant_coef)
@@ -90,7 +78,8 @@ class InMemoryFit(FitProblem):
         def begin() -> tuple[Array, Array]:
             constant_coef, weight = self.spec.constant_coef, rows.weights.sum()
             with np.errstate(all="ignore"):
-                return quasi_newton.from_sample(self._sample, loss, constant_coef, weight)
+                point, factor = rough_fit([self._sample], loss, constant_coef)
+            return point, factor * np.sqrt(self._sample.weights.sum() / weight)
 
         # Neither of these two can use a second thread, so they run side by side.
         tasks: list[Callable[[], Any]] = [begin, lambda: self._infos]

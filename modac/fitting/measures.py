@@ -36,5 +36,5 @@ class Measure:
             deviance, pearson = (float(rows.weights @ t) for t in (terms.deviance, terms.pearson))
             if deviance >= INFEASIBLE:  # only in a null model that no intercept makes valid
                 deviance = pearson = llf = np.nan
-            total += FitMeasures(len(rows), deviance, pearson, llf)
+            total += FitMeasures(rows.represented, deviance, pearson, llf)
         return total

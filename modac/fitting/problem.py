@@ -7,6 +7,8 @@ from typing import Any
 from modac.design.spec import Spec
 from modac.errors import DataError, ModacWarning, UnavailableError, warn
 from modac.glm import Partition
+from modac.glm.newton import Iterate
+from modac.method.defaults import DEFAULTS
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.dispersion import kept_phis
 from modac.method.options import Options
@@ -19,12 +21,26 @@ from modac.sources.memory import MemorySource
 
 @dataclass(frozen=True)
 class FitProblem:
-    """A model, its rows, and how to fit it."""
+    """A model, its rows, and how to fit it. At most `sample_rows` may be held on the driver."""
 
     spec: Spec
     options: Options
     source: Source
     execution: Execution
+    sample_rows: int = DEFAULTS["sample_rows"]
+
+    @property
+    def ignores_pilots(self) -> bool:
+        """Whether the user has asked for nothing that depends on the partitions or their lassos."""
+        return not (self.options.has_own_pilots or self.spec.varying or self.spec.loss.bounded)
+
+    @property
+    def wants_only_the_mle(self) -> bool:
+        return self.ignores_pilots and self.options.rounds is None
+
+    def proves(self, current: Iterate[CombinedDensity]) -> bool:
+        """Whether a bound shows that the step from here, however long, reaches the MLE."""
+        return False
 
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         """The sum of `task` over the partitions, which takes one pass."""
@@ -36,12 +52,18 @@ class FitProblem:
         densities = sorted(total.densities or (), key=lambda density: place[density.info.label])
         return replace(total, infos=tuple(infos), densities=tuple(densities) or None)
 
-    def reduce_rows(self, task: Callable[[Partition], Any], title: str) -> Any:
-        """The same for a task that only multiplies `x` by vectors, by the quickest way."""
-        source, apart = self.source, self.spec.varying or self.options.own_scale
+    def reduce_rows(
+        self, task: Callable[[Partition], Any], title: str, varying: bool = True
+    ) -> Any:
+        """The same for a task that only multiplies `x` by vectors, by the quickest way.
+
+        Without `varying`, the task has no use for the partitions' own terms.
+        """
+        source, apart = self.source, (varying and self.spec.varying) or self.options.own_scale
         if isinstance(source, MemorySource) and not apart:
             return source.reduce_runs(task, replace(self.execution, title=title))
-        return self.reduce(task, title)
+        execution = replace(self.execution, compact=not apart)
+        return FitProblem(self.spec, self.options, source, execution).reduce(task, title)
 
     def warn_if_arbitrary(self, wanted: str) -> None:
         """`wanted` takes each partition for a group of its own, which an engine's need not be."""

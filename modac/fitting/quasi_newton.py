@@ -13,13 +13,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modac.fitting.estimate import Convergence, Fit
-from modac.glm import Array, Loss, Partition, Rows, Totals, kernels, solve, sums
-from modac.glm.convergence import CLOSE
+from modac.glm import Array, Loss, Partition, kernels, solve
+from modac.glm.convergence import CLOSE, SWING
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.densities import CombinedDensity
 
-# A largest change of the predictor that keeps standard errors within 0.08%.
-_SWING = 1.6e-3
 # Beyond this predictor, weights near their floor could hide a separation.
 _EXTREME = 30.0
 _MAX_PASSES, _MAX_ROUNDS = 20, 4
@@ -61,31 +59,6 @@ def sample_size(n: int, p: int) -> int:
     return min(max(12 * p, n // 60), n // 4)
 
 
-def from_sample(
-    sample: Rows, loss: Loss, constant_coef: Array, weight: float
-) -> tuple[Array, Array]:
-    """A rough estimate, and the covariance factor that rows of this total weight would give."""
-    totals = Totals.of([sample], loss)
-    point = constant_coef * totals.intercept(loss)
-    center, before, penalty = sums.column_means(sample, constant_coef), np.inf, None
-    factor = np.zeros((len(constant_coef), 0))
-    for _ in range(8):
-        quadratic = sums.expand([sample], loss, point, constant_coef, center)[0]
-        if not quadratic.deviance < before:
-            break
-        # One row's worth of ridge keeps a level that is rare in the sample from running away.
-        if penalty is None:
-            squares, n = np.diag(quadratic.gram), len(sample)
-            empty = squares <= quadratic.floor
-            penalty = (constant_coef == 0) * squares / n + quadratic.weight / n * empty
-        gram, score = quadratic.gram + np.diag(penalty), quadratic.score - penalty * point
-        fit = solve(replace(quadratic, gram=gram, score=score))
-        point, factor, before = fit.coef, fit.factor, quadratic.deviance
-        if fit.decrement < 2 * len(constant_coef):  # about the sample's own error
-            break
-    return point, factor * np.sqrt(totals.weight / weight)
-
-
 def reach(
     probe: Callable[[Array, Array], Probed],
     expand: Callable[[Array], CombinedDensity],
@@ -104,7 +77,7 @@ def reach(
         point, factor = solution.coef, solution.factor
         if reading.extreme > _EXTREME or reading.deviance > combined.quadratic.deviance + 1:
             return None
-        if reading.swing <= _SWING and np.linalg.norm(reading.score @ factor) <= CLOSE:
+        if reading.swing <= SWING and np.linalg.norm(reading.score @ factor) <= CLOSE:
             # The pass that gave the proof also gives a last step for free.
             solution = replace(solution, coef=point + factor @ (reading.score @ factor))
             # The subsample's fit counts as the first round.
@@ -121,7 +94,7 @@ def _quasi_newton(
     score, length, swing = reading.score @ factor, 1.0, np.inf
     for _ in range(_MAX_PASSES):
         step = length * _direction(score, history)
-        if swing * np.linalg.norm(step) <= 0.6 * _SWING:
+        if swing * np.linalg.norm(step) <= 0.6 * SWING:
             return point + factor @ step
         trial = probe(point + factor @ step, factor @ step)
         # Rounding hides a small fall in deviance, where a step is harmless anyway.

@@ -1,22 +1,22 @@
 """A whole fit: the paper's round, then further ones up to the pooled MLE."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
 
 from modac.fitting.conclusion import conclude
-from modac.fitting.estimate import Convergence, Estimate, Fit
-from modac.fitting.feasibility import confirm, require_feasible
+from modac.fitting.estimate import Estimate, Fit
+from modac.fitting.feasibility import confirm
 from modac.fitting.in_memory import InMemoryFit
-from modac.fitting.objective import PooledObjective, in_basis
+from modac.fitting.one_reading import one_reading
 from modac.fitting.one_round import is_exact, one_round
+from modac.fitting.own_intercepts import OwnInterceptsFit
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, boundary, newton
-from modac.glm.convergence import CLOSE, EXACT
+from modac.fitting.refinement import refine
+from modac.fitting.two_passes import TwoPassFit
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.combination import combine_densities
-from modac.method.dispersion import common_phi
+from modac.method.densities import CombinedDensity
 from modac.method.steps import NextRound
 from modac.sources.base import one_blas_thread
 
@@ -24,67 +24,37 @@ from modac.sources.base import one_blas_thread
 @one_blas_thread()
 def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
     """Fit the problem's rows, together with those that `earlier` has summed up."""
+    found = None if earlier else _by_a_shortcut(problem)
+    if found is None:
+        own = problem.reduce(problem.first_round(), "round 1")
+        found = _from_first_round(problem, own, earlier)
+    return finish(problem, found, earlier)
+
+
+def _by_a_shortcut(problem: FitProblem) -> Fit | None:
+    """The default fit does not depend on the pilots, so some data have a quicker way to it."""
+    in_memory = InMemoryFit.of(problem)
+    if in_memory and (found := in_memory.quasi_newton()):
+        return found
+    if passes := TwoPassFit.of(in_memory or problem):
+        return passes.fit()
+    if in_memory:
+        return _from_first_round(in_memory, in_memory.null_round())
+    if many := OwnInterceptsFit.of(problem):
+        return many.measured(_from_first_round(many, many.null_round()))
+    return one_reading(problem)
+
+
+def _from_first_round(
+    problem: FitProblem, own: CombinedDensity, earlier: Estimate | None = None
+) -> Fit:
     spec, options = problem.spec, problem.options
-    quick = None if earlier else InMemoryFit.of(problem)
-    if quick and (found := quick.quasi_newton()):
-        return finish(problem, found)
-    own = quick.null_round() if quick else problem.reduce(problem.first_round(), "round 1")
     densities = [earlier.combined, own] if earlier else [own]
     found = one_round(spec, options, *combine_densities(densities))
     exact = is_exact(spec, options, found.combined, found.solution, ROUNDING_LIMIT)
     if problem.source.repeatable and options.rounds != 1 and not (exact and options.rounds is None):
-        found = refine(quick or problem, found.solution.coef, found, earlier)
-    return finish(problem, found, earlier)
-
-
-@one_blas_thread()
-def refine(
-    problem: FitProblem, start: Array, first: Fit | None = None, earlier: Estimate | None = None
-) -> Fit:
-    """Take Newton steps on all rows from `start`, which counts as the first round.
-
-    It can be called alone, with any `start` at which the deviance is finite. `first` is the round
-    that gave `start`, if there was one. Only ``scale="partition"`` cannot do without it.
-    """
-    spec, options, old = problem.spec, problem.options, earlier.combined if earlier else None
-    model = problem.model_after(first.combined.infos if first else ())
-    phi = functools.partial(common_phi, spec.loss, options)
-    objective = PooledObjective(problem.reduce, model, phi, None, old)
-    fallback, before = start, None
-    if first is not None:
-        totals, point = first.combined.totals, first.combined.quadratic.point
-        objective.rows = totals.rows - (old.totals.rows if old else 0)
-        fallback = earlier.solution.coef if earlier else spec.null_model(totals)
-        before = newton.Iterate(first.combined, None, point, first.solution, not options.ridge)
-    thorough = spec.loss.may_crawl and options.rounds is None and earlier is None
-    outcome = newton.refine(
-        objective,
-        start,
-        fallback=fallback,
-        earlier=before,
-        tolerance=EXACT if options.method == "mle" else CLOSE,
-        rounds=options.rounds and options.rounds - 1,
-        limit=boundary.PATIENCE if thorough else newton.MAX_ROUNDS,
-    )
-    if thorough and not boundary.is_trusted(outcome, objective, spec.loss):
-        totals, taken = outcome.last.expansion.totals, outcome.rounds
-        outcome = boundary.minimise(objective, spec.loss, totals, spec.null_model(totals))
-        require_feasible(outcome.last.deviance)
-        outcome = replace(outcome, rounds=taken + outcome.rounds)
-    glimpsed = first.convergence.separated if first and not outcome.converged else ()
-    taken, separated = 1 + outcome.rounds, spec.pick(outcome.separated) or glimpsed
-    moving = spec.pick(outcome.moving & (not outcome.converged and taken != options.rounds))
-    convergence = Convergence(taken, outcome.converged, outcome.step, separated, moving)
-    convergence = replace(convergence, boundary=spec.pick(outcome.on_edge))
-    last, basis = outcome.last.expansion, outcome.last.basis
-    if basis is not None:
-        last = in_basis(last, np.linalg.inv(basis))
-    if first is not None:  # only that round knows each partition's pilot
-        last = last.with_infos(
-            replace(was, nuisance=now.nuisance, varying=now.varying)
-            for was, now in zip(first.combined.infos, last.infos, strict=True)
-        )
-    return Fit(last, outcome.solution, convergence, basis)
+        return refine(problem, found.solution.coef, found, earlier)
+    return found
 
 
 def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:

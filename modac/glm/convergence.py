@@ -8,6 +8,8 @@ from modac.glm.solution import ROUNDING_LIMIT, Solution
 
 # Lengths of a step, in standard errors of the contrast that it moves most.
 CLOSE, EXACT = 1e-3, 1e-7
+# A largest change of the predictor that keeps logistic and Poisson standard errors within 0.08%.
+SWING = 1.6e-3
 # A standard error that grows by this factor in a round has not settled.
 GROWTH = 1.05
 

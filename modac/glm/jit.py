@@ -23,9 +23,9 @@ def kernel(
     """Compile a function at its first call, for one signature.
 
     In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and ``Vec``
-    and ``Mat`` are written to. ``ints`` is a vector of int64 and ``index`` a matrix of int32. A
-    leading ``real`` is a matrix of either precision. A fixed signature keeps read-only inputs,
-    which pandas hands out, from causing a second compilation.
+    and ``Mat`` are written to. ``ints`` and ``Ints`` are vectors of int64, and ``index`` and
+    ``Index`` are matrices of int32. A leading ``real`` is a matrix of either precision. A fixed
+    signature keeps read-only inputs, which pandas hands out, from causing a second compilation.
 
     `helpers` are the plain functions that it calls. They must be in its file, whose changes are all
     that the cache notices. A kernel releases the GIL unless it is `brief`: getting it back is slow.
@@ -74,6 +74,8 @@ def _compile(
         ),
         "ints": types.Array(types.int64, 1, "C", readonly=True),
         "index": types.Array(types.int32, 2, "C", readonly=True),
+        "Ints": types.Array(types.int64, 1, "C"),
+        "Index": types.Array(types.int32, 2, "C"),
         "Vec": types.Array(types.float64, 1, "C"),
         "Mat": types.Array(types.float64, 2, "C"),
     }

@@ -1,6 +1,7 @@
 """A statsmodels family as a loss: deviance, score and curvature of the linear predictor."""
 
 import copy
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -142,6 +143,14 @@ class Loss:
         below, above = (self._general_terms(eta + side, y).score for side in (-step, step))
         return (below - above) / (2 * step)
 
+    def variance_slope(self, eta: Array, y: Array, terms: Terms) -> Array | float:
+        """The derivative of the log of the variance function, by the predictor."""
+        if self.kind is not None:
+            return 1 - 2 * (y - terms.score) if self.binomial else float(not self.quadratic)
+        with np.errstate(all="ignore"):
+            mu, variance = self.mean(eta), self.family.variance
+            return np.nan_to_num(variance.deriv(mu) * self.link.inverse_deriv(eta) / variance(mu))
+
     def on_boundary(self, mean: float | Array) -> Any:
         """Whether responses with this mean are all at one edge, so that no intercept fits them."""
         return (self.zero_is_boundary & (mean <= 0)) | (self.binomial & (mean >= 1 - 1e-13))
@@ -168,7 +177,7 @@ class Loss:
     def loglike(self, rows: Rows, eta: Array, scale: float) -> float:
         """The log-likelihood as statsmodels defines it, over the rows of positive weight."""
         used = rows.weights > 0
-        rows, family = rows.take(used), copy.copy(self.family)
+        rows, family = replace(rows, x=rows.y).take(used), copy.copy(self.family)
         freq = 1.0 if rows.freq is None else rows.freq
         variance_weights = rows.weights / freq
         if rows.trials is not None:

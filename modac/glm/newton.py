@@ -4,7 +4,7 @@ Each expansion is one round: a pass over the data. The same loop finds the poole
 partition's own maximum likelihood estimate and the null model.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -85,11 +85,13 @@ def refine(
     tolerance: float = CLOSE,
     rounds: int | None = None,
     limit: int = MAX_ROUNDS,
+    proves: Callable[[Iterate[E]], bool] = lambda _: False,
 ) -> Outcome[E]:
     """Take Newton steps from `start`, until they are within `tolerance` or for `rounds` rounds.
 
     `earlier` is the round of own pilots that gave `start`. Its deviance belongs to no single
     point, so a start that fits much worse is first compared with the points up to `fallback`.
+    `proves` may know that a longer step ends within the tolerance all the same.
     """
     current = evaluate(objective, start, earlier)
     if current.deviance > (INFEASIBLE if earlier is None else 1.5 * abs(earlier.deviance)):
@@ -104,7 +106,7 @@ def refine(
         solution, phi = current.solution, objective.dispersion(current.expansion, current.solution)
         step = step_length(current.expansion.quadratic, solution.decrement, phi)
         watch.see(solution)
-        converged = has_converged(step, before, watch.grown, solution, tolerance)
+        converged = has_converged(step, before, watch.grown, solution, tolerance) or proves(current)
         runaway = running_away(step, before, watch.grown)
         if (
             current.deviance >= INFEASIBLE

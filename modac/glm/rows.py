@@ -1,9 +1,10 @@
 """Rows as the mathematics sees them: complete, finite and numeric."""
 
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeAlias
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
@@ -14,16 +15,18 @@ class Rows:
     """A block of rows.
 
     `weights` is the product of the frequency weights, variance weights and binomial trials, and
-    `y` a proportion where there are trials. The likelihood needs the three apart.
+    `y` a proportion where there are trials. The likelihood needs the three apart. A row with
+    `copies` stands for so many equal rows of the data, which `weights` and `freq` count already.
     """
 
-    x: Any  # a C-ordered array; `SparseRows` only in tasks that ask for it
+    x: Any  # a C-ordered array, except in tasks that ask for compact rows
     y: Array
     weights: Array
     offset: Array
     freq: Array | None = None
     trials: Array | None = None
     groups: Array | None = None
+    copies: Array | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -32,6 +35,16 @@ class Rows:
         """Select rows by position or mask."""
         parts = {name: part[index] for name, part in vars(self).items() if part is not None}
         return Rows(**parts)
+
+    def times(self, copies: Array) -> "Rows":
+        """Each row in place of so many equal ones."""
+        freq = copies * (1.0 if self.freq is None else self.freq)
+        return replace(self, weights=self.weights * copies, freq=freq, copies=copies)
+
+    @property
+    def represented(self) -> int:
+        """The number of the data's rows that these stand for."""
+        return len(self) if self.copies is None else int(self.copies.sum())
 
     @property
     def counts(self) -> Array:
@@ -118,6 +131,12 @@ class Tap:
             part = self._measure(rows)
             self.total = part if self.total is None else self.total + part
             yield rows
+
+
+def spread_places(n: int, size: int) -> Array:
+    """Positions among n that are evenly spread, with a jitter so that no period is picked out."""
+    places = (np.arange(size) + np.random.default_rng(0).random(size)) * (n / size)
+    return places.astype(int).clip(max=n - 1)
 
 
 def slab_rows(p: int) -> int:

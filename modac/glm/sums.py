@@ -10,7 +10,7 @@ from modac.glm import kernels
 from modac.glm.loss import Loss
 from modac.glm.quadratic import RESOLUTION, Quadratic
 from modac.glm.rows import Array, Rows, slab_rows, slabs
-from modac.glm.sparse import SparseRows
+from modac.glm.sparse import SparseRows, column_sums
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Totals(Additive):
                 used = counts > 0
                 log_weights = float(counts[used] @ np.log(rows.weights[used] / counts[used]))
             total += cls(
-                rows=len(rows),
+                rows=rows.represented,
                 size=float(counts.sum()),
                 weight=float(rows.weights.sum()),
                 response=float(rows.weights @ rows.y),
@@ -63,8 +63,7 @@ def column_means(rows: Rows, constant_coef: Array) -> Array:
     weight = rows.weights.sum()
     if weight <= 0 or not constant_coef.any():
         return np.zeros(len(constant_coef))
-    totals = rows.x.sums(rows.weights) if isinstance(rows.x, SparseRows) else rows.weights @ rows.x
-    return (constant_coef == 0) * totals / weight
+    return (constant_coef == 0) * column_sums(rows.x, rows.weights) / weight
 
 
 def expand(
@@ -82,14 +81,16 @@ def expand(
             continue
         if center is None:
             center = column_means(block, constant_coef)
-        if isinstance(block.x, SparseRows):
-            center = center * block.x.full
+        is_sparse = isinstance(block.x, SparseRows)
+        if is_sparse or not block.x.flags.c_contiguous:
+            center = center * block.x.full if is_sparse else center
             terms = loss.terms(block.x @ point + block.offset, block.y)
-            cross = block.x.cross(
-                center, block.weights * terms.curvature, block.weights * terms.score
+            weighed = block.weights * terms.curvature, block.weights * terms.score
+            cross = (
+                block.x.cross(center, *weighed) if is_sparse else _cross(block.x, center, *weighed)
             )
             gram, score = gram + cross[0], score + cross[1]
-            totals += np.array([terms.deviance, terms.pearson, terms.curvature]) @ block.weights
+            totals += [t @ block.weights for t in (terms.deviance, terms.pearson, terms.curvature)]
             continue
         saturated, height = loss.saturated(block.y), slab_rows(p)
         buffer = np.empty((min(height, len(block)), p))
@@ -97,13 +98,26 @@ def expand(
             span = slice(top, top + height)
             x = block.x[span]
             terms = loss.terms(x @ point + block.offset[span], block.y[span], saturated[span])
-            weighed = buffer[: len(x)]
-            kernels.weigh_rows(x, center, block.weights[span], *terms, weighed, score, totals)
-            gram += weighed.T @ weighed
+            z = buffer[: len(x)]
+            kernels.weigh_rows(x, center, block.weights[span], *terms, z, score, totals)
+            gram += z.T @ z
     center = np.zeros(p) if center is None else center
     deviance, pearson, weight = totals.tolist()
     floor = RESOLUTION * (np.diag(gram) + weight * center**2)
     return Quadratic(gram, score, deviance, point, constant_coef, center, floor), pearson
+
+
+def _cross(x: Array, center: Array, weights: Array, residuals: Array) -> tuple[Array, Array]:
+    """``Z'WZ`` and ``Z'r`` of a matrix in Fortran's order."""
+    strip, roots, (n, p) = np.ascontiguousarray(x.T), np.sqrt(weights), x.shape
+    gram, score, height = np.zeros((p, p)), np.zeros(p), slab_rows(2 * p)
+    buffer = np.empty(p * height)
+    for top in range(0, n, height):
+        span = slice(top, min(top + height, n))
+        z = buffer[: p * (span.stop - top)].reshape(p, -1)
+        kernels.weigh_columns(strip, top, center, roots[span], residuals[span], z, score)
+        gram += z @ z.T
+    return gram, score
 
 
 def deviances(blocks: Iterable[Rows], loss: Loss, points: Array) -> Array:

@@ -103,6 +103,8 @@ def compare_partitions(
     if estimate.convergence.corrected:
         # Q measures from the densities' own product, which the correction has moved away from.
         _, solution = combine_densities([combined])
+    elif estimate.convergence.distance and combined.densities:
+        _, solution = combine_densities([CombinedDensity.of(one) for one in combined.densities])
     compare = Compare(solution, estimate.scale, list(wide_terms(estimate).values()))
     if combined.densities is not None:
         return list(map(compare, combined.densities))

@@ -17,5 +17,6 @@ DEFAULTS: dict[str, Any] = {
     "use_t": False,
     "curvature": False,
     "min_group": 5,
+    "sample_rows": 100_000,
     "seed": 0,
 }

@@ -53,6 +53,14 @@ def outcome_status(loss: Loss, weight: float, response: float) -> str | None:
     return None
 
 
+def infos_of(loss: Loss, *columns: Iterable[Any]) -> tuple[PartitionInfo, ...]:
+    """From the partitions' labels, rows used and dropped, and sums of w and of w y."""
+    return tuple(
+        PartitionInfo(label, n, lost, outcome_status(loss, weight, response) or "ok")
+        for label, n, lost, weight, response in zip(*columns, strict=True)
+    )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Density:
     """A confidence density at unit dispersion, with the sums over rows that go with it.
@@ -86,7 +94,8 @@ class PartitionDensity(Density):
 class CombinedDensity(Density):
     """A product of densities. Adding two of these multiplies them; see `combine_densities`.
 
-    The factors are held in `densities` while they are small, or with `keep`.
+    The factors are held in `densities` while they are small, or with `keep`. `aside` is
+    whatever else the same pass has summed, for the fit that asked for it.
     """
 
     pilot_deviance: float
@@ -95,6 +104,7 @@ class CombinedDensity(Density):
     keep: bool = False
     ranges: Ranges | None = None
     votes: Votes | None = None
+    aside: Any = None
 
     @classmethod
     def of(cls, density: PartitionDensity, **extras: Any) -> "CombinedDensity":

@@ -52,6 +52,11 @@ class Options:
         return any(getattr(self, name) != DEFAULTS[name] for name in ("alpha", "L1_wt", "adaptive"))
 
     @property
+    def has_own_pilots(self) -> bool:
+        """Whether some option asks for each partition's own first fit."""
+        return bool(self.tunes_lasso or self.ridge or self.curvature or self.own_scale)
+
+    @property
     def _pilot_matters(self) -> bool:
         return self.rounds == 1 or self.own_scale
 

@@ -31,7 +31,7 @@ class ResultsBase(LikelihoodModelResults):
         solution, options = estimate.solution, estimate.options
         self._estimate, self._spec = estimate, estimate.spec
         self._problem = problem if problem is not None and problem.source.repeatable else None
-        self._known: dict[str, Any] = {}
+        self._known: dict[str, Any] = dict(estimate.measures)
         self._data_attr: list[str] = []
         self.initialize(model, np.where(solution.aliased, np.nan, solution.coef))
         self.family, self.use_t = estimate.spec.family, options.use_t
@@ -175,6 +175,19 @@ class ResultsBase(LikelihoodModelResults):
                 "Only a single round with the curvature correction has this check."
             )
         return list(self._estimate.convergence.doubtful)
+
+    @property
+    def distance(self) -> float:
+        """For a one-time iterator's default fit: how far from the pooled MLE it may be.
+
+        It estimates a bound on the largest error of a coefficient, in standard errors.
+        """
+        distance = self._estimate.convergence.distance
+        if distance is None:
+            raise UnavailableError(
+                "Only the default fit of a one-time iterator estimates its distance; see converged."
+            )
+        return distance
 
     @property
     def votes(self) -> Array:

@@ -74,7 +74,7 @@ class Measures(ResultsBase):
             problem = require_rows(self._problem, wanted)
 
             def reduce(task: Callable[[Partition], Any], title: str) -> Any:
-                return problem.reduce_rows(_OnNull(task), "null model")
+                return problem.reduce_rows(_OnNull(task), "null model", varying=False)
 
             model, point = PartitionModel(spec.loss, np.ones(1)), np.array([start])
             # The start is the answer without an offset, and for these two losses with one.

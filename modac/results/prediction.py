@@ -21,6 +21,7 @@ from modac.results.base import ResultsBase
 from modac.sources.arrays import design_matrix
 from modac.sources.frames import as_frame, is_table
 from modac.sources.labels import label_codes, per_row
+from modac.sources.lazy import LazySource
 from modac.sources.memory import MemorySource
 
 
@@ -284,6 +285,8 @@ class Predictions(ResultsBase):
 
     def _held(self) -> MemorySource:
         source = self._problem and self._problem.source
+        if isinstance(source, LazySource) and (source.named or not self._spec.varying):
+            source = source.held()
         if not isinstance(source, MemorySource):
             raise UnavailableError(
                 "These results hold no rows, and so no fitted values or residuals. Predict for "

@@ -57,6 +57,11 @@ def notes(estimate: Estimate) -> list[str]:
             f"Updated in {convergence.batches} batches. Earlier rows count through their "
             "densities, so this approximates the pooled MLE."
         )
+    elif convergence.distance is not None:
+        found.append(
+            "One reading, corrected by a sample of its rows. The estimates are probably within "
+            f"{convergence.distance:.2g} standard errors of the pooled MLE."
+        )
     elif convergence.corrected:
         doubt = f"Another round is advisable for {listing(convergence.doubtful, 20)}."
         found.append(

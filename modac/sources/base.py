@@ -24,12 +24,17 @@ Item = TypeVar("Item")
 
 @dataclass(frozen=True)
 class Execution:
-    """How a pass is carried out. Only `seed`, which splits rows at random, affects a number."""
+    """How a pass is carried out. Only `seed`, which splits rows at random, affects a number.
+
+    A task that only multiplies `x` by vectors, and reads the blocks once, may ask for `compact`
+    rows.
+    """
 
     threads: int = 1
     seed: int = 0
     progress: bool | None = None
     title: str = "modac"
+    compact: bool = False
 
     @classmethod
     def of(cls, n_jobs: Any = -1, seed: int = 0, progress: Any = None) -> "Execution":

@@ -1,9 +1,11 @@
 """Data that this machine reads a chunk at a time: streams of frames, and files."""
 
 import abc
+import contextlib
+import functools
 import itertools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,24 +14,18 @@ import pandas as pd
 from modac.design.design import require_columns
 from modac.design.learn import Findings, Scanner, within
 from modac.design.recipe import Recipe
-from modac.errors import DataError, listing
+from modac.errors import DataError, ModacError, listing
 from modac.sources.base import Execution, check_stop, in_threads, total_of
-from modac.sources.frames import as_frame, column_names, is_table
+from modac.sources.bundles import Bundle, Piece
+from modac.sources.frames import HeldFrames, as_frame, column_names, is_table, spread
 from modac.sources.labels import NO_LABEL, label_codes, listed, partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
+from modac.sources.memory import MemorySource
 from modac.sources.spool import Spool, Spooled
 
 # Cells of regrouped rows that wait in memory, so that the spool gets few and long runs.
 _WAITING_CELLS = 2**23
-
-
-@dataclass(frozen=True)
-class Piece:
-    """`frames` can be read many times. `whole` says that they are in memory anyway."""
-
-    label: Hashable
-    frames: Iterable[pd.DataFrame]
-    whole: bool = False
+_HEAD_ROWS = 2**14
 
 
 class Chunked(abc.ABC):
@@ -49,21 +45,58 @@ class Chunked(abc.ABC):
     def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Piece]:
         """The data's own pieces, with at least these columns."""
 
-    def glance(self, scanner: Scanner) -> Findings:
+    def bundled(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Any]:
+        """The same, with runs of tiny pieces as one `Bundle` each."""
+        return self.pieces(columns, execution)
+
+    @functools.cached_property
+    def _head(self) -> list[tuple[Hashable, pd.DataFrame]]:
         for piece in self.pieces(self._needed, self._execution):
             for frame in filter(len, piece.frames):
-                return scanner(piece.label, frame)
-        return Findings()
+                return [(piece.label, frame.iloc[:_HEAD_ROWS].copy())]
+        return []
+
+    def glance(self, scanner: Scanner) -> Findings:
+        return scanner(*self._head[0]) if self._head else Findings()
+
+    def first_frames(self, rows: int, execution: Execution) -> list[pd.DataFrame]:
+        """About so many rows, from the first frames of pieces that lie far apart."""
+        pieces, frames = self.bundled(self._needed, execution), list[pd.DataFrame]()
+        share = rows // min(_count(pieces) or 2, 2)
+        if isinstance(pieces, Sequence):
+            # However many are taken in this order, they are spread evenly.
+            places = ((0.2 + 0.618 * np.arange(64)) % 1 * len(pieces)).astype(int)
+            pieces = [pieces[k] for k in dict.fromkeys(places.tolist())]
+
+        def first(piece: Piece) -> list[pd.DataFrame]:
+            return [
+                spread(frame, share) for frame in itertools.islice(filter(len, piece.frames), 1)
+            ]
+
+        rest = itertools.islice(pieces, 64)
+        while sum(map(len, frames)) < rows - 1 and (pair := list(itertools.islice(rest, 2))):
+            frames += itertools.chain(*in_threads(first, pair, execution))
+        return frames
+
+    def collected(self) -> pd.DataFrame | None:
+        return None
+
+    def rough_count(self) -> int | None:
+        return _count(self.bundled(self._needed, self._execution))
 
     def scan(self, scanner: Scanner) -> Findings:
-        def work(piece: Piece) -> Findings:
+        def work(piece: Piece | Bundle) -> Findings:
+            if isinstance(piece, Bundle):
+                with contextlib.suppress(ModacError):  # the pieces can say where the fault is
+                    return scanner(piece.pieces[0].label, next(iter(piece.frames)))
+                return total_of(work(one) for one in piece.pieces)
             total = Findings()
             for frame in piece.frames:
                 check_stop()
                 total += scanner(piece.label, frame)
             return total
 
-        pieces = self.pieces(scanner.columns, self._execution)
+        pieces = self.bundled(scanner.columns, self._execution)
         return total_of(
             in_threads(work, pieces, replace(self._execution, title="scanning"), _count(pieces))
         )
@@ -92,11 +125,35 @@ class ChunkedSource(LazySource):
         return self.data.chosen_by if self.partitions is None else None
 
     def _reduce(self, work: Marking, execution: Execution) -> Marked:
-        pieces = self._pieces(execution)
-        results = in_threads(
-            lambda p: work(p.label, p.frames, p.whole), pieces, execution, _count(pieces)
+        def run(piece: Piece | Bundle) -> Marked:
+            if isinstance(piece, Piece):
+                return work(piece.label, piece.frames, piece.whole)
+            with contextlib.suppress(ModacError):  # the pieces can say where the fault is
+                return piece.run(work)
+            return total_of(run(one) for one in piece.pieces)
+
+        if work.compact and self.partitions is None:
+            pieces = self.data.bundled(self.recipe.columns, execution)
+        else:
+            pieces = self._pieces(execution)
+        return total_of(in_threads(run, pieces, execution, _count(pieces)))
+
+    def held(self) -> "MemorySource | None":
+        """The rows in memory, if the data are of a kind that offers fitted values."""
+        if "held" not in self._held and (table := self.data.collected()) is not None:
+            frames = HeldFrames({None: table})
+            frames.prepare(list(table.columns), Execution())
+            self._held["held"] = frames.bind(replace(self.recipe, groups=None), self.partitions)
+        return self._held.get("held")
+
+    def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked:
+        return work(None, self.data.first_frames(rows, execution), True)
+
+    @property
+    def rough_count(self) -> int | None:
+        return (
+            self.data.rough_count() if self.partitions is None else partition_count(self.partitions)
         )
-        return total_of(results)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_held": {}}
@@ -182,6 +239,12 @@ class Stream(Chunked):
 
     def glance(self, scanner: Scanner) -> Findings:
         return scanner(len(self._first) - 1, self._first[-1])
+
+    def first_frames(self, rows: int, execution: Execution) -> list[pd.DataFrame]:
+        return [spread(self._first[-1], rows)]
+
+    def rough_count(self) -> None:
+        return None
 
     def scan(self, scanner: Scanner) -> Findings:
         if not self.repeatable:

@@ -2,20 +2,21 @@
 
 import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
 
 from modac.design.arrow import arrow_frame
-from modac.design.design import require_columns
+from modac.design.compact import by_cell
+from modac.design.design import Design, require_columns
 from modac.design.learn import Findings, Scannable, Scanner, within
-from modac.design.matrix import dense_matrix, is_mostly_zero, sparse_matrix
+from modac.design.matrix import dense_matrix, sparse_matrix
 from modac.design.recipe import Recipe
 from modac.errors import DataError, OptionError, listing
-from modac.glm import Rows
-from modac.glm.sparse import SparseRows
+from modac.glm.rows import spread_places
+from modac.glm.sparse import join_rows
 from modac.sources.base import Execution, Source, in_threads, total_of
 from modac.sources.labels import per_row
 from modac.sources.memory import MemorySource, Split
@@ -66,6 +67,11 @@ def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFr
         table = table.select([name for name in columns if name in present])
     table = table.collect() if hasattr(table, "collect") else table
     return arrow_frame(table.to_arrow() if hasattr(table, "to_arrow") else table)
+
+
+def spread(frame: pd.DataFrame, rows: int) -> pd.DataFrame:
+    """At most so many of the frame's rows, from all parts of it."""
+    return frame if len(frame) <= rows else frame.take(spread_places(len(frame), rows))
 
 
 def refuse_arrays(arguments: Mapping[str, Any]) -> None:
@@ -153,21 +159,40 @@ class HeldFrames:
                 in_threads(work, items, self._execution) if len(items) > 1 else map(work, items)
             )
 
-        builder = sparse_matrix if is_mostly_zero(recipe.design, len(index)) else dense_matrix
+        design = recipe.design
+        is_sparse = is_mostly_zero(design, len(index))
+        builder = sparse_matrix if is_sparse else dense_matrix
         matrix: Callable[..., Any] = functools.partial(builder, mapper=mapper)
 
         def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
             among = labelled[starts[position] : starts[position + 1]]
+
+            def whole(_: pd.DataFrame) -> Any:
+                if not is_sparse:
+                    return recipe.build(frame, locate, among, matrix)
+                roles = recipe.role_values(frame)
+                each = mapper(
+                    lambda c: design.encode_few(frame, [c], always=True), list(design.factors)
+                )
+                coded = {code: one for found in each for code, one in found.items()}
+                if built := by_cell(recipe, coded, roles, locate, among, mapper):
+                    return built
+                encoded = {code: one.spelled_out() for code, one in coded.items()}
+                return recipe.assemble(encoded, roles, locate, among, matrix)
+
             with within(label):
                 if label is not None:
                     return recipe.build(frame, None, among, matrix)
-                return _blaming(
-                    split, frame, lambda part: recipe.build(part, locate, among, matrix), recipe
-                )
+                return _blaming(split, frame, whole, recipe)
 
         built = [build(position, *item) for position, item in enumerate(self._frames.items())]
         rows, keep = zip(*built, strict=True)
         return MemorySource(join_rows(rows), np.concatenate(keep), split, index, self.column)
+
+
+def is_mostly_zero(design: Design, n: int) -> bool:
+    """Whether a dense matrix would be both large and wasteful."""
+    return n * len(design.layout.names) >= 2**22 and design.is_mostly_zero
 
 
 def _blaming(
@@ -184,19 +209,3 @@ def _blaming(
                 except DataError:
                     raise DataError(f"Partition {listing([split.labels[code]])}: {error}") from None
         raise
-
-
-def join_rows(blocks: Sequence[Rows]) -> Rows:
-    if len(blocks) == 1:
-        return blocks[0]
-    names = [part.name for part in fields(Rows) if getattr(blocks[0], part.name) is not None]
-    return Rows(**{name: _stacked([getattr(rows, name) for rows in blocks]) for name in names})
-
-
-def _stacked(parts: list[Any]) -> Any:
-    if not isinstance(parts[0], SparseRows):
-        return np.concatenate(parts)
-    columns, values = (
-        np.concatenate([getattr(x, name) for x in parts]) for name in ("columns", "values")
-    )
-    return SparseRows(columns, values, parts[0].full)

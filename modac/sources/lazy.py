@@ -1,5 +1,6 @@
 """What all sources share whose rows are not in memory, and are built anew in every pass."""
 
+import contextlib
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
@@ -9,11 +10,12 @@ import pandas as pd
 
 from modac.design.recipe import Recipe
 from modac.design.scope import no_column
-from modac.errors import DataError
+from modac.errors import DataError, ModacError
 from modac.glm import Array, Partition
 from modac.sources.base import Execution, T
 from modac.sources.frames import refuse_arrays
 from modac.sources.labels import partition_count
+from modac.sources.memory import MemorySource
 from modac.sources.streamed import FramePartition
 
 
@@ -40,7 +42,7 @@ class LazySource:
         return isinstance(self.partitions, str)
 
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        total, marks = self._reduce(Marking(task, self.recipe), execution)
+        total, marks = self._reduce(Marking(task, self.recipe, execution.compact), execution)
         if self._first_pass and not np.allclose(marks, self._first_pass[0], 1e-9, 0):
             raise DataError(
                 "The data changed between passes, in their values or in their number of rows. If "
@@ -52,7 +54,30 @@ class LazySource:
     def _reduce(self, work: "Marking", execution: Execution) -> "Marked":
         raise NotImplementedError
 
-    def with_groups(self, groups: Any) -> Self:
+    def peek(self, task: Callable[[Partition], T], rows: int, execution: Execution) -> T | None:
+        """`task` on about so many compact rows that are quick to get. None if they have a fault."""
+        # A fault is left for a whole pass to find, which can say where it is.
+        with contextlib.suppress(ModacError):
+            found = self._peek(
+                Marking(task, self.recipe, True), rows, replace(execution, progress=False)
+            )
+            return found and found.total
+        return None
+
+    def _peek(self, work: "Marking", rows: int, execution: Execution) -> "Marked | None":
+        raise NotImplementedError
+
+    @property
+    def rough_count(self) -> int | None:
+        """About how many partitions there are, if that is known before a pass."""
+        raise NotImplementedError
+
+    def held(self) -> MemorySource | None:
+        return None
+
+    def with_groups(self, groups: Any) -> Self | MemorySource:
+        if np.ndim(groups) and (held := self.held()):
+            return held.with_groups(groups)
         refuse_arrays({"groups": groups})
         if groups not in self.data.columns:
             raise no_column(groups, self.data.columns, "groups")
@@ -75,7 +100,8 @@ class Marking:
 
     task: Callable[[Partition], Any]
     recipe: Recipe
+    compact: bool = False
 
     def __call__(self, label: Hashable, frames: Iterable[pd.DataFrame], whole: bool) -> Marked:
-        partition = FramePartition(label, frames, self.recipe, whole)
+        partition = FramePartition(label, frames, self.recipe, whole, self.compact)
         return Marked(self.task(partition), partition.marks)

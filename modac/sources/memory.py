@@ -11,9 +11,10 @@ import pandas as pd
 
 from modac.design.rowcheck import Locate, cluster_ids
 from modac.errors import DataError, OptionError, listing
-from modac.glm import Array, Partition, Rows
+from modac.glm import Array, Loss, Partition, Rows
 from modac.glm.rows import HeldPartition, Mapped, slabs
 from modac.glm.sparse import SparseRows, dense
+from modac.method.densities import PartitionInfo, infos_of
 from modac.sources.base import Execution, T, in_threads, total_of
 from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
 
@@ -149,6 +150,14 @@ class MemorySource:
             self._dealt[seed] = found
         return found
 
+    def infos(self, loss: Loss, seed: int) -> tuple[PartitionInfo, ...]:
+        """The partitions table, for a fit that does not go through the partitions one by one."""
+        rows, dealt = self.rows, self.dealt(seed)
+        counts = dealt.totals()
+        weights = counts if (rows.weights == 1).all() else dealt.totals(rows.weights)
+        responses = dealt.totals(rows.weights * rows.y) if loss.zero_is_boundary else weights
+        return infos_of(loss, dealt.labels, counts, dealt.dropped, weights, responses)
+
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
         dealt = self.dealt(execution.seed)
         kind = _Unpacked if isinstance(self.rows.x, SparseRows) else HeldPartition
@@ -162,13 +171,18 @@ class MemorySource:
         members = zip(dealt.labels, dealt.positions, dealt.dropped, strict=True)
         return total_of(in_threads(work, members, execution, len(dealt.labels)))
 
+    @property
+    def rough_count(self) -> int:
+        """The number of runs in `reduce_runs`."""
+        n, p = self.rows.x.shape
+        return max(min(n // max(4 * p, 4096), 8), -(-n // max(2**17, 40 * p)), 1)
+
     def reduce_runs(self, task: Callable[[Partition], T], execution: Execution) -> T:
         """The sum over runs of consecutive rows, for a task that does not care about partitions.
 
         No row is copied, and `x` may be `SparseRows`. The runs depend on the data's size alone.
         """
-        n, p = self.rows.x.shape
-        count = max(min(n // max(4 * p, 4096), 8), -(-n // max(2**17, 40 * p)), 1)
+        n, count = len(self.rows), self.rough_count
         ends = np.linspace(0, n, count + 1).astype(int).tolist()
         runs = [
             HeldPartition(None, self.rows.take(slice(*span))) for span in itertools.pairwise(ends)

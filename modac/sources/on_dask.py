@@ -16,6 +16,7 @@ from modac.design.recipe import Recipe
 from modac.sources import engines
 from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
+from modac.sources.frames import spread
 from modac.sources.labels import partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
 
@@ -146,6 +147,14 @@ class DaskSource(LazySource):
         return engines.or_refuse(
             _reduce(work, self._regrouped(column, execution.seed), execution, column)
         )
+
+    def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked | None:
+        first = self.data[self.recipe.columns].partitions[0]
+        return _reduce(work, first.map_partitions(spread, rows, meta=first._meta), execution)
+
+    @property
+    def rough_count(self) -> int:
+        return partition_count(self.partitions) or self.data.npartitions
 
     def _regrouped(self, column: str, seed: int) -> Any:
         client = _client()

@@ -25,6 +25,7 @@ from modac.errors import ModacError
 from modac.sources import engines
 from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
+from modac.sources.labels import partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
 from modac.sources.spool import Spool, Spooled
 
@@ -221,6 +222,13 @@ class SparkSource(LazySource):
         return engines.or_refuse(
             _reduce(work, self._regrouped(execution.seed), max(width, 1), execution, KEY)
         )
+
+    def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked | None:
+        return _reduce(work, self._selected[0].limit(rows), 1, execution)
+
+    @property
+    def rough_count(self) -> int:
+        return partition_count(self.partitions) or self._selected[1]
 
     def _regrouped(self, seed: int) -> Any:
         """Each partition's rows together and in their first order, cached for the next rounds."""

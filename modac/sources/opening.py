@@ -20,6 +20,8 @@ from modac.sources.files.finding import is_path
 from modac.sources.files.request import Request, file_options
 from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
 
+_HELD_CELLS = 2**22
+
 
 def request_for(
     codes: Iterable[str], partitions: Any, roles: Mapping[str, Any], options: Any
@@ -31,8 +33,11 @@ def request_for(
     return Request(frozenset(names), frozenset(labels), **file_options(options))
 
 
-def open_pieces(data: Any, request: Request) -> Pieces:
-    """Each kind's module is imported only when it is used."""
+def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
+    """Each kind's module is imported only when it is used.
+
+    A large lazy frame is streamed, unless some argument needs its rows `in_memory`.
+    """
     paths = data if isinstance(data, list | tuple) else [data]
     if paths and all(map(is_path, paths)):
         from modac.sources.files.pieces import Files
@@ -51,7 +56,12 @@ def open_pieces(data: Any, request: Request) -> Pieces:
         from modac.sources.on_spark import SparkFrame
 
         return SparkFrame(data.to_spark() if ".pandas." in type(data).__module__ else data)
-    if type(data).__name__ == "DuckDBPyRelation" or _is_arrow_dataset(data):
+    if not in_memory and hasattr(data, "collect_batches"):
+        most = _HELD_CELLS // max(len(data.collect_schema()), 1)
+        head = data.head(most + 1).collect(engine="streaming")
+        data, in_memory = (head, True) if len(head) <= most else (data, False)
+    is_lazy = not in_memory and hasattr(data, "collect_batches")
+    if is_lazy or type(data).__name__ == "DuckDBPyRelation" or _is_arrow_dataset(data):
         from modac.sources.scanned import open_query
 
         return open_query(data)
@@ -96,7 +106,8 @@ def open_formula(
     """Learn the formula's design from the data."""
     own_offset = callable(env.get("offset"))
     formula = formulas.parse(text, own_offset)
-    pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options))
+    by_row = any(not isinstance(v, str | None) for v in (partitions, *roles.values()))
+    pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options), by_row)
     formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)

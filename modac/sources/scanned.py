@@ -1,4 +1,4 @@
-"""Arrow datasets and DuckDB relations: queries that hand out their rows in batches."""
+"""Queries that hand out rows in batches: Arrow datasets, DuckDB relations, Polars lazy frames."""
 
 import contextlib
 import posixpath
@@ -12,9 +12,22 @@ import pyarrow.dataset as ds
 
 from modac.design.arrow import arrow_frame, in_tables
 from modac.sources.base import Execution
-from modac.sources.chunked import Chunked, Piece
+from modac.sources.bundles import Piece
+from modac.sources.chunked import Chunked
+from modac.sources.frames import column_names
 from modac.sources.spool import Spool, Spooled
 from modac.sources.streamed import block_rows, frame_rows
+
+
+def _frugally(data: Any, columns: int) -> dict[str, Any]:
+    """Arrow would read far ahead, and a whole row group at once."""
+    options = {"batch_size": frame_rows(columns), "batch_readahead": 0, "fragment_readahead": 0}
+    if isinstance(getattr(data, "format", None), ds.ParquetFileFormat):
+        buffered = ds.ParquetFragmentScanOptions(
+            use_buffered_stream=True, buffer_size=2**18, pre_buffer=False
+        )
+        options |= {"fragment_scan_options": buffered}
+    return options | {"use_threads": False}
 
 
 class Query(Chunked):
@@ -24,7 +37,9 @@ class Query(Chunked):
 
     def __init__(self, query: Any) -> None:
         self._query, self._is_arrow = query, isinstance(query, ds.Dataset)
-        self.columns = list(query.schema.names if self._is_arrow else query.columns)
+        self._is_polars = hasattr(query, "collect_schema")
+        has_schema = self._is_arrow or self._is_polars
+        self.columns = column_names(query) if has_schema else list(query.columns)
         self._loaded: set[Hashable] = set()
         self._pieces: list[Piece] = []
 
@@ -34,14 +49,17 @@ class Query(Chunked):
             spool, self._pieces, height = Spool(), [], block_rows(len(names))
             for number, table in enumerate(in_tables(self._batches(names), height)):
                 frames = Spooled(spool)
-                frames.append(arrow_frame(table))
+                frames.append(arrow_frame(table.combine_chunks()))
                 self._pieces.append(Piece(number, frames))
             self._loaded = set(names)
         return self._pieces
 
     def _batches(self, names: list[str]) -> Iterable[pa.RecordBatch]:
         if self._is_arrow:
-            return self._query.to_batches(columns=names)
+            return self._query.to_batches(columns=names, **_frugally(self._query, len(names)))
+        if self._is_polars:
+            frames = self._query.select(names).collect_batches(chunk_size=frame_rows(len(names)))
+            return (batch for frame in frames for batch in frame.to_arrow().to_batches())
         chosen = self._query.select(", ".join('"' + n.replace('"', '""') + '"' for n in names))
         reader = (
             getattr(type(chosen), "to_arrow_reader", None) or type(chosen).fetch_arrow_reader
@@ -55,6 +73,13 @@ class Query(Chunked):
         ]
         return (batch.cast(pa.schema(fields)) for batch in reader)
 
+    def collected(self) -> pd.DataFrame | None:
+        """A lazy frame has fitted values and residuals, as any other table has."""
+        if not self._is_polars:
+            return None
+        pieces = self.pieces(self._needed, self._execution)
+        return pd.concat([frame for piece in pieces for frame in piece.frames], ignore_index=True)
+
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_loaded": set(), "_pieces": []}
 
@@ -67,7 +92,7 @@ class _Fragments:
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         for fragment in self.fragments:
-            options = {"batch_size": frame_rows(len(self.columns)), "use_threads": False}
+            options = _frugally(fragment, len(self.columns))
             yield from map(arrow_frame, fragment.to_batches(self.schema, self.columns, **options))
 
 

@@ -7,12 +7,13 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from modac.design.compact import compact_blocks
 from modac.design.learn import within
 from modac.design.recipe import Recipe
 from modac.errors import DataError
-from modac.glm import Rows
+from modac.glm import Array, Rows
+from modac.glm.sparse import join_rows
 from modac.sources.base import check_stop
-from modac.sources.frames import join_rows
 from modac.sources.labels import NO_LABEL
 
 # A block's matrix, the lasso's copy of it and the folds' working vectors hold this many numbers.
@@ -29,28 +30,48 @@ def frame_rows(p: int) -> int:
     return -(-block_rows(p) // 2)
 
 
+def read_rows(columns: int) -> int:
+    """A whole number of such frames. In a narrow table, pandas' cost for each would dominate."""
+    return frame_rows(columns) * (3 if columns < 16 else 1)
+
+
 class FramePartition:
-    """`frames` can be read many times. With `whole`, they are in memory, and stay one block."""
+    """`frames` can be read many times. With `whole`, they are in memory, and stay one block.
+
+    `compact` blocks are made by `compact_blocks`, and are never held.
+    """
 
     def __init__(
-        self, label: Hashable, frames: Iterable[pd.DataFrame], recipe: Recipe, whole: bool = False
+        self,
+        label: Hashable,
+        frames: Iterable[pd.DataFrame],
+        recipe: Recipe,
+        whole: bool = False,
+        compact: bool = False,
     ) -> None:
         self.label, self._frames, self._recipe = label, frames, recipe
         p = len(recipe.design.layout.names)
         self._limit, self._height = (2**62, 2**62) if whole else (block_rows(p), frame_rows(p))
+        if compact:
+            self._height = max(read_rows(len(recipe.columns)) * 3 // 2, frame_rows(p))
+        # Joining copies, which in compact blocks pays only for short frames.
+        self._compact, self._joined = compact, self._height // 4 if compact else self._height
+        self._begun: Iterator[pd.DataFrame] | None = None
         self.dropped, self.marks = 0, np.zeros(3)
 
     @cached_property
     def blocks(self) -> Iterable[Rows]:
         """A tuple if all rows fit in one block; else the partition itself, which reads anew."""
+        if self._compact:
+            return _Reading(self)
         frames, first, held = self._regrouped(), [], 0
         for frame in frames:
             first.append(frame)
             held += len(frame)
             if held > self._limit:
-                self._begun: Iterator[pd.DataFrame] | None = _drain(first, frames)
+                self._begun = _drain(first, frames)
                 return _Reading(self)
-        return (join_rows(list(self._build(first or [pd.DataFrame()]))),)
+        return (join_rows(list(self._build(first))),)
 
     def read(self) -> Iterator[Rows]:
         frames, self._begun = self._begun or self._regrouped(), None
@@ -75,7 +96,7 @@ class FramePartition:
             for start in range(0, len(frame), self._height):
                 check_stop()
                 part = frame.iloc[start : start + self._height]
-                if waiting and (held + len(part) > self._height or not _alike(waiting[0], part)):
+                if waiting and (held + len(part) > self._joined or not _alike(waiting[0], part)):
                     yield _joined(waiting)
                     waiting, held = [], 0
                 waiting.append(part)
@@ -85,18 +106,26 @@ class FramePartition:
 
     def _build(self, frames: Iterable[pd.DataFrame]) -> Iterator[Rows]:
         dropped, marks = 0, np.zeros(3)
-        for frame in frames:
+        for frame in _at_least_one(frames):
             with within(self.label):
                 if self.label == NO_LABEL and self._recipe.missing == "raise":
                     raise DataError(
                         "the partition label is missing. Fill it in, or pass missing='drop'."
                     )
-                rows, _ = self._recipe.build(frame.iloc[:0] if self.label == NO_LABEL else frame)
-            dropped += len(frame) - len(rows)
-            sizes = np.abs(rows.x @ np.ones(rows.x.shape[1]) + rows.offset)
-            marks += np.array([len(rows), rows.weights @ sizes, rows.weights @ np.abs(rows.y)])
-            yield rows
+                used, recipe = frame.iloc[:0] if self.label == NO_LABEL else frame, self._recipe
+                blocks = compact_blocks(recipe, used) if self._compact else recipe.build(used)[:1]
+                dropped += len(frame)
+                for rows in blocks:
+                    dropped -= rows.represented
+                    marks += marks_of(rows)
+                    yield rows
         self.dropped, self.marks = dropped, marks
+
+
+def marks_of(rows: Rows) -> Array:
+    """Sums by which the same rows can be known again."""
+    sizes = np.abs(rows.x @ np.ones(rows.x.shape[1]) + rows.offset)
+    return np.array([rows.represented, rows.weights @ sizes, rows.weights @ np.abs(rows.y)])
 
 
 class _Reading:
@@ -111,6 +140,12 @@ def _drain(first: list[pd.DataFrame], rest: Iterator[pd.DataFrame]) -> Iterator[
     """Like a chain, but each frame is let go once it has been handed on."""
     while first:
         yield first.pop(0)
+    yield from rest
+
+
+def _at_least_one(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+    rest = iter(frames)
+    yield next(rest, pd.DataFrame())
     yield from rest
 
 

@@ -144,6 +144,8 @@ class ProgressRecord(Record, builds=Convergence):
     """The columns that hold the estimate on an edge of the link's range. Since version 2."""
     range_doubt: Literal["unchecked", "drawn back", "far"] | None = None
     """Why the estimate may be unsound under a link with edges. Since version 2."""
+    distance: Size | None = None
+    """The estimated distance from the pooled MLE, in standard errors. Since version 2."""
 
 
 class StatisticsRecord(Record, builds=FitMeasures):

@@ -176,7 +176,7 @@ def test_a_one_time_iterator_takes_one_round(partitions):
     ):
         with pytest.raises(OptionError, match="only once"):
             model.fit(**options)
-    results = model.fit()
+    results = model.fit(rounds=1)
     assert_alike(
         results,
         DistributedGLM.from_formula(DECLARED, PIECES, "poisson", partitions=partitions).fit(

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from modac.design.arrow import arrow_series
+from modac.design.distinct import LEAST_ROWS
 from modac.errors import DataError
 from modac.sources.files.header import tidy
 from modac.sources.files.request import Request
@@ -76,6 +77,20 @@ def _cast(cells: pa.Array, kind: pa.DataType) -> pa.Array | None:
         return None
 
 
+def _distinct(cells: pa.Array) -> tuple[pa.Array, pa.Array | None]:
+    """The distinct cells and each row's place among them, if they are few; or else all cells."""
+    if len(cells) < LEAST_ROWS or len(cells[:LEAST_ROWS].unique()) > 0.8 * LEAST_ROWS:
+        return cells, None
+    coded = cells.dictionary_encode()
+    return coded.dictionary, coded.indices
+
+
+def _spelled_out(values: pa.Array, places: pa.Array | None) -> pd.Series:
+    if places is not None and values.type == pa.string():
+        values = values.dictionary_encode()
+    return arrow_series(values if places is None else values.take(places), coded=True)
+
+
 class Typist:
     """Types the blocks of one file, which has one decimal mark. Other columns may `hint` at it."""
 
@@ -88,15 +103,15 @@ class Typist:
     def block(
         self, cells: dict[str, pa.Array], first_row: int
     ) -> tuple[pd.DataFrame, dict[str, CellKinds]]:
+        few = {name: _distinct(column) for name, column in cells.items()}
         cells = {
-            name: self._present(name, pc.utf8_trim_whitespace(column))
-            for name, column in cells.items()
+            name: self._present(name, pc.utf8_trim_whitespace(values))
+            for name, (values, _) in few.items()
         }
         self._mark = self._mark or self._shown_mark(cells) or self._hint
-        typed = {name: self._column(name, column, first_row) for name, column in cells.items()}
-        frame = pd.DataFrame(
-            {name: arrow_series(array) for name, (array, _) in typed.items()}, copy=False
-        )
+        typed = {name: self._column(name, cells[name], first_row, few[name][1]) for name in cells}
+        columns = {name: _spelled_out(array, few[name][1]) for name, (array, _) in typed.items()}
+        frame = pd.DataFrame(columns, copy=False)
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
         return frame, {name: evidence for name, (_, evidence) in typed.items()}
 
@@ -120,14 +135,21 @@ class Typist:
             votes[","] += pc.sum(pc.and_not(comma, dot)).as_py() or 0
         return max(votes, key=votes.__getitem__) if any(votes.values()) else None
 
-    def _column(self, name: str, cells: pa.Array, first_row: int) -> tuple[pa.Array, CellKinds]:
+    def _column(
+        self, name: str, cells: pa.Array, first_row: int, places: pa.Array | None
+    ) -> tuple[pa.Array, CellKinds]:
+        """With `places`, the cells are the distinct ones, in the order in which they came."""
+
+        def count(mask: pa.Array) -> int:
+            return pc.sum(mask if places is None else mask.take(places)).as_py() or 0
+
         forced = self._request.types.get(name)
         if self._request.is_literal(name) or name in self._as_text:
             return _words(cells), CellKinds(frozenset(["text"]))
         values = _without(cells, _MISSING_NUMBER)
         if forced == "number":
             values = _without_unit(values)
-        filled = len(values) - values.null_count
+        filled = count(values.is_valid()) if values.null_count else len(places or values)
         kinds = frozenset(["gap"] if values.null_count > cells.null_count else [])
         seen = CellKinds(kinds, filled, filled)
 
@@ -136,13 +158,16 @@ class Typist:
 
         if not filled:
             return pa.nulls(len(cells), pa.float64()), as_kind("empty")
-        if _cast(values[:20], pa.float64()) is not None and not _any(_matches(values, "[^0-9]")):
+        is_digits = pc.all(pc.ascii_is_decimal(values)).as_py()
+        if is_digits:
             lengths = pc.min_max(pc.utf8_length(values)).as_py()
             seen = replace(seen, narrowest=lengths["min"])
             too_long = lengths["max"] > 18 and name in self._request.labels
-            if forced is None and (too_long or _any(_matches(values, "^0."))):
+            if forced is None and (
+                too_long or _any(pc.and_(pc.starts_with(values, "0"), pc.not_equal(values, "0")))
+            ):
                 return values, as_kind("code")
-        numbers = self._numbers(name, values)
+        numbers = self._numbers(name, values, is_digits)
         if numbers is not None:
             if forced is None and name in self._request.labels:
                 _check_spellings(name, values, numbers)
@@ -154,14 +179,17 @@ class Typist:
         ):
             return pc.equal(lower, "true"), replace(as_kind("flag"), number_like=0)
         row = pc.index(_matches(values, _NUMBER[self._mark or "."]), False).as_py()
-        stray = first_row + row, values[row].as_py()
+        stray = (
+            first_row + (row if places is None else pc.index(places, row).as_py()),
+            values[row].as_py(),
+        )
         return _words(cells), CellKinds(
-            frozenset(["text"]), filled, pc.sum(_matches(values, _NUMBER_LIKE)).as_py(), stray
+            frozenset(["text"]), filled, count(_matches(values, _NUMBER_LIKE)), stray
         )
 
-    def _numbers(self, name: str, values: pa.Array) -> pa.Array | None:
+    def _numbers(self, name: str, values: pa.Array, is_digits: bool) -> pa.Array | None:
         whole = _cast(values, pa.int64())
-        if whole is not None and not _any(_matches(values, "[xX]")):
+        if whole is not None and (is_digits or not _any(_matches(values, "[xX]"))):
             return whole
         # Among semicolons, 1.234 may be a thousand and more; elsewhere it is not.
         plain = self._mark == "." or (self._mark is None and self._delimiter != ";")

@@ -35,7 +35,7 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
         numeric = request.types.get(name) == "number"
         if numeric or (name not in request.labels and 2 * total.number_like >= total.filled):
             row, word = total.stray
-            path = next(reader for reader, evidence in seen.items() if evidence.stray).file.path
+            path = next(reader for reader, evidence in seen.items() if evidence.stray).file.where
             raise DataError(
                 f"{path}: the column {name!r} holds numbers, but row {row:,} has {word[:40]!r}. "
                 + _stray_advice(name, row, word, numeric)
@@ -44,7 +44,7 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
     if "flag" in total.kinds and total.kinds & {*_NUMBERS, "code"}:
         other = first(min(total.kinds & {*_NUMBERS, "code"}))
         raise DataError(
-            f"{other.file.path}: the column {name!r} holds numbers, but {first('flag').file.name} "
+            f"{other.file.where}: the column {name!r} holds numbers, but {first('flag').file.name} "
             "has true and false. Write it one way everywhere."
         )
     if "code" in total.kinds:
@@ -74,12 +74,12 @@ def _check_codes(
         stripped = "code" not in evidence.kinds and evidence.narrowest < seen[padded].narrowest
         if stripped or "decimal" in evidence.kinds:
             raise DataError(
-                f"{reader.file.path}: the column {name!r} holds plain numbers, but "
+                f"{reader.file.where}: the column {name!r} holds plain numbers, but "
                 f"{padded.file.name} has codes with leading zeros. Restore the zeros, or read all "
                 f"as numbers with {as_number(name)}."
             )
     if name not in request.labels:
-        warn(padding_advice(f"{padded.file.path}: the column {name!r}", name), ModacWarning)
+        warn(padding_advice(f"{padded.file.where}: the column {name!r}", name), ModacWarning)
 
 
 def warn_of_guesses(readers: Sequence[TextReader]) -> None:

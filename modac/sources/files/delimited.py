@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
@@ -21,7 +22,7 @@ from modac.sources.files.dialect import (
 )
 from modac.sources.files.header import ROWS_SEARCHED, positions
 from modac.sources.files.request import Request
-from modac.sources.files.totals import HINTS, total_label
+from modac.sources.files.totals import has_hint, total_label
 
 _BLOCK = 2**22
 _UNDECODED = re.compile("[\udc80-\udcff]")
@@ -92,7 +93,8 @@ class Delimited:
     def _body(self) -> Iterator[bytes]:
         """The lines below the header, without empty rows, ending only between records."""
         mark = re.escape(self.delimiter).encode()
-        empty = re.compile(rb"^(?:[ \t]|" + mark + rb'|"")*\n', re.MULTILINE)
+        # A pattern that starts with a literal is searched many times faster.
+        empty = re.compile(rb"\n(?:[ \t" + mark + rb']|"")*+(?=\n)')
         spaced = re.compile(rb"(^|" + mark + rb') +"', re.MULTILINE)
         blocks = self._blocks()
         first = next(blocks).split(b"\n", self._dialect.lines)[-1]
@@ -113,17 +115,20 @@ class Delimited:
                 if len(held) > 4 * _BLOCK:
                     break
                 continue
-            yield (
-                empty.sub(b"", held)
-                if re.search(rb"(?:\A|\n)(?:[ \t]|" + mark + rb'|"")', held)
-                else held
-            )
+            yield empty.sub(b"", b"\n" + held)[1:] if self._may_have_empty_rows(held) else held
             held = b""
         if held:
             raise DataError(
                 "a quotation mark is never closed. Close it, or restore the file if it was cut "
                 "short."
             )
+
+    def _may_have_empty_rows(self, block: bytes) -> bool:
+        """Whether some line both starts and ends with a blank, a delimiter or a quotation mark."""
+        data, is_filler = np.frombuffer(block, np.uint8), np.zeros(256, dtype=bool)
+        is_filler[list(b' \t\n"' + self.delimiter.encode())] = True
+        ends = np.flatnonzero(data == 10)
+        return bool((is_filler[data[ends - 1]] & is_filler[data[np.r_[0, ends + 1][:-1]]]).any())
 
     def cells(self, columns: Sequence[str]) -> Iterator[dict[str, pa.Array]]:
         """The text of these columns, a block of rows at a time."""
@@ -145,7 +150,7 @@ class Delimited:
                 table = pyarrow.csv.read_csv(pa.BufferReader(block), read, parse, convert)
             except pa.ArrowInvalid as error:
                 raise self._ragged(str(error), done, block) from None
-            if len(table) < block.count(b"\n"):
+            if b'"' in block and len(table) < block.count(b"\n"):
                 self._check_line_breaks(block)
             self._mark_totals(block, done)
             done += len(table)
@@ -172,8 +177,7 @@ class Delimited:
                     )
 
     def _mark_totals(self, block: bytes, done: int) -> None:
-        lower = block.lower()
-        if len(self.marked) > 1000 + done // 4 or not any(hint in lower for hint in HINTS):
+        if len(self.marked) > 1000 + done // 4 or not has_hint(block):
             return
         for number, line in enumerate(filter(None, block.split(b"\n")), done + 1):
             first = line.lstrip(b' "' + self.delimiter.encode()).partition(self.delimiter.encode())[

@@ -106,12 +106,13 @@ def quoted_texts(data: bytes, delimiter: str) -> Iterator[re.Match[bytes]]:
 
 def is_closed(data: bytes, delimiter: str) -> bool:
     """An odd number of quotes is an inch sign, or else a text that is still open."""
-    return data.count(b'"') % 2 == 0 or all(match[1] for match in quoted_texts(data, delimiter))
+    is_even = b'"' not in data or data.count(b'"') % 2 == 0
+    return is_even or all(match[1] for match in quoted_texts(data, delimiter))
 
 
 def has_backslashed_quotes(data: bytes) -> bool:
     """As Spark and R's write.table escape them. A path such as "C:\\" ends its cell instead."""
-    return b'\\"' in data and bool(re.search(rb'\\"(?:[^,;\t| \r\n"]|"[,;\t| \r\n])', data))
+    return b"\\" in data and bool(re.search(rb'\\"(?:[^,;\t| \r\n"]|"[,;\t| \r\n])', data))
 
 
 def with_doubled_quotes(data: bytes) -> bytes:

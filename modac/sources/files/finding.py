@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import glob
 import os
 import re
@@ -21,6 +22,7 @@ from modac.sources.files.formats import (
     is_truncated,
 )
 from modac.sources.files.hive import hive_values
+from modac.sources.files.remote import Mirror, RemoteFile, has_scheme
 from modac.sources.files.request import Request
 from modac.sources.files.tables import check_whole, live_files, table_root
 
@@ -42,24 +44,32 @@ class DataFile:
     stamp: tuple[int, int]
     stumbled_on: bool = False
     in_table: bool = False
+    remote: RemoteFile | None = None
+    remote_stamp: Any = None
+
+    @property
+    def where(self) -> str:
+        """The path or address that the user knows."""
+        return self.remote.url if self.remote else str(self.path)
 
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Name the file in whatever goes wrong, and refuse one that has changed."""
         try:
-            if _stamp(self.path) != self.stamp:
+            is_new = self.remote and self.remote.stamp() != self.remote_stamp
+            if is_new or _stamp(self.path) != self.stamp:
                 raise DataError("it has changed since the model was built. Build the model again.")
             yield
         except (MemoryError, InterruptedError):
             raise
         except ModacError as error:
-            raise DataError(f"{self.path}: {error}") from None
+            raise DataError(f"{self.where}: {error}") from None
         except Exception as error:
             cause = " ".join(str(error).split()).rstrip(".")[:300] or type(error).__name__
             problem = f"cannot be read as {_NAMES[self.format]} ({cause}). Check its format"
             if is_truncated(self.path, error):
                 problem = f"is truncated or cannot be read ({cause}). Restore or remove it"
-            raise DataError(f"{self.path}: it {problem}.") from error
+            raise DataError(f"{self.where}: it {problem}.") from error
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -72,13 +82,17 @@ def is_path(data: Any) -> bool:
 
 
 def find(given: Sequence[Any], request: Request) -> list[DataFile]:
-    texts = [_local(one) for one in given]
+    mirror = Mirror()
+    texts = [mirror.of(one) if has_scheme(str(one)) else _local(one) for one in given]
     if len(texts) > 1:  # a shell's wildcard names these too
         texts = [text for text in texts if not _is_marker(os.path.basename(text))] or texts
     # Absolute, so that a later change of directory does no harm.
     found = [(Path(os.path.abspath(path)), text) for text in texts for path in _expand(text)]
     paths = [path for path, _ in found]
-    counts = collections.Counter(path.resolve() for path in paths)
+    real = functools.cache(Path.resolve)
+    counts = collections.Counter(
+        path.resolve() if path.is_symlink() else real(path.parent) / path.name for path in paths
+    )
     if twice := [str(path) for path, count in counts.items() if count > 1]:
         raise DataError(f"{listing(twice)} is given twice, so its rows would count double.")
     named = {path for path, text in found if not os.path.isdir(text)}
@@ -97,6 +111,8 @@ def find(given: Sequence[Any], request: Request) -> list[DataFile]:
             _stamp(path),
             stumbled_on=path not in named,
             in_table=logged is not None,
+            remote=(remote := mirror.files.get(path)),
+            remote_stamp=remote and remote.stamp(),
         )
         for (path, logged), hive in zip(live.items(), hive_values(list(live), request), strict=True)
     ]
@@ -126,8 +142,7 @@ def _expand(text: str) -> list[Path]:
         if not any(_is_bookkeeping(part) for part in set(path.parts) - named)
     ]
     if not found:
-        hint = " Only local files can be read; use Dask or Spark for others." * ("://" in text)
-        raise DataError(f"No such file: {text}.{hint}")
+        raise DataError(f"No such file: {text}.")
     files = [inner for path in found for inner in (_folder(path) if path.is_dir() else [path])]
     return list(dict.fromkeys(files))
 

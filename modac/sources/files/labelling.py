@@ -53,7 +53,7 @@ def _is_factor(name: str, readers: Sequence[Statistical], request: Request) -> b
         return False
     reader, label = next((pair for pair in used if _NO_ANSWER.search(pair[1])), used[-1])
     raise DataError(
-        f"{reader.file.path}: the column {name!r} holds numbers, but also the label {label!r}. "
+        f"{reader.file.where}: the column {name!r} holds numbers, but also the label {label!r}. "
         f"Declare that missing, with file_options={{'na_values': ...}} or --na; or read its code "
         f"as a number, with {as_number(name)}; or write C({name}) if it is a factor."
     )

@@ -13,16 +13,18 @@ import pandas as pd
 from modac.design.scope import no_column
 from modac.errors import DataError, ModacWarning, OptionError, listing, warn
 from modac.sources.base import Execution, in_threads
-from modac.sources.chunked import Chunked, Piece
-from modac.sources.files import column_types
+from modac.sources.bundles import Bundle, Piece
+from modac.sources.chunked import Chunked
+from modac.sources.files import column_types, tiny
+from modac.sources.files.columnar import Columnar
 from modac.sources.files.finding import DataFile, find
 from modac.sources.files.hive import warn_of_padding
 from modac.sources.files.labelling import settle_labels
-from modac.sources.files.readers import ArrowStream, Columnar, Reader, Stretch, TextReader
+from modac.sources.files.readers import ArrowStream, Reader, Stretch, TextReader
 from modac.sources.files.request import Request
 from modac.sources.files.statistical import ReadStat, Stata, Statistical
 from modac.sources.spool import Spool
-from modac.sources.streamed import block_rows, frame_rows
+from modac.sources.streamed import block_rows, frame_rows, read_rows
 
 _NOTES = re.compile(r"read.?me|licen[cs]e|changelog|citation|codebook|notes?\.txt$", re.IGNORECASE)
 
@@ -86,7 +88,7 @@ class Files(Chunked):
         files = [reader.file for reader in self._readers]
         names = (name for r in self._readers for name in (*r.columns, *r.file.hive) if name)
         self.columns = list(dict.fromkeys(names))
-        self.named, self.origin = True, str(files[0].path) if len(files) == 1 else None
+        self.named, self.origin = True, files[0].where if len(files) == 1 else None
         in_table = any(file.in_table for file in files)
         self.chosen_by = "modac" if len(files) == 1 else "the table's writer" if in_table else None
         schemas = [getattr(reader, "schema", None) for reader in self._readers]
@@ -94,6 +96,7 @@ class Files(Chunked):
             schema is not None and schema.equals(schemas[0]) for schema in schemas
         )
         self._loaded: set[Hashable] = set()
+        self._bundles: list[Piece | Bundle] | None = None
         self._check_options({file.format for file in files})
 
     def _check_options(self, formats: set[str]) -> None:
@@ -131,6 +134,22 @@ class Files(Chunked):
             self._load([str(name) for name in dict.fromkeys([*self._needed, *columns])], execution)
         return self._cut(list(map(str, self._loaded)))
 
+    def bundled(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Any]:
+        if len(self._readers) == 1:
+            return self.pieces(columns, execution)
+        if self._bundles is None or not self._loaded.issuperset(columns):
+            members = [
+                (
+                    piece,
+                    [(reader, reader.size) for reader in dict.fromkeys(r for r, _ in frames.runs)],
+                )
+                for piece in self.pieces(columns, execution)
+                if isinstance(frames := piece.frames, _Frames)
+            ]
+            names, execution = list(map(str, self._loaded)), replace(execution, title="reading")
+            self._bundles = tiny.bundled(members, names, frame_rows(len(names)), execution)
+        return self._bundles
+
     def _load(self, columns: list[str], execution: Execution) -> None:
         spool, execution = Spool(), replace(execution, title="reading")
 
@@ -138,13 +157,12 @@ class Files(Chunked):
             reader, as_text = item
             reader.request = self._request
             with reader.file.reading():
-                reader.load(columns, spool, frame_rows(len(columns)), as_text)
+                height = read_rows if isinstance(reader, Columnar) else frame_rows
+                reader.load(columns, spool, height(len(columns)), as_text)
 
-        list(
-            in_threads(
-                load, [(r, frozenset[str]()) for r in self._readers], execution, len(self._readers)
-            )
-        )
+        items = [(reader, frozenset[str]()) for reader in self._readers]
+        parses = not all(isinstance(reader, Columnar) for reader in self._readers)
+        list(in_threads(load, items, execution, len(items)) if parses else map(load, items))
         texts = [reader for reader in self._readers if isinstance(reader, TextReader)]
         list(
             in_threads(
@@ -157,7 +175,7 @@ class Files(Chunked):
             column_types.warn_of_totals(texts)
             hives = [r.file.hive for r in self._readers if not r.file.in_table]
             warn_of_padding(hives, columns, self._request)
-        self._loaded = set(columns)
+        self._loaded, self._bundles = set(columns), None
 
     def _cut(self, columns: list[str]) -> Iterable[Piece]:
         if len(self._readers) == 1:
@@ -175,10 +193,13 @@ class Files(Chunked):
         if sum(size for size, _ in stretches) <= self._rows:
             return [Piece(name, _Frames([(reader, frames) for _, frames in stretches], columns))]
 
+        is_batched = reader.file.format == "parquet"
+        height = frame_rows(len(columns)) if is_batched else self._rows
+
         def short() -> Iterator[Stretch]:
             for size, frames in stretches:
                 # A long one can only be read from its start, so it is cut as it is read.
-                yield from [(size, frames)] if size <= self._rows else _cut_up(frames, self._rows)
+                yield from [(size, frames)] if size <= self._rows else _cut_up(frames, height)
 
         def parts() -> Iterator[list[Any]]:
             part, held = list[Any](), 0

@@ -1,15 +1,11 @@
 """One reader for each kind of file. Each gives runs of frames that can be read many times."""
 
-import functools
-import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from modac.design.arrow import arrow_frame, in_tables
 from modac.design.scope import no_column
@@ -52,72 +48,13 @@ class Reader:
     def stretches(self) -> list[Stretch]:
         raise NotImplementedError
 
+    @property
+    def size(self) -> int:
+        return sum(size for size, _ in self.stretches())
+
     def finished(self, frame: pd.DataFrame) -> pd.DataFrame:
         """The frame with the user's types and missing values, unless parsing has applied them."""
         return as_requested(frame, self.request)
-
-
-@dataclass(frozen=True)
-class _Lazy:
-    """Frames that are read from the file anew each time, numbered from `first_row`."""
-
-    file: DataFile
-    tables: Callable[[], Iterator[Any]]
-    names: list[str]
-    first_row: int
-
-    def __iter__(self) -> Iterator[pd.DataFrame]:
-        with self.file.reading():
-            yield from numbered((arrow_frame(t, self.names) for t in self.tables()), self.first_row)
-
-
-class Columnar(Reader):
-    """Parquet and Feather, which are quick enough to read in every round."""
-
-    def __init__(self, file: DataFile, request: Request) -> None:
-        super().__init__(file, request)
-        if file.format == "parquet":
-            with pq.ParquetFile(file.path) as parquet:
-                self.schema, about = parquet.schema_arrow, parquet.metadata
-                self._sizes = [about.row_group(i).num_rows for i in range(about.num_row_groups)]
-        else:
-            with pa.OSFile(str(file.path)) as stream:
-                self.schema = pa.ipc.open_file(stream).schema
-        self._stored = self.schema.names
-        self.columns = [tidy(name) for name in self._stored]
-
-    def load(
-        self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
-    ) -> None:
-        where = positions(self.columns, self.own(columns) or self.columns[:1])
-        self._where = dict(sorted(where.items(), key=lambda item: item[1]))
-        self._rows = rows
-        if self.file.format == "feather":
-            self._sizes = [len(batch) for batch in self._batches(None, [0])]
-
-    def _batches(self, part: int | None, fields: list[int]) -> Iterator[Any]:
-        with pa.OSFile(str(self.file.path)) as stream:
-            reader = pa.ipc.open_file(stream, options=pa.ipc.IpcReadOptions(included_fields=fields))
-            for index in range(reader.num_record_batches) if part is None else [part]:
-                yield reader.get_batch(index)
-
-    def _tables(self, part: int) -> Iterator[Any]:
-        if self.file.format == "feather":
-            yield from self._batches(part, list(self._where.values()))
-            return
-        names = [self._stored[index] for index in self._where.values()]
-        with pq.ParquetFile(self.file.path, buffer_size=2**18, pre_buffer=False) as parquet:
-            yield from parquet.iter_batches(self._rows, [part], names, use_threads=False)
-
-    def stretches(self) -> list[Stretch]:
-        starts = itertools.accumulate(self._sizes, initial=1)
-        return [
-            (
-                size,
-                _Lazy(self.file, functools.partial(self._tables, part), list(self._where), start),
-            )
-            for part, (size, start) in enumerate(zip(self._sizes, starts, strict=False))
-        ]
 
 
 class Parsed(Reader):

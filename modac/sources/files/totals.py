@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from modac.design.values import as_floats
 from modac.glm import Array
@@ -13,8 +15,12 @@ _WORDS = (
     "(?:grand |sub-?)?totals?|total général|sum|summe|gesamt|insgesamt|totaal|totale|mean|average"
 )
 LABEL = re.compile(rf"(?:{_WORDS})(?: ?:| \(.*\))?|.+ total", re.IGNORECASE)
-# One of these is in every such label, and they are quick to look for.
-HINTS = (b"otal", b"otaa", b"sum", b"esamt", b"mean", b"average")
+
+
+def has_hint(text: bytes) -> bool:
+    """Whether it holds a part of some such label, which is quick to look for."""
+    hints = "(?i)ota[la]|sum|esamt|mean|average"
+    return bool(pc.match_substring_regex(pa.scalar(text, pa.binary()), hints).as_py())
 
 
 def total_label(cells: Iterable[str]) -> str | None:

@@ -1,0 +1,191 @@
+"""A bounded sample of rows, which estimates what the densities' quadratics leave out.
+
+Row i was expanded at the predictor e_i. At other coefficients, its part of the deviance differs
+from its quadratic by a remainder of third order in ``x_i'beta - e_i``. That is small and smooth, so
+a weighted sample estimates the sum of all remainders well.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from modac.glm import Array, Loss, Quadratic, Rows, Solution, solve
+from modac.glm.equal_rows import equal_rows, equal_values
+from modac.glm.rows import slab_rows
+from modac.glm.sparse import SparseRows, join_rows
+
+_MOST_PARTS = 64
+
+
+def sample_size(allowed: int, p: int, entries: int) -> int:
+    """As many rows as fit in 32 MB, or for a wide model in 128 MB. Under 10p would not help."""
+    size = max(2**22 // entries, min(20 * p, 2**24 // entries))
+    return min(size, allowed) * (min(size, allowed) >= 10 * p)
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """Rows, the predictors at which they were expanded, and the inverses of their chances.
+
+    A row's chance is in proportion to its `importance`.
+    """
+
+    rows: Rows
+    eta: Array
+    importance: Array
+    inflation: Array
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def take(self, index: Array) -> "Drawn":
+        vectors = (self.eta, self.importance, self.inflation)
+        return Drawn(self.rows.take(index), *(vector[index] for vector in vectors))
+
+    def thinned(self, size: int) -> "Drawn":
+        """A systematic sample of so many, in which the most important rows are certain."""
+        mass = np.nan_to_num(self.importance * self.inflation, nan=0.0, posinf=1e200) + 1e-200
+        chance = np.zeros(len(mass))
+        for _ in range(20):
+            certain = chance >= 1
+            chance = np.minimum(mass * ((size - certain.sum()) / mass[~certain].sum()), 1.0)
+            chance[certain] = 1.0
+            if chance.sum() > 0.98 * size:
+                break
+        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0))
+        drawn = self.take(chosen)
+        return replace(drawn, inflation=drawn.inflation / chance[chosen])
+
+    def merged(self) -> "Drawn":
+        """With equal rows made one. Rows that differ in their weight or trials stay apart."""
+        rows, copies = self.rows, self.rows.copies
+        assert copies is not None and rows.freq is not None
+        weights, freq, n = rows.weights / copies, rows.freq / copies, len(rows)
+        x = [*rows.x.columns.T, *rows.x.values.T] if isinstance(rows.x, SparseRows) else rows.x.T
+        columns = [
+            *x,
+            rows.y,
+            rows.offset,
+            weights,
+            freq,
+            rows.y if rows.trials is None else rows.trials,
+        ]
+        searched: list[Any] = [equal_values(column, n) for column in columns if np.ptp(column)]
+        found: Any = equal_rows(((one.places, len(one.first)) for one in searched), n, n)
+        first, places = found
+        rows = (
+            replace(rows, weights=weights, freq=freq).take(first).times(np.bincount(places, copies))
+        )
+        return replace(self.take(first), rows=rows, importance=np.bincount(places, self.importance))
+
+
+@dataclass(frozen=True)
+class RowSample:
+    """Samples add up to one of at most twice `size` rows. A `complete` one has lost no row.
+
+    Counted rows may grow to `most`, since holding all the distinct ones spares every further pass.
+    """
+
+    parts: tuple[Drawn, ...]
+    size: int
+    most: int
+    complete: bool = True
+
+    def __add__(self, other: "RowSample") -> "RowSample":
+        parts, complete = self.parts + other.parts, self.complete and other.complete
+        total = replace(self, parts=parts, complete=complete)
+        is_full = len(parts) > _MOST_PARTS or sum(map(len, parts)) > 2 * total._room
+        return total.settled() if is_full else total
+
+    @property
+    def _is_counted(self) -> bool:
+        return self.complete and any(part.rows.copies is not None for part in self.parts)
+
+    @property
+    def _room(self) -> int:
+        return self.most if self._is_counted else self.size
+
+    def joined(self) -> Drawn:
+        if len(self.parts) == 1:
+            return self.parts[0]
+        names = ("eta", "importance", "inflation")
+        vectors = (np.concatenate([getattr(part, name) for part in self.parts]) for name in names)
+        drawn = Drawn(join_rows([part.rows for part in self.parts]), *vectors)
+        return drawn.merged() if self._is_counted and len(drawn) else drawn
+
+    def settled(self, weigh: Callable[[Drawn], Array] | None = None) -> "RowSample":
+        """In one part, of at most `size` rows. `weigh` judges their importance anew."""
+        drawn = self.joined()
+        if len(drawn) <= self._room:
+            return replace(self, parts=(drawn,))
+        drawn = drawn if weigh is None else replace(drawn, importance=weigh(drawn))
+        return replace(self, parts=(drawn.thinned(self.size),), complete=False)
+
+
+class Remainder:
+    """The sample's estimate of the deviance of all rows, less their `quadratic`."""
+
+    def __init__(self, quadratic: Quadratic, drawn: Drawn, loss: Loss) -> None:
+        rows = drawn.rows
+        if isinstance(rows.x, SparseRows):
+            quadratic = quadratic.centered(quadratic.center * rows.x.full)
+        self._quadratic, self._drawn, self._loss = quadratic, drawn, loss
+        self._then, self._weights = loss.terms(drawn.eta, rows.y), rows.weights * drawn.inflation
+
+    def predictors(self, point: Array) -> Array:
+        return self._drawn.rows.x @ point + self._drawn.rows.offset
+
+    def _by_row(self, point: Array) -> tuple[Array, Array, Array]:
+        """With t = x'beta - e, a row's quadratic is ``d - 2 r t + w t^2``."""
+        eta = self.predictors(point)
+        now, (d, r, w), t = (
+            self._loss.terms(eta, self._drawn.rows.y),
+            self._then,
+            eta - self._drawn.eta,
+        )
+        return now.deviance - (d - 2 * r * t + w * t**2), now.score - (r - w * t), now.curvature - w
+
+    def _cross(self, weights: Array, residuals: Array) -> tuple[Array, Array]:
+        x, center = self._drawn.rows.x, self._quadratic.center
+        if isinstance(x, SparseRows):
+            return x.cross(center, weights, residuals)
+        gram, score, height = 0 * self._quadratic.gram, 0 * center, slab_rows(len(center))
+        for top in range(0, len(x), height):
+            z, span = x[top : top + height] - center, slice(top, top + height)
+            gram, score = gram + z.T @ (z * weights[span, None]), score + residuals[span] @ z
+        return (gram + gram.T) / 2, score
+
+    def corrected(self, point: Array) -> Quadratic:
+        """The expansion at `point` of the quadratic plus this remainder."""
+        deviance, residuals, curvature = (self._weights * part for part in self._by_row(point))
+        gram, score = self._cross(curvature, residuals)
+        plain = self._quadratic.at(point)
+        deviance = plain.deviance + float(deviance.sum())
+        return replace(plain, gram=plain.gram + gram, score=plain.score + score, deviance=deviance)
+
+    def minimum(self, start: Array, phi: float, steps: int) -> tuple[Quadratic, Solution, bool]:
+        """Newton's method with step control. Also says whether the predictors have settled."""
+        aliased, here = solve(self._quadratic).aliased, self.corrected(start)
+        solution = solve(here)
+        for _ in range(steps):
+            # Sampling error can leave the information indefinite, which looks like aliasing.
+            if (solution.aliased & ~aliased).any() or not np.isfinite(solution.coef).all():
+                break
+            step = solution.coef - here.point
+            if solution.decrement < 1e-4 * phi and np.abs(self._drawn.rows.x @ step).max() < 1e-2:
+                return here, solution, True
+            trials = (self.corrected(here.point + step / 4**k) for k in range(6))
+            better = next((one for one in trials if one.deviance <= here.deviance), None)
+            if better is None:
+                break
+            here, solution = better, solve(better)
+        return here, solution, False
+
+    def errors(self, solution: Solution) -> Array:
+        """The standard deviations that sampling gives the coefficients, by Horvitz and Thompson."""
+        residuals, inflation = self._weights * self._by_row(solution.coef)[1], self._drawn.inflation
+        variance = self._cross(residuals**2 * (1 - 1 / inflation), residuals)[0]
+        influence = solution.factor @ self._quadratic.to_centered(solution.factor).T
+        return np.sqrt(np.maximum(np.einsum("ij,ij->i", influence @ variance, influence), 0.0))
