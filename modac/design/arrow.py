@@ -31,6 +31,11 @@ def arrow_series(column: Any, declared: bool = False, coded: bool = False) -> pd
     return column.to_pandas()
 
 
+def _numbers(column: Any) -> Any:
+    chunks = [chunk for chunk in getattr(column, "chunks", [column]) if len(chunk)]
+    return (chunks[0] if len(chunks) == 1 else column).to_numpy(zero_copy_only=False)
+
+
 def _factor(column: Any, declared: bool) -> pd.Series:
     parts = []
     for chunk in getattr(column, "chunks", [column]) or [pa.array([], column.type)]:
@@ -64,7 +69,7 @@ def arrow_frame(
         declared = {one.get("field_name") for one in written if one["pandas_type"] == "categorical"}
         declared = schema.names if b"r" in (schema.metadata or {}) else declared
     columns = (
-        column.to_numpy(zero_copy_only=False)
+        _numbers(column)
         if column.type in _FLOATS or (column.type in _WHOLE and not column.null_count)
         else arrow_series(column, name in declared and name not in coded, name in coded)
         for name, column in zip(schema.names, table.columns, strict=True)

@@ -55,7 +55,7 @@ def column_major_matrix(design: Design, encoded: Mapping[str, Array], n: int) ->
     parts = [_columns(block, encoded, slice(0, n)) for block in design.layout.blocks]
     strip = np.concatenate(parts, out=np.empty((len(design.layout.names), n)))
     with np.errstate(all="ignore"):
-        return strip.T, bool(np.isfinite(np.ones(len(strip)) @ strip).all())
+        return strip.T, bool(np.isfinite(strip.ravel() @ strip.ravel()))
 
 
 @kernel("mat Mat")

@@ -63,17 +63,17 @@ class Drawn:
         rows, copies = self.rows, self.rows.copies
         assert copies is not None and rows.freq is not None
         weights, freq, n = rows.weights / copies, rows.freq / copies, len(rows)
-        x = [*rows.x.columns.T, *rows.x.values.T] if isinstance(rows.x, SparseRows) else rows.x.T
-        columns = [
-            *x,
-            rows.y,
-            rows.offset,
-            weights,
-            freq,
-            rows.y if rows.trials is None else rows.trials,
-        ]
-        searched: list[Any] = [equal_values(column, n) for column in columns if np.ptp(column)]
-        found: Any = equal_rows(((one.places, len(one.first)) for one in searched), n, n)
+        x, codes = rows.x, []
+        if isinstance(x, SparseRows):
+            # An entry is told by its column alone, unless its value is neither 0 nor 1.
+            marks = np.ascontiguousarray((2 * x.columns + (x.values == 1)).T)
+            codes = [(mark - mark.min(), int(np.ptp(mark)) + 1) for mark in marks]
+            x = x.values[:, ((x.values != 0) & (x.values != 1)).any(axis=0)]
+        trials = rows.y if rows.trials is None else rows.trials
+        for column in (*x.T, rows.y, rows.offset, weights, freq, trials):
+            if (column != column[0]).any() and (few := equal_values(column, n)):
+                codes.append((few.places, len(few.first)))
+        found: Any = equal_rows(codes, n, n)
         first, places = found
         rows = (
             replace(rows, weights=weights, freq=freq).take(first).times(np.bincount(places, copies))

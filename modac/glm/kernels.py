@@ -89,20 +89,6 @@ def weigh_rows(
     totals[2] += weight
 
 
-@kernel("mat int vec vec vec Mat Vec")
-def weigh_columns(
-    strip: Array, top: int, center: Array, roots: Array, pulls: Array, out: Array, score: Array
-) -> None:
-    """The same for a matrix that has one column in each row, from the row `top` of the data on."""
-    for j in range(strip.shape[0]):
-        column, target, total = strip[j, top:], out[j], 0.0
-        for i in range(len(roots)):
-            value = column[i] - center[j]
-            target[i] = value * roots[i]
-            total += value * pulls[i]
-        score[j] += total
-
-
 @kernel("int mat vec vec vec vec vec vec Vec Vec", _terms)
 def probe(
     kind: int,

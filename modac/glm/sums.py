@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from modac.glm import kernels
+from modac.glm import columnwise, kernels
 from modac.glm.loss import Loss
 from modac.glm.quadratic import RESOLUTION, Quadratic
 from modac.glm.rows import Array, Rows, slab_rows, slabs
@@ -87,7 +87,9 @@ def expand(
             terms = loss.terms(block.x @ point + block.offset, block.y)
             weighed = block.weights * terms.curvature, block.weights * terms.score
             cross = (
-                block.x.cross(center, *weighed) if is_sparse else _cross(block.x, center, *weighed)
+                block.x.cross(center, *weighed)
+                if is_sparse
+                else columnwise.cross(block.x, center, *weighed)
             )
             gram, score = gram + cross[0], score + cross[1]
             totals += [t @ block.weights for t in (terms.deviance, terms.pearson, terms.curvature)]
@@ -105,19 +107,6 @@ def expand(
     deviance, pearson, weight = totals.tolist()
     floor = RESOLUTION * (np.diag(gram) + weight * center**2)
     return Quadratic(gram, score, deviance, point, constant_coef, center, floor), pearson
-
-
-def _cross(x: Array, center: Array, weights: Array, residuals: Array) -> tuple[Array, Array]:
-    """``Z'WZ`` and ``Z'r`` of a matrix in Fortran's order."""
-    strip, roots, (n, p) = np.ascontiguousarray(x.T), np.sqrt(weights), x.shape
-    gram, score, height = np.zeros((p, p)), np.zeros(p), slab_rows(2 * p)
-    buffer = np.empty(p * height)
-    for top in range(0, n, height):
-        span = slice(top, min(top + height, n))
-        z = buffer[: p * (span.stop - top)].reshape(p, -1)
-        kernels.weigh_columns(strip, top, center, roots[span], residuals[span], z, score)
-        gram += z @ z.T
-    return gram, score
 
 
 def deviances(blocks: Iterable[Rows], loss: Loss, points: Array) -> Array:

@@ -116,6 +116,8 @@ def _pooled(function: Callable[[Item], T], items: Iterable[Item], threads: int) 
     finally:
         stop.set()
         pool.shutdown(wait=False, cancel_futures=True)
+        if arrow := sys.modules.get("pyarrow"):  # or it keeps what these threads used, for ever
+            arrow.default_memory_pool().release_unused()
 
 
 def total_of(results: Iterator[Any]) -> Any:

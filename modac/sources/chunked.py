@@ -49,11 +49,20 @@ class Chunked(abc.ABC):
         """The same, with runs of tiny pieces as one `Bundle` each."""
         return self.pieces(columns, execution)
 
+    def narrowed(self, piece: Any, columns: Sequence[Hashable], head: int | None = None) -> Any:
+        """The piece for one who needs only these columns, or only so many first rows."""
+        return piece
+
+    def first_frame(self, piece: Any, rows: int) -> list[pd.DataFrame]:
+        """At most so many rows of the piece's first frame that has any."""
+        frames = filter(len, self.narrowed(piece, self._needed, rows).frames)
+        return [spread(frame, rows) for frame in itertools.islice(frames, 1)]
+
     @functools.cached_property
     def _head(self) -> list[tuple[Hashable, pd.DataFrame]]:
         for piece in self.pieces(self._needed, self._execution):
-            for frame in filter(len, piece.frames):
-                return [(piece.label, frame.iloc[:_HEAD_ROWS].copy())]
+            for frame in self.first_frame(piece, _HEAD_ROWS):
+                return [(piece.label, frame)]
         return []
 
     def glance(self, scanner: Scanner) -> Findings:
@@ -68,11 +77,7 @@ class Chunked(abc.ABC):
             places = ((0.2 + 0.618 * np.arange(64)) % 1 * len(pieces)).astype(int)
             pieces = [pieces[k] for k in dict.fromkeys(places.tolist())]
 
-        def first(piece: Piece) -> list[pd.DataFrame]:
-            return [
-                spread(frame, share) for frame in itertools.islice(filter(len, piece.frames), 1)
-            ]
-
+        first = functools.partial(self.first_frame, rows=share)
         rest = itertools.islice(pieces, 64)
         while sum(map(len, frames)) < rows - 1 and (pair := list(itertools.islice(rest, 2))):
             frames += itertools.chain(*in_threads(first, pair, execution))
@@ -91,7 +96,7 @@ class Chunked(abc.ABC):
                     return scanner(piece.pieces[0].label, next(iter(piece.frames)))
                 return total_of(work(one) for one in piece.pieces)
             total = Findings()
-            for frame in piece.frames:
+            for frame in self.narrowed(piece, scanner.columns).frames:
                 check_stop()
                 total += scanner(piece.label, frame)
             return total

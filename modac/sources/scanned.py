@@ -14,20 +14,16 @@ from modac.design.arrow import arrow_frame, in_tables
 from modac.sources.base import Execution
 from modac.sources.bundles import Piece
 from modac.sources.chunked import Chunked
+from modac.sources.files.columnar import open_parquet, row_group
 from modac.sources.frames import column_names
 from modac.sources.spool import Spool, Spooled
 from modac.sources.streamed import block_rows, frame_rows
 
 
-def _frugally(data: Any, columns: int) -> dict[str, Any]:
-    """Arrow would read far ahead, and a whole row group at once."""
-    options = {"batch_size": frame_rows(columns), "batch_readahead": 0, "fragment_readahead": 0}
-    if isinstance(getattr(data, "format", None), ds.ParquetFileFormat):
-        buffered = ds.ParquetFragmentScanOptions(
-            use_buffered_stream=True, buffer_size=2**18, pre_buffer=False
-        )
-        options |= {"fragment_scan_options": buffered}
-    return options | {"use_threads": False}
+def _frugally(columns: int) -> dict[str, Any]:
+    """Arrow would read far ahead."""
+    ahead = {"batch_readahead": 0, "fragment_readahead": 0}
+    return {"batch_size": frame_rows(columns), "use_threads": False, **ahead}
 
 
 class Query(Chunked):
@@ -56,7 +52,7 @@ class Query(Chunked):
 
     def _batches(self, names: list[str]) -> Iterable[pa.RecordBatch]:
         if self._is_arrow:
-            return self._query.to_batches(columns=names, **_frugally(self._query, len(names)))
+            return self._query.to_batches(columns=names, **_frugally(len(names)))
         if self._is_polars:
             frames = self._query.select(names).collect_batches(chunk_size=frame_rows(len(names)))
             return (batch for frame in frames for batch in frame.to_arrow().to_batches())
@@ -92,8 +88,31 @@ class _Fragments:
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         for fragment in self.fragments:
-            options = _frugally(fragment, len(self.columns))
-            yield from map(arrow_frame, fragment.to_batches(self.schema, self.columns, **options))
+            yield from map(arrow_frame, self._batches(fragment))
+
+    def _batches(self, fragment: Any) -> Iterator[Any]:
+        """Arrow's scanner holds a row group whole, so plain Parquet columns are read directly."""
+        wanted, height = [self.schema.field(n) for n in self.columns], frame_rows(len(self.columns))
+        keys, stored = (
+            ds.get_partition_keys(fragment.partition_expression),
+            fragment.physical_schema,
+        )
+        own = [field.name for field in wanted if field.name not in keys]
+        is_plain = all(field in stored for field in wanted if field.name in own)
+        if not (own and is_plain and isinstance(fragment, ds.ParquetFileFragment)):
+            yield from fragment.to_batches(self.schema, self.columns, **_frugally(len(wanted)))
+            return
+        with fragment.open() as stream:
+            parquet = open_parquet(stream)
+            for group in fragment.row_groups:
+                for table in row_group(parquet, group.id, own, height):
+                    columns = [
+                        table[f.name]
+                        if f.name in own
+                        else pa.repeat(keys[f.name], len(table)).cast(f.type)
+                        for f in wanted
+                    ]
+                    yield pa.table(columns, pa.schema(wanted, self.schema.metadata))
 
 
 class DatasetFiles(Chunked):

@@ -32,7 +32,7 @@ def frame_rows(p: int) -> int:
 
 def read_rows(columns: int) -> int:
     """A whole number of such frames. In a narrow table, pandas' cost for each would dominate."""
-    return frame_rows(columns) * (3 if columns < 16 else 1)
+    return frame_rows(columns) * (5 if columns < 10 else 2 if columns < 100 else 1)
 
 
 class FramePartition:

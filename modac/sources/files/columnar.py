@@ -1,10 +1,9 @@
 """Parquet and Feather, which are quick enough to read in every round."""
 
 import contextlib
-import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -19,19 +18,50 @@ from modac.sources.files.request import Request
 from modac.sources.spool import Spool
 
 _TEXT = (pa.string(), pa.large_string())
+_WHOLE_CELLS = 2**24
+
+
+def open_parquet(stream: Any, buffer_size: int = 2**16, coded: Sequence[str] = ()) -> Any:
+    """Without a buffer, a column would be read whole, however large."""
+    return pq.ParquetFile(stream, read_dictionary=coded, buffer_size=buffer_size, pre_buffer=False)
+
+
+def row_group(
+    parquet: Any, part: int, names: list[str], rows: int, head: bool = False
+) -> Iterator[Any]:
+    """A row group's columns, so many rows at a time; with `head`, perhaps only the first."""
+    size = parquet.metadata.row_group(part).num_rows
+    if size <= rows or (size > _WHOLE_CELLS // len(names) and not head):
+        yield from parquet.iter_batches(rows, [part], names, use_threads=False)
+        return
+    # A column that is being read holds 3 MB, so one after the other takes less memory and time.
+    columns = (parquet.iter_batches(rows, [part], [name], use_threads=False) for name in names)
+    tables = [pa.Table.from_batches(itertools.islice(c, 1 if head else None)) for c in columns]
+    schema = pa.schema([one.field(0) for one in tables], tables[0].schema.metadata)
+    rest = pa.Table.from_arrays([one.column(0) for one in tables], schema=schema)
+    del tables
+    while len(rest):
+        yield rest.slice(0, rows)
+        rest = rest.slice(min(rows, len(rest)))
 
 
 @dataclass(frozen=True)
 class _Lazy:
-    """Frames that are read from the file anew each time, numbered from `first_row`."""
+    """Frames that are read from the file anew each time, numbered from `first_row`.
+
+    With `head`, about so many first rows are enough.
+    """
 
     reader: "Columnar"
-    tables: Callable[[], Iterator[Any]]
+    part: int
     first_row: int
+    names: list[str]
+    head: int | None = None
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         with self.reader.file.reading():
-            yield from numbered(map(self.reader.frame, self.tables()), self.first_row)
+            tables = self.reader.tables(self.part, self.names, self.head)
+            yield from numbered((self.reader.frame(t, self.names) for t in tables), self.first_row)
 
 
 class Columnar(Reader):
@@ -48,12 +78,10 @@ class Columnar(Reader):
         self.columns = [tidy(name) for name in self._stored]
 
     @contextlib.contextmanager
-    def _parquet(self, **options: Any) -> Iterator[Any]:
+    def _parquet(self, coded: Sequence[str] = ()) -> Iterator[Any]:
         path, remote = self.file.path, self.file.remote
         with remote.open() if remote else pa.OSFile(str(path)) as stream:
-            # Without a buffer, a row group would be read whole, however large.
-            size = 2**22 if remote else 2**16
-            yield pq.ParquetFile(stream, buffer_size=size, pre_buffer=False, **options)
+            yield open_parquet(stream, 2**22 if remote else 2**16, coded)
 
     def load(
         self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
@@ -73,25 +101,29 @@ class Columnar(Reader):
             for index in range(reader.num_record_batches) if part is None else [part]:
                 yield reader.get_batch(index)
 
-    def _tables(self, part: int) -> Iterator[Any]:
+    def tables(self, part: int, names: list[str], head: int | None) -> Iterator[Any]:
         if self.file.format == "feather":
-            yield from self._batches(part, list(self._where.values()))
+            yield from self._batches(part, [self._where[name] for name in names])
             return
-        names = [self._stored[index] for index in self._where.values()]
-        with self._parquet(read_dictionary=self._coded) as parquet:
-            yield from parquet.iter_batches(self._rows, [part], names, use_threads=False)
+        stored = [self._stored[self._where[name]] for name in names]
+        with self._parquet(self._coded) as parquet:
+            yield from row_group(parquet, part, stored, head or self._rows, bool(head))
 
     def whole(self) -> pa.Table:
         """All rows of a small Parquet file, with its text as it is stored."""
         with self.file.reading(), self._parquet() as parquet:
             return parquet.read([self._stored[i] for i in self._where.values()], use_threads=False)
 
-    def frame(self, table: Any) -> pd.DataFrame:
-        return arrow_frame(table, list(self._where), self._coded)
+    def frame(self, table: Any, names: list[str] | None = None) -> pd.DataFrame:
+        return arrow_frame(table, names or list(self._where), self._coded)
+
+    def narrowed(self, frames: Any, columns: Collection[Hashable], head: int | None) -> Any:
+        names = [name for name in self._where if name in columns] or list(self._where)[:1]
+        return replace(frames, names=names, head=head) if isinstance(frames, _Lazy) else frames
 
     def stretches(self) -> list[Stretch]:
         starts = itertools.accumulate(self.sizes, initial=1)
         return [
-            (size, _Lazy(self, functools.partial(self._tables, part), start))
+            (size, _Lazy(self, part, start, list(self._where)))
             for part, (size, start) in enumerate(zip(self.sizes, starts, strict=False))
         ]

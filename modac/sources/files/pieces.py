@@ -150,6 +150,12 @@ class Files(Chunked):
             self._bundles = tiny.bundled(members, names, frame_rows(len(names)), execution)
         return self._bundles
 
+    def narrowed(self, piece: Any, columns: Sequence[Hashable], head: int | None = None) -> Any:
+        if not isinstance(frames := piece.frames, _Frames):
+            return piece
+        runs = [(reader, reader.narrowed(run, set(columns), head)) for reader, run in frames.runs]
+        return Piece(piece.label, replace(frames, runs=runs))
+
     def _load(self, columns: list[str], execution: Execution) -> None:
         spool, execution = Spool(), replace(execution, title="reading")
 

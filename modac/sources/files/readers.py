@@ -1,6 +1,6 @@
 """One reader for each kind of file. Each gives runs of frames that can be read many times."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Sequence
 from typing import Any
 
 import pandas as pd
@@ -47,6 +47,10 @@ class Reader:
 
     def stretches(self) -> list[Stretch]:
         raise NotImplementedError
+
+    def narrowed(self, frames: Any, columns: Collection[Hashable], head: int | None) -> Any:
+        """A stretch's frames for one who needs only these columns, or only so many first rows."""
+        return frames
 
     @property
     def size(self) -> int:
