@@ -1,6 +1,7 @@
 """Timing, and writing a benchmark's tables into the docs, where each figure stands once."""
 
 import re
+import statistics
 import time
 from pathlib import Path
 
@@ -8,13 +9,23 @@ DOCS = Path(__file__).parents[1] / "docs"
 
 
 def timed(function, repeats=1):
-    """The shortest wall time of so many calls, and the last result."""
+    """The median wall time of so many calls, and the last result."""
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
-    return min(times), result
+    return statistics.median(times), result
+
+
+def side_by_side(functions, repeats=3):
+    """`timed` for several functions, called in turn so that the machine's moods hit all alike."""
+    for function in functions[:1]:
+        function()  # compiles, and fills the page cache
+    runs = [[timed(function) for function in functions] for _ in range(repeats)]
+    return [
+        (statistics.median(t for t, _ in each), each[-1][1]) for each in zip(*runs, strict=True)
+    ]
 
 
 def publish(page, name, header, rows):

@@ -1,11 +1,10 @@
-"""Data that do not fit, and the engines' own GLMs: ``python -m benchmarks.scale``.
+"""Dask and Spark beside their own GLMs: ``python -m benchmarks.scale``.
 
-It writes about 5 GB of Parquet to a temporary folder. Nothing else should run meanwhile.
+It writes about 400 MB of Parquet to a temporary folder. Nothing else should run meanwhile.
 """
 
 import argparse
 import os
-import subprocess
 import sys
 import tempfile
 import warnings
@@ -13,21 +12,13 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.files import summarised
 from benchmarks.reporting import publish, timed
 from modac import DistributedGLM, simulate
 
 P, FILE_ROWS, PAGE = 50, 250_000, "large-data.md"
 NAMES = [f"x{j + 1}" for j in range(P)]
 FORMULA = "y ~ " + " + ".join(NAMES)
-_FIT = """
-import sys, time
-from modac import DistributedGLM
-start = time.perf_counter()
-results = DistributedGLM.from_formula(sys.argv[1], sys.argv[2:], "binomial").fit()
-assert results.converged
-peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(time.perf_counter() - start, int(peak.split()[1]) * 1024, results.rounds)
-"""
 
 
 def write(folder, rows):
@@ -43,22 +34,6 @@ def write(folder, rows):
     return paths
 
 
-def memory(folder):
-    found = {}
-    for rows in (FILE_ROWS, 2_000_000, 20_000_000):  # the first compiles
-        output = subprocess.check_output(
-            [sys.executable, "-c", _FIT, FORMULA, *write(folder, rows)]
-        )
-        found[rows] = [float(word) for word in output.split()]
-    small, large = found[2_000_000], found[20_000_000]
-    table = [
-        [f"{rows:,}", f"{t:.1f}", f"{m / 1e6:.0f}", int(r)]
-        for rows, (t, m, r) in list(found.items())[1:]
-    ]
-    table.append(["ratio", f"{large[0] / small[0]:.1f}", f"{large[1] / small[1]:.2f}", ""])
-    publish(PAGE, "memory", ["rows", "seconds", "peak memory of the process, MB", "rounds"], table)
-
-
 def on_dask(paths):
     import dask.dataframe as dd
     from dask_glm.algorithms import lbfgs, newton
@@ -69,13 +44,13 @@ def on_dask(paths):
         x = frame.assign(y=1.0)[["y", *NAMES]].to_dask_array(lengths=True).persist()
         y = frame.y.to_dask_array(lengths=True).persist()
         x.sum().compute()
-        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 2)
+        time, ours = timed(lambda: summarised(FORMULA, frame), 3)
         solvers = {
             "newton": lambda: newton(x, y, tol=1e-5),
             "lbfgs": lambda: lbfgs(x, y, tol=1e-8),
         }
         return ours, [
-            row("Dask", time, f"dask-glm, {name}", *timed(run, 1 + (name == "newton")), ours)
+            row("Dask", time, f"dask-glm, {name}", *timed(run, 3 if name == "newton" else 1), ours)
             for name, run in solvers.items()
         ]
 
@@ -107,9 +82,9 @@ def on_spark(paths):
         def cache_vectors():
             vectors.unpersist(blocking=True).cache().count()
 
-        time, ours = timed(lambda: DistributedGLM.from_formula(FORMULA, frame, "binomial").fit(), 3)
+        time, ours = timed(lambda: summarised(FORMULA, frame), 3)
         # Caching the vectors first is the quickest way to run it.
-        assembling, (fitting, params) = timed(cache_vectors, 2)[0], timed(theirs, 2)
+        assembling, (fitting, params) = timed(cache_vectors, 3)[0], timed(theirs, 3)
         peer = "GeneralizedLinearRegression"
         return ours, [
             row("Spark", time, f"{peer}, from the same frame", assembling + fitting, params, ours),
@@ -181,12 +156,10 @@ def agreement():
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=["agreement", "engines", "memory"])
+    parser.add_argument("--only", nargs="+", default=["agreement", "engines"])
     parser.add_argument("--folder", help="keep the Parquet files here")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         for part in arguments.only:
-            agreement() if part == "agreement" else {"engines": engines, "memory": memory}[part](
-                arguments.folder or scratch
-            )
+            agreement() if part == "agreement" else engines(arguments.folder or scratch)

@@ -133,8 +133,8 @@ def _against_peers(y, x, family, count):
         lambda: fit(y, x, family, count, rounds=1, curvature=True), repeats
     )[0]
     others = {
-        "glum": (lambda: glum(y, slopes, family), min(repeats, 2)),
-        "scikit-learn (no SEs)": (lambda: scikit_learn(y, slopes, family), min(repeats, 2)),
+        "glum": (lambda: glum(y, slopes, family), repeats),
+        "scikit-learn (no SEs)": (lambda: scikit_learn(y, slopes, family), repeats),
         "statsmodels GLM": (lambda: statsmodels(y, x, family), 1),
     }
     for name, (peer, times) in others.items():
@@ -209,7 +209,7 @@ def factors():
             return results.params.to_numpy(), results.bse.to_numpy()
 
         time, answer = timed(ours, 3)
-        theirs, other = timed(lambda y=y, family=family: glum(y, frame, family, drop_first=True), 2)
+        theirs, other = timed(lambda y=y, family=family: glum(y, frame, family, drop_first=True), 3)
         check("glum", other, answer)
         columns[family] = {
             "modac, seconds": f"{time:.2f}",
@@ -256,7 +256,7 @@ def scaling():
         rows.append(
             [
                 f"Seconds for {title} = " + ", ".join(f"{size:,}" for size in sizes),
-                ", ".join(f"{timed(lambda s=s: run(s), 2)[0]:.2f}" for s in sizes),
+                ", ".join(f"{timed(lambda s=s: run(s), 3)[0]:.2f}" for s in sizes),
             ]
         )
 
@@ -272,10 +272,11 @@ def scaling():
         (50, 500, 5000),
         lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, rounds=1),
     )
+    ten = np.ascontiguousarray(x[:, :11])
     series(
-        '`varying="Intercept"`, the same, K',
-        (50, 500, 2000),
-        lambda k: fit(y[: 200 * k], narrow[: 200 * k], "binomial", k, varying="const"),
+        '`varying="Intercept"`, a million rows, p = 10, K',
+        (50, 500, 5000),
+        lambda k: DistributedGLM(y, ten, "binomial", partitions=k).fit(varying="const").summary(),
     )
     y, x = arrays(50_000, 2000, "binomial")
     time = timed(lambda: fit(y, x, "binomial", 20))[0]
@@ -308,7 +309,7 @@ def start_up():
             subprocess.check_output([sys.executable, "-c", _FIRST_FIT], env=env).split()
             for _ in range(4)
         ]
-    cold, warm = np.array(runs[0], float), np.array(runs[1:], float).min(axis=0)
+    cold, warm = np.array(runs[0], float), np.median(np.array(runs[1:], float), axis=0)
     usage = timed(
         lambda: subprocess.check_output([Path(sys.executable).with_name("modac"), "--help"]), 5
     )[0]

@@ -1,7 +1,8 @@
 """The default fit of a one-time iterator: close to the pooled MLE, from a single reading.
 
-Beside the paper's round, which describes the partitions, the rows are expanded a batch at a time at
-the estimate so far. A bounded sample of them then corrects for how far that estimate has moved.
+Beside the paper's round, which describes the partitions, rows are held as they come, with equal
+ones counted. When they are too many, those that matter least are expanded at the estimate so far,
+and only a sample of them stays, to correct for how far that estimate moves later.
 """
 
 from dataclasses import dataclass, replace
@@ -9,12 +10,14 @@ from typing import Any
 
 import numpy as np
 
+from modac.design.spec import Spec
 from modac.fitting.estimate import Fit
 from modac.fitting.one_round import one_round
 from modac.fitting.problem import FitProblem
-from modac.fitting.row_sample import Drawn, Remainder, RowSample, sample_size
+from modac.fitting.row_sample import Drawn, Remainder, sample_size
 from modac.fitting.two_passes import SharedPilot
 from modac.glm import Array, Partition, Quadratic, Rows, sums
+from modac.glm.equal_rows import counted
 from modac.glm.sparse import join_rows
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
@@ -26,43 +29,66 @@ _UNSETTLED = 1e-3
 
 
 class RunningFit:
-    """The quadratic of all rows so far, and a sample of `size` of them."""
+    """The rows that are `_held` as they are; and of all others, their `_total` and a `_sample`."""
 
     def __init__(self, model: PartitionModel, size: int) -> None:
-        self._model, self._height = model, size // 2
-        self._waiting: list[Rows] = []
-        self.total: Quadratic | None = None
-        self.sample = RowSample((), size, size)
+        self._model, self._size = model, size
+        self._held: list[Rows] = []
+        self._total: Quadratic | None = None
+        self._sample: list[Drawn] = []
+
+    @property
+    def _count(self) -> int:
+        return sum(map(len, self._held)) + sum(map(len, self._sample))
 
     def add(self, partition: Partition) -> None:
         for rows in partition.blocks:
-            for top in range(0, len(rows), self._height):
-                self._waiting.append(rows.take(slice(top, top + self._height)))
-                if sum(map(len, self._waiting)) >= self._height:
-                    self.flush()
+            for top in range(0, len(rows), self._size):
+                self._held.append(rows.take(slice(top, top + self._size)))
+                if self._count > 2 * self._size:
+                    self._make_room()
 
-    def flush(self) -> None:
-        if not self._waiting:
-            return
-        rows, self._waiting, model = join_rows(self._waiting), [], self._model
-        self._pilot = SharedPilot.of([rows], model, self.total)
-        point, ones = self._pilot.point, np.ones(len(rows))
-        own = sums.expand([rows], model.loss, point, model.constant_coef)[0]
-        self.total = own if self.total is None else own + self.total.at(point)
-        # A copy, since a view would keep the whole piece alive.
-        drawn = Drawn(rows, rows.x @ point + rows.offset, ones, ones).take(np.arange(len(rows)))
-        self.sample = replace(self.sample, parts=(*self.sample.parts, drawn))
-        if sum(map(len, self.sample.parts)) > 2 * self.sample.size:
-            self.sample = self.sample.settled(self._importance)
+    def _make_room(self) -> None:
+        rows = join_rows(self._held)
+        if found := counted(rows, len(rows) // 2):
+            rows, self._held = found[0], [found[0]]
+            if self._count <= 1.5 * self._size:
+                return
+        pilot, drawn = self._drawn(rows)
+        drawn = replace(drawn, importance=self._importance(drawn, pilot))
+        chosen, chance = drawn.choose(self._size)
+        stays = (chance == 1) & (drawn.inflation == 1)
+        self._total = self._with(rows.take(~stays[: len(rows)]), pilot.point)
+        self._held, chosen = [rows.take(stays[: len(rows)])], chosen[~stays[chosen]]
+        sample = drawn.take(chosen)
+        self._sample = [replace(sample, inflation=sample.inflation / chance[chosen])]
 
-    def _importance(self, drawn: Drawn) -> Array:
+    def _drawn(self, rows: Rows) -> tuple[SharedPilot, Drawn]:
+        """The estimate so far; and the held rows at it, followed by the sample."""
+        pilot, ones = SharedPilot.of([rows], self._model, self._total), np.ones(len(rows))
+        held = Drawn(rows, rows.x @ pilot.point + rows.offset, ones, ones)
+        return pilot, Drawn.joined([held, *self._sample])
+
+    def _with(self, rows: Rows, point: Array) -> Quadratic:
+        own = sums.expand([rows], self._model.loss, point, self._model.constant_coef)[0]
+        return own if self._total is None else own + self._total.at(point)
+
+    def _importance(self, drawn: Drawn, pilot: SharedPilot) -> Array:
         """A remainder goes with how far the predictor has moved, and with how far it still may."""
-        rows, loss, leverage = drawn.rows, self._model.loss, self._pilot.leverage(drawn.rows)
-        eta = rows.x @ self._pilot.point + rows.offset
+        rows, loss, leverage = drawn.rows, self._model.loss, pilot.leverage(drawn.rows)
+        eta = rows.x @ pilot.point + rows.offset
         weights = np.maximum(*(loss.terms(at, rows.y).curvature for at in (eta, drawn.eta)))
         moved = (eta - drawn.eta) ** 2
         moved /= np.average(moved, weights=drawn.inflation) or 1.0
-        return rows.weights * weights * np.sqrt(leverage) * (leverage + moved)
+        wanted = rows.weights * weights * np.sqrt(leverage) * (leverage + moved)
+        # Later rows may overturn the estimate, and then any row can matter.
+        typical = np.median(wanted * drawn.inflation) / np.mean(rows.weights * drawn.inflation)
+        return wanted + 0.5 * typical * rows.weights
+
+    def finished(self) -> tuple[Quadratic, Drawn]:
+        rows = join_rows(self._held)
+        pilot, drawn = self._drawn(rows)
+        return self._with(rows, pilot.point), drawn
 
 
 @dataclass(frozen=True)
@@ -99,20 +125,35 @@ def one_reading(problem: FitProblem) -> Fit | None:
     with np.errstate(all="ignore"):
         fed = problem.reduce(task, "round 1")
         fed.feed()
-        running.flush()
         paper = one_round(spec, options, *combine_densities([fed.density]))
-        assert running.total is not None, "combining has refused data without rows"
         phi = common_phi(spec.loss, options, paper.combined, paper.solution, first=True)
-        phi = phi if phi > 0 else 1.0
-        remainder = Remainder(running.total, running.sample.joined(), spec.loss)
-        quadratic, solution, settled = remainder.minimum(running.total.point, phi, 25)
-    separated = paper.convergence.separated
-    if not (settled or (separated and np.array_equal(solution.aliased, paper.solution.aliased))):
-        return paper
-    finite = ~solution.aliased & ~np.isin(spec.names, separated)
+        total, drawn = running.finished()
+        fits = [_on_sample(spec, paper, total, drawn, phi if phi > 0 else 1.0, alone=False)]
+        if fits[0] is None or fits[0].convergence.distance > 1:
+            fits.append(_on_sample(spec, paper, total, drawn, phi if phi > 0 else 1.0, alone=True))
+    return min(filter(None, fits), key=lambda fit: fit.convergence.distance, default=paper)
+
+
+def _on_sample(
+    spec: Spec, paper: Fit, total: Quadratic, drawn: Drawn, phi: float, alone: bool
+) -> Any:
+    """The fit that the sample leads to, or None if it leads nowhere."""
+    remainder = Remainder(total, drawn, spec.loss, alone)
+    start = spec.null_model(paper.combined.totals) if alone else total.point
+    quadratic, solution, settled = remainder.minimum(start, phi, 50)
+    if not settled:
+        return None
+    # A predictor that a last, negligible step still moves is on its way to infinity.
+    moves = np.abs(solution.coef - quadratic.point) * np.abs(drawn.rows.x).max(axis=0)
+    separated = np.isin(spec.names, paper.convergence.separated)
+    if np.abs(drawn.rows.x @ (solution.coef - quadratic.point)).max() > 0.5:
+        separated |= moves > 0.1
+    finite = ~solution.aliased & ~separated
     errors = remainder.errors(solution)[finite] / (solution.unscaled_se[finite] * np.sqrt(phi))
     # The largest of p normal errors is seldom beyond this many of their standard deviations.
-    distance = float(np.sqrt(2 * np.log(20 * p)) * errors.max(initial=0.0)) + _UNSETTLED
-    convergence = replace(paper.convergence, distance=distance)
+    distance = np.sqrt(2 * np.log(20 * len(finite))) * errors.max(initial=0.0) + _UNSETTLED
+    convergence = replace(
+        paper.convergence, separated=spec.pick(separated), distance=float(distance)
+    )
     combined = replace(paper.combined, quadratic=quadratic)
     return Fit(combined, solution.without(solution.aliased), convergence)

@@ -5,14 +5,14 @@ from its quadratic by a remainder of third order in ``x_i'beta - e_i``. That is 
 a weighted sample estimates the sum of all remainders well.
 """
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from modac.glm import Array, Loss, Quadratic, Rows, Solution, solve
-from modac.glm.equal_rows import equal_rows, equal_values
+from modac.glm.equal_rows import counted
+from modac.glm.loss import Terms
 from modac.glm.rows import slab_rows
 from modac.glm.sparse import SparseRows, join_rows
 
@@ -45,7 +45,12 @@ class Drawn:
         return Drawn(self.rows.take(index), *(vector[index] for vector in vectors))
 
     def thinned(self, size: int) -> "Drawn":
-        """A systematic sample of so many, in which the most important rows are certain."""
+        chosen, chance = self.choose(size)
+        drawn = self.take(chosen)
+        return replace(drawn, inflation=drawn.inflation / chance[chosen])
+
+    def choose(self, size: int) -> tuple[Array, Array]:
+        """A systematic sample of so many, and each row's chance. The most important are certain."""
         mass = np.nan_to_num(self.importance * self.inflation, nan=0.0, posinf=1e200) + 1e-200
         chance = np.zeros(len(mass))
         for _ in range(20):
@@ -54,31 +59,19 @@ class Drawn:
             chance[certain] = 1.0
             if chance.sum() > 0.98 * size:
                 break
-        chosen = np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0))
-        drawn = self.take(chosen)
-        return replace(drawn, inflation=drawn.inflation / chance[chosen])
+        return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0)), chance
 
     def merged(self) -> "Drawn":
-        """With equal rows made one. Rows that differ in their weight or trials stay apart."""
-        rows, copies = self.rows, self.rows.copies
-        assert copies is not None and rows.freq is not None
-        weights, freq, n = rows.weights / copies, rows.freq / copies, len(rows)
-        x, codes = rows.x, []
-        if isinstance(x, SparseRows):
-            # An entry is told by its column alone, unless its value is neither 0 nor 1.
-            marks = np.ascontiguousarray((2 * x.columns + (x.values == 1)).T)
-            codes = [(mark - mark.min(), int(np.ptp(mark)) + 1) for mark in marks]
-            x = x.values[:, ((x.values != 0) & (x.values != 1)).any(axis=0)]
-        trials = rows.y if rows.trials is None else rows.trials
-        for column in (*x.T, rows.y, rows.offset, weights, freq, trials):
-            if (column != column[0]).any() and (few := equal_values(column, n)):
-                codes.append((few.places, len(few.first)))
-        found: Any = equal_rows(codes, n, n)
-        first, places = found
-        rows = (
-            replace(rows, weights=weights, freq=freq).take(first).times(np.bincount(places, copies))
-        )
+        found = counted(self.rows, len(self))
+        assert found is not None, "no more rows can differ than there are"
+        rows, (first, places) = found
         return replace(self.take(first), rows=rows, importance=np.bincount(places, self.importance))
+
+    @classmethod
+    def joined(cls, parts: Sequence["Drawn"]) -> "Drawn":
+        names = ("eta", "importance", "inflation")
+        vectors = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
+        return cls(join_rows([part.rows for part in parts]), *vectors)
 
 
 @dataclass(frozen=True)
@@ -110,29 +103,33 @@ class RowSample:
     def joined(self) -> Drawn:
         if len(self.parts) == 1:
             return self.parts[0]
-        names = ("eta", "importance", "inflation")
-        vectors = (np.concatenate([getattr(part, name) for part in self.parts]) for name in names)
-        drawn = Drawn(join_rows([part.rows for part in self.parts]), *vectors)
+        drawn = Drawn.joined(self.parts)
         return drawn.merged() if self._is_counted and len(drawn) else drawn
 
-    def settled(self, weigh: Callable[[Drawn], Array] | None = None) -> "RowSample":
-        """In one part, of at most `size` rows. `weigh` judges their importance anew."""
+    def settled(self) -> "RowSample":
+        """In one part, of at most `size` rows."""
         drawn = self.joined()
         if len(drawn) <= self._room:
             return replace(self, parts=(drawn,))
-        drawn = drawn if weigh is None else replace(drawn, importance=weigh(drawn))
         return replace(self, parts=(drawn.thinned(self.size),), complete=False)
 
 
 class Remainder:
-    """The sample's estimate of the deviance of all rows, less their `quadratic`."""
+    """The sample's estimate of the deviance of all rows, less their `quadratic`.
 
-    def __init__(self, quadratic: Quadratic, drawn: Drawn, loss: Loss) -> None:
+    A sample that stands `alone` makes no use of the quadratic, which can be too far off to help.
+    """
+
+    def __init__(self, quadratic: Quadratic, drawn: Drawn, loss: Loss, alone: bool = False) -> None:
         rows = drawn.rows
         if isinstance(rows.x, SparseRows):
             quadratic = quadratic.centered(quadratic.center * rows.x.full)
         self._quadratic, self._drawn, self._loss = quadratic, drawn, loss
         self._then, self._weights = loss.terms(drawn.eta, rows.y), rows.weights * drawn.inflation
+        self._aliased = solve(quadratic).aliased
+        if alone:
+            self._quadratic = replace(quadratic.scaled(0.0), floor=quadratic.floor)
+            self._then = Terms(*np.zeros((3, len(rows))))
 
     def predictors(self, point: Array) -> Array:
         return self._drawn.rows.x @ point + self._drawn.rows.offset
@@ -165,16 +162,18 @@ class Remainder:
         deviance = plain.deviance + float(deviance.sum())
         return replace(plain, gram=plain.gram + gram, score=plain.score + score, deviance=deviance)
 
-    def minimum(self, start: Array, phi: float, steps: int) -> tuple[Quadratic, Solution, bool]:
-        """Newton's method with step control. Also says whether the predictors have settled."""
-        aliased, here = solve(self._quadratic).aliased, self.corrected(start)
+    def minimum(
+        self, start: Array, phi: float, steps: int, swing: float = np.inf
+    ) -> tuple[Quadratic, Solution, bool]:
+        """Newton's method with step control. Also says if it has settled, to within `swing`."""
+        aliased, here = self._aliased, self.corrected(start)
         solution = solve(here)
         for _ in range(steps):
             # Sampling error can leave the information indefinite, which looks like aliasing.
             if (solution.aliased & ~aliased).any() or not np.isfinite(solution.coef).all():
                 break
             step = solution.coef - here.point
-            if solution.decrement < 1e-4 * phi and np.abs(self._drawn.rows.x @ step).max() < 1e-2:
+            if solution.decrement < 1e-4 * phi and np.abs(self._drawn.rows.x @ step).max() < swing:
                 return here, solution, True
             trials = (self.corrected(here.point + step / 4**k) for k in range(6))
             better = next((one for one in trials if one.deviance <= here.deviance), None)

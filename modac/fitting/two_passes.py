@@ -190,7 +190,9 @@ class TwoPassFit(FitProblem):
         drawn, pilot = sample.joined(), first.quadratic.point
         with np.errstate(all="ignore"):
             remainder = Remainder(first.quadratic, drawn, self.spec.loss)
-            _, solution, settled = remainder.minimum(pilot, rough_phi(self.spec.loss, first), 8)
+            _, solution, settled = remainder.minimum(
+                pilot, rough_phi(self.spec.loss, first), 8, 1e-2
+            )
             near = np.abs(remainder.predictors(solution.coef) - drawn.eta).max(initial=0.0) < 10
         return solution.coef if settled and near else None
 

@@ -1,12 +1,14 @@
 """Find the rows that are equal, where few differ: registries, claims and logs are often so."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from modac.glm.jit import kernel
-from modac.glm.rows import Array
+from modac.glm.rows import Array, Rows
+from modac.glm.sparse import SparseRows
 
 
 class Distinct(NamedTuple):
@@ -47,6 +49,28 @@ def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Dist
             keys += codes
             span *= count
     return equal_values(keys, limit)
+
+
+def counted(rows: Rows, limit: int) -> tuple[Rows, Distinct] | None:
+    """With equal rows made one. Those that differ in their weight or trials stay apart."""
+    n, x, codes = len(rows), rows.x, []
+    copies = np.ones(n) if rows.copies is None else rows.copies
+    weights, freq = rows.weights / copies, (copies if rows.freq is None else rows.freq) / copies
+    if isinstance(x, SparseRows):
+        # An entry is told by its column alone, unless its value is neither 0 nor 1.
+        marks = np.ascontiguousarray((2 * x.columns + (x.values == 1)).T)
+        codes = [(mark - mark.min(), int(np.ptp(mark)) + 1) for mark in marks]
+        x = x.values[:, ((x.values != 0) & (x.values != 1)).any(axis=0)]
+    trials = rows.y if rows.trials is None else rows.trials
+    for column in (rows.y, rows.offset, weights, freq, trials, *x.T[::-1]):
+        if (column != column[0]).any():
+            if (few := equal_values(column, limit)) is None:
+                return None
+            codes.append((few.places, len(few.first)))
+    if (found := equal_rows(codes, n, limit)) is None:
+        return None
+    single = replace(rows, weights=weights, freq=freq).take(found.first)
+    return single.times(np.bincount(found.places, copies)), found
 
 
 @kernel("ints Ints Ints Ints")

@@ -25,7 +25,7 @@ def distance(results, oracle):
 def test_flights_in_their_own_order_land_within_a_tenth_of_a_standard_error():
     data = datasets.flights()
     factors = (f"C({n}, levels={sorted(set(data[n]))})" for n in ("month", "carrier", "origin"))
-    formula = f"I(arr_delay > 15) ~ {' + '.join(factors)} + np.log(distance) + hour"
+    formula = f"I(arr_delay > 15) ~ {' + '.join(factors)} + np.log(distance) + dep_time"
     results = streamed(formula, data, "binomial", 20_000)
     oracle = DistributedGLM.from_formula(formula, data, "binomial").fit(method="mle")
     assert distance(results, oracle) < results.distance < 0.1
@@ -76,3 +76,19 @@ def test_separation_is_named(data):
         results = streamed(f"binomial ~ {FORMULA}", data, "binomial", 300)
     rest = pooled("binomial ~ x + z + g", data[data.g != "c"], "binomial")
     assert_allclose(results.params[["x", "z"]], rest.params[["x", "z"]], atol=1e-4)
+
+
+def test_rare_levels_that_come_late_do_not_run_away():
+    data = datasets.mixed(40_000, seed=2)
+    data["g"] = np.where(data.index % 4000 == 7, "c", np.where(data.g == "c", "a", data.g))
+    data.loc[(data.g == "c") & (data.index < 30_000), "binomial"] = 0
+    data.loc[(data.g == "c") & (data.index > 30_000), "binomial"] = 1
+    results = streamed(f"binomial ~ {FORMULA}", data, "binomial", 2000, sample_rows=2000)
+    assert distance(results, pooled(f"binomial ~ {FORMULA}", data, "binomial")) < 0.1
+
+
+def test_few_distinct_rows_give_the_mle_even_when_sorted_by_the_response():
+    data = datasets.mixed(40_000).sort_values("binomial")
+    formula = "binomial ~ k + C(g, levels=['a', 'b', 'c'])"
+    results = streamed(formula, data, "binomial", 3000, sample_rows=1000)
+    assert_close_to(results, pooled(formula, data, "binomial"))
