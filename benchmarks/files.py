@@ -82,6 +82,10 @@ def check(params, errors, ours):
     assert np.allclose(errors, ours.bse[params.index], rtol=1e-3)
 
 
+def rows_in(paths, ending):
+    return len(ds.dataset(paths, format=ending).to_table())
+
+
 def reads(folder):
     workloads = {
         "Parquet, 4 million rows of 50 numbers": (NUMBERS, numbers, 16, "parquet"),
@@ -95,9 +99,9 @@ def reads(folder):
     for title, (formula, make, count, ending) in workloads.items():
         paths = written(folder, make, count, ending)
         fit = functools.partial(summarised, formula, paths)
-        (time, ours), (read, _) = side_by_side(
-            [fit, lambda p=paths, e=ending: len(ds.dataset(p, format=e).to_table())], 5
-        )
+        scan = functools.partial(rows_in, paths, ending)
+        # The first of two reads pays for the memory that the fit has just given back.
+        (time, ours), _, (read, _) = side_by_side([fit, scan, scan])
         # Plain Newton steps to 1e-7, with no sample and no bound, check the quick way.
         exact = fit(method="mle", sample_rows=0)
         check(exact.params, exact.bse, ours)

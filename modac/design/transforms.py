@@ -1,7 +1,7 @@
 """patsy's stateful transforms, learned from summaries that merge over partitions.
 
 A transform's state is a dict of plain values. Splines turn it into explicit keyword arguments of
-patsy's own functions, so the basis is patsy's to the last bit.
+patsy's own functions, so the basis is patsy's: to the last bit, or at many points to rounding.
 """
 
 import inspect
@@ -15,6 +15,7 @@ import patsy
 
 from modac.design.distinct import LEAST_ROWS
 from modac.design.freezing import freeze, thaw
+from modac.design.piecewise import piecewise_cubic
 from modac.design.values import as_floats
 from modac.glm import Array
 from modac.glm.equal_rows import equal_values
@@ -62,9 +63,13 @@ class Distribution:
         return cls(x[few.first][order], np.bincount(few.places)[order])
 
     def __add__(self, other: "Distribution") -> "Distribution":
-        values, where = np.unique(np.concatenate([self.values, other.values]), return_inverse=True)
-        counts = np.bincount(where, np.concatenate([self.counts, other.counts]), len(values))
-        return Distribution(values, counts.astype(np.int64), self.exact and other.exact)
+        values = np.concatenate([self.values, other.values])
+        order = np.argsort(values, kind="stable")  # which merges two sorted runs in one sweep
+        values, counts = values[order], np.concatenate([self.counts, other.counts])[order]
+        starts = np.flatnonzero(np.r_[True, values[1:] != values[:-1]][: len(values)])
+        if len(starts) < len(values):
+            values, counts = values[starts], np.add.reduceat(counts, starts)
+        return Distribution(values, counts.astype(np.int64, copy=False), self.exact and other.exact)
 
     def thinned(self, limit: int) -> "Distribution":
         """At most about `limit` values: runs of neighbours become their middle one."""
@@ -180,7 +185,7 @@ class Spline(Transform):
         if state["knots"] is None:
             state["knots"] = self._knots(options, state, summary)
         if _centred(options):
-            basis = self.function(summary.values, **dict(state, constraints=None))
+            basis = self._basis(summary.values, dict(state, constraints=None))
             state["constraints"] = np.average(basis, axis=0, weights=summary.counts)[None]
         width = self.function(np.array([state["lower_bound"]], float), **state).shape[1]
         if options["df"] not in (None, width):
@@ -213,9 +218,20 @@ class Spline(Transform):
                 f"{x[outside][0]:g} lies outside the spline's range, {low:g} to {high:g}; widen "
                 "lower_bound= and upper_bound=, or use cr(), which extrapolates"
             )
-        basis = self.function(np.where(np.isfinite(x), x, low), **state)
+        if (finite := np.isfinite(x)).all():
+            return self._basis(x, state)
         # Missing and infinite values pass through, to be dropped or refused with all others.
-        return np.where(np.isfinite(x)[:, None], basis, x[:, None])
+        return np.where(finite[:, None], self._basis(np.where(finite, x, low), state), x[:, None])
+
+    def _basis(self, x: Array, state: State) -> Array:
+        knots = np.r_[state["lower_bound"], state["knots"], state["upper_bound"]].astype(float)
+        gaps = np.diff(np.unique(knots))
+        is_plain = (
+            state.get("degree", 3) <= 3 and len(gaps) and gaps.min() > 1e-9 * abs(knots).max()
+        )
+        if len(x) < 4 * LEAST_ROWS or not is_plain:
+            return self.function(x, **state)
+        return piecewise_cubic(lambda points: self.function(points, **state), knots, x)
 
 
 class Tensor(Transform):

@@ -50,13 +50,15 @@ class RunningFit:
 
     def _make_room(self) -> None:
         rows = join_rows(self._held)
-        if found := counted(rows, len(rows) // 2):
+        if found := counted(rows, 3 * len(rows) // 4):
             rows, self._held = found[0], [found[0]]
             if self._count <= 1.5 * self._size:
                 return
         pilot, drawn = self._drawn(rows)
         drawn = replace(drawn, importance=self._importance(drawn, pilot))
-        chosen, chance = drawn.choose(self._size)
+        x = drawn.rows.x
+        cells = (x == 1) @ 0.5 ** np.arange(x.shape[1])
+        chosen, chance = drawn.choose(self._size, np.lexsort((drawn.eta, cells)))
         stays = (chance == 1) & (drawn.inflation == 1)
         self._total = self._with(rows.take(~stays[: len(rows)]), pilot.point)
         self._held, chosen = [rows.take(stays[: len(rows)])], chosen[~stays[chosen]]

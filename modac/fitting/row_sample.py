@@ -49,8 +49,11 @@ class Drawn:
         drawn = self.take(chosen)
         return replace(drawn, inflation=drawn.inflation / chance[chosen])
 
-    def choose(self, size: int) -> tuple[Array, Array]:
-        """A systematic sample of so many, and each row's chance. The most important are certain."""
+    def choose(self, size: int, order: Array | None = None) -> tuple[Array, Array]:
+        """A systematic sample of so many, and each row's chance. The most important are certain.
+
+        An `order` in which similar rows are neighbours makes it a stratified one.
+        """
         mass = np.nan_to_num(self.importance * self.inflation, nan=0.0, posinf=1e200) + 1e-200
         chance = np.zeros(len(mass))
         for _ in range(20):
@@ -59,7 +62,9 @@ class Drawn:
             chance[certain] = 1.0
             if chance.sum() > 0.98 * size:
                 break
-        return np.flatnonzero(np.diff(np.floor(np.cumsum(chance) + 0.5), prepend=0.0)), chance
+        running = np.cumsum(chance if order is None else chance[order])
+        chosen = np.flatnonzero(np.diff(np.floor(running + 0.5), prepend=0.0))
+        return chosen if order is None else np.sort(order[chosen]), chance
 
     def merged(self) -> "Drawn":
         found = counted(self.rows, len(self))

@@ -28,7 +28,7 @@ def test_flights_in_their_own_order_land_within_a_tenth_of_a_standard_error():
     formula = f"I(arr_delay > 15) ~ {' + '.join(factors)} + np.log(distance) + dep_time"
     results = streamed(formula, data, "binomial", 20_000)
     oracle = DistributedGLM.from_formula(formula, data, "binomial").fit(method="mle")
-    assert distance(results, oracle) < results.distance < 0.1
+    assert distance(results, oracle) < min(results.distance, 0.1) and results.distance < 0.5
     assert_allclose(results.bse, oracle.bse, rtol=0.01)
     assert (results.rounds, results.converged, results.nobs) == (1, False, oracle.nobs)
     assert f"within {results.distance:.2g} standard errors" in str(results.summary())

@@ -1,6 +1,7 @@
 """Rows that are counted, or kept by cell, against NumPy on the dense matrix."""
 
 import numpy as np
+import patsy
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -68,3 +69,19 @@ def test_rows_by_cell_can_be_spelled_out():
     assert_allclose(dense(rows.x[np.array([5, 3])]), x[[5, 3]])
     assert_allclose(rows.x.sums(weights), weights @ x)
     assert_allclose(rows.x.largest(0 * x[0]).max(axis=0), np.abs(x).max(axis=0))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(x, df=7)",
+        "bs(x, knots=[0, 0, 0, 1], degree=2)",
+        "bs(x, df=3, degree=0, include_intercept=True)",
+        "cr(x, df=4, lower_bound=-1, upper_bound=1, constraints='center')",
+        "cc(x * 1e3 + 1e9, df=5)",
+    ],
+)
+def test_splines_at_many_points_are_those_of_patsy(term):
+    data = DATA.assign(x=DATA.x.mask(DATA.index % 7 == 0, DATA.x.round()))
+    ours = DistributedGLM.from_formula(f"gaussian ~ 0 + {term}", data)._source.rows.x
+    assert_allclose(ours, patsy.dmatrix(f"0 + {term}", data), atol=1e-12)
