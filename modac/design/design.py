@@ -35,7 +35,8 @@ class Coded(NamedTuple):
 
     def as_codes(self) -> tuple[Array, int] | None:
         """Codes from 0 that are equal only where the rows are, and how many there may be."""
-        if self.values.dtype.kind == "i":
+        is_finer = self.places is None or len(np.unique(self.values)) < len(self.values)
+        if self.values.dtype.kind == "i" and is_finer:
             return Coded(self.values + 1, self.places).spelled_out(), int(self.values.max()) + 2
         return None if self.places is None else (self.places, len(self.values))
 

@@ -7,7 +7,7 @@ confirms that. If the sample holds every distinct row, it stands in for the data
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -109,7 +109,10 @@ class Sampling:
 
 @dataclass(frozen=True)
 class TwoPassFit(FitProblem):
-    """`passes` sums a task over compact rows, and `first` is what the first pass found."""
+    """`passes` sums a task over compact rows, and `first` is what the first pass found.
+
+    Where all distinct rows are held, a further step costs nothing, and so no bound is tried.
+    """
 
     passes: Any = None
     first: CombinedDensity | None = None
@@ -120,10 +123,11 @@ class TwoPassFit(FitProblem):
         source = problem.source
         if not problem.wants_only_the_mle or problem.spec.design is None:
             return None
+        given = {field.name: getattr(problem, field.name) for field in fields(FitProblem)}
         if isinstance(source, LazySource):
-            return cls(**vars(problem), passes=problem.reduce_rows)
+            return cls(**given, passes=problem.reduce_rows)
         is_sparse = isinstance(source, MemorySource) and isinstance(source.rows.x, SparseRows)
-        return cls(**vars(problem), passes=problem.reduce) if is_sparse else None
+        return cls(**given, passes=problem.reduce) if is_sparse else None
 
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         if isinstance(task, NextRound) and task.basis is None and self.first is not None:
@@ -140,9 +144,7 @@ class TwoPassFit(FitProblem):
         # The bound is for these two losses, at a dispersion that is known.
         if self.spec.loss.kind is None or self.spec.loss.quadratic or options.method == "mle":
             return False
-        if expansion.aside is None or isinstance(options.scale, str):
-            return False
-        if self.is_held:  # a further step costs nothing
+        if expansion.aside is None or isinstance(options.scale, str) or self.is_held:
             return False
         return expansion.aside.proves(expansion.quadratic, current.solution, options.scale or 1.0)
 

@@ -21,6 +21,9 @@ from modac.sources.base import Execution, Source, in_threads, total_of
 from modac.sources.labels import per_row
 from modac.sources.memory import MemorySource, Split
 
+# From so many rows on, it pays to scan a frame's columns side by side.
+_LONG = 200_000
+
 
 class Pieces(Scannable, Protocol):
     """Data with named columns, before a design turns them into rows."""
@@ -129,7 +132,17 @@ class HeldFrames:
         return scanner(*next(iter(self._frames.items())))
 
     def scan(self, scanner: Scanner) -> Findings:
-        return total_of(in_threads(lambda item: scanner(*item), self._frames.items(), Execution()))
+        if len(self._frames) > 1 or len(self._index) < _LONG or len(scanner.codes) > 16:
+            return total_of(
+                in_threads(lambda item: scanner(*item), self._frames.items(), Execution())
+            )
+        (item,) = self._frames.items()
+        parts = [replace(scanner, codes=(code,)) for code in scanner.codes]
+        if len({call.key for part in parts for call in part.unlearned.values()}) < sum(
+            len(part.unlearned) for part in parts
+        ):
+            return scanner(*item)  # a transform that two expressions share must be counted once
+        return total_of(in_threads(lambda part: part(*item), parts, self._execution))
 
     def column(self, name: Hashable) -> pd.Series:
         """One column of all the pieces."""

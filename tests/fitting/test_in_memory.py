@@ -161,3 +161,14 @@ def test_the_vectorised_exp_and_log_have_full_precision(values, share):
     assert_allclose(terms.deviance, 2 * np.logaddexp(0, eta * (1 - 2 * y)), rtol=1e-13)
     assert_allclose(terms.score, (2 * y - 1) * expit(eta * (1 - 2 * y)), rtol=1e-13, atol=1e-300)
     assert_allclose(-Loss(FAMILIES["poisson"]()).terms(eta, 0.0 * y).score, np.exp(eta), rtol=1e-13)
+
+
+def test_a_long_frame_is_scanned_column_by_column(monkeypatch):
+    monkeypatch.setattr(frames, "_LONG", 0)
+    data = datasets.mixed()
+    for formula in (
+        "poisson ~ g + bs(z, df=4) + center(x)",
+        "poisson ~ center(x) + I(center(x)**2)",
+    ):
+        results = DistributedGLM.from_formula(formula, data, "poisson").fit()
+        assert_close_to(results, pooled(formula, data, "poisson"))

@@ -150,6 +150,9 @@ class Files(Chunked):
             self._bundles = tiny.bundled(members, names, frame_rows(len(names)), execution)
         return self._bundles
 
+    def rough_count(self) -> int | None:
+        return super().rough_count() or -(-self._readers[0].size // self._rows)
+
     def narrowed(self, piece: Any, columns: Sequence[Hashable], head: int | None = None) -> Any:
         if not isinstance(frames := piece.frames, _Frames):
             return piece
