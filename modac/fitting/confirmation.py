@@ -9,6 +9,7 @@ a factor of ``exp(t / 2)``.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Loss, Partition, Quadratic, Rows, Solution
@@ -21,47 +22,76 @@ from modac.method.steps import NextRound
 
 
 @dataclass(frozen=True)
-class Extent:
-    """How far the rows reach from `center`.
+class Yardstick:
+    """Measures a centred row by its columns' `spread`, and less along their main `directions`.
 
-    `largest[k, j]` is the largest size of a row's k-th entry where that is in column j; dense rows
-    need only the diagonal. `radius` is the largest squared length of a row, in the units of
-    `spread`.
+    That comes close to its leverage at a small part of the cost. `shares` are those by which the
+    squared length along each direction counts.
     """
 
     center: Array
     spread: Array
+    directions: Array
+    shares: Array
+
+    @classmethod
+    def of(cls, quadratic: Quadratic, count: int = 4) -> "Yardstick":
+        spread = np.sqrt(np.maximum(np.diag(quadratic.gram), 1e-100))
+        p, scaled = len(spread), quadratic.gram / np.outer(spread, spread)
+        if not (count and count < p and np.isfinite(scaled).all()):
+            return cls(quadratic.center, spread, np.zeros((0, p)), np.zeros(0))
+        values, vectors = linalg.eigh(scaled, subset_by_index=(p - count - 1, p - 1))
+        shares = np.clip(values[0] / np.maximum(values[1:], 1e-100), 1e-4, 1.0)
+        return cls(quadratic.center, spread, vectors[:, 1:].T, shares)
+
+    def dual(self, step: Array) -> float:
+        """The squared length of a step, in the norm that Cauchy and Schwarz pair with this one."""
+        step = step * self.spread
+        return float(step @ step + (1 / self.shares - 1) @ (self.directions @ step) ** 2)
+
+
+@dataclass(frozen=True)
+class Extent:
+    """How far the rows reach from the centre.
+
+    `largest[k, j]` is the largest size of a row's k-th entry where that is in column j; dense rows
+    need only the diagonal. `radius` is the largest squared length of a row.
+    """
+
+    yardstick: Yardstick
     largest: Array
     radius: float
 
     @classmethod
-    def of(cls, x: Array | SparseRows, center: Array, spread: Array) -> "Extent":
+    def of(cls, x: Array | SparseRows, yardstick: Yardstick) -> "Extent":
+        center, scales = yardstick.center, 1 / yardstick.spread
         if isinstance(x, SparseRows):
-            return cls(center * x.full, spread, x.largest(center * x.full), np.inf)
-        largest = np.zeros(len(center))
-        return cls(
-            center,
-            spread,
-            largest,
-            _dense_extent(np.ascontiguousarray(x.T), center, 1 / spread, largest),
-        )
+            center = center * x.full
+            return cls(replace(yardstick, center=center), x.largest(center), np.inf)
+        strip, largest, squares = np.ascontiguousarray(x.T), np.zeros(len(center)), np.zeros(len(x))
+        _dense_extent(strip, center, scales, largest, squares)
+        directions = yardstick.directions * scales
+        along = directions @ strip - (directions @ center)[:, None]
+        squares -= (1 - yardstick.shares) @ np.square(along)
+        return cls(yardstick, largest, float(squares.max(initial=0.0)))
 
     def __add__(self, other: "Extent") -> "Extent":
         largest, radius = np.maximum(self.largest, other.largest), max(self.radius, other.radius)
         return replace(self, largest=largest, radius=radius)
 
     def swing(self, step: Array, constant_coef: Array) -> float:
-        """A bound on ``|x'step|`` over all rows: entry by entry, or by Cauchy and Schwarz."""
-        step = step + constant_coef * (self.center @ step)
+        """A bound on ``|x'step|`` over all rows: entry by entry, or by the lengths of both."""
+        step = step + constant_coef * (self.yardstick.center @ step)
         terms = self.largest * np.abs(step)
         if terms.ndim == 2:
             return float(terms.max(axis=1).sum())
-        return float(min(terms.sum(), np.sqrt(self.radius * ((step * self.spread) ** 2).sum())))
+        return float(min(terms.sum(), np.sqrt(self.radius * self.yardstick.dual(step))))
 
 
-@kernel("mat vec vec Vec")
-def _dense_extent(strip: Array, center: Array, scales: Array, largest: Array) -> float:
-    squares = np.zeros(strip.shape[1] + 1)
+@kernel("mat vec vec Vec Vec")
+def _dense_extent(
+    strip: Array, center: Array, scales: Array, largest: Array, squares: Array
+) -> None:
     for j in range(strip.shape[0]):
         column, top = strip[j], np.int64(0)
         for i in range(len(column)):
@@ -70,7 +100,6 @@ def _dense_extent(strip: Array, center: Array, scales: Array, largest: Array) ->
             bits = np.float64(size).view(np.int64)  # whose maximum vectorises
             top = bits if bits > top else top
         largest[j] = np.int64(top).view(np.float64)
-    return squares.max()
 
 
 @dataclass(frozen=True)
@@ -121,8 +150,7 @@ class Confirming:
     """A round that also sums a `Confirmation`. `intercept` is the null model's, if it is known."""
 
     step: NextRound
-    center: Array
-    spread: Array
+    yardstick: Yardstick
     intercept: float | None
 
     def __call__(self, partition: Partition) -> CombinedDensity:
@@ -136,9 +164,9 @@ class Confirming:
         return replace(density, aside=found[0])
 
     def _of(self, rows: Rows) -> Confirmation:
-        loss, extent = self.step.model.loss, Extent.of(rows.x, self.center, self.spread)
+        loss, extent = self.step.model.loss, Extent.of(rows.x, self.yardstick)
         if not loss.unit_scale:
-            return Confirmation(extent, 0 * self.center, 0.0, np.zeros(2))
+            return Confirmation(extent, 0 * self.yardstick.center, 0.0, np.zeros(2))
         eta = rows.x @ self.step.point + rows.offset
         terms = loss.terms(eta, rows.y)
         # d/d eta of (y - mu)^2 / V is -2 r - (y - mu)^2 V' mu' / V^2.

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from modac.fitting.confirmation import Confirming
+from modac.fitting.confirmation import Confirming, Yardstick
 from modac.fitting.estimate import Fit
 from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.problem import FitProblem, check_unchanged
@@ -132,11 +132,11 @@ class TwoPassFit(FitProblem):
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         if isinstance(task, NextRound) and task.basis is None and self.first is not None:
             spec, quadratic = self.spec, self.first.quadratic
+            is_dense = spec.design is not None and not spec.design.is_mostly_zero
             # Elsewhere the null model's intercept would take rounds of its own.
             known = not spec.has_offset or spec.loss.kind == POISSON
-            spread = np.sqrt(np.maximum(np.diag(quadratic.gram), 1e-100))
             intercept = self.first.totals.intercept(spec.loss) if known else None
-            task = Confirming(task, quadratic.center, spread, intercept)
+            task = Confirming(task, Yardstick.of(quadratic, 4 * is_dense), intercept)
         return self.passes(task, title)
 
     def proves(self, current: newton.Iterate[CombinedDensity]) -> bool:

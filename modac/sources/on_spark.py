@@ -224,7 +224,7 @@ class SparkSource(LazySource):
         )
 
     def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked | None:
-        return _reduce(work, self._selected[0].limit(rows), 1, execution)
+        return _reduce(work, self._selected[0].coalesce(1).limit(rows), 1, execution)
 
     @property
     def rough_count(self) -> int:

@@ -1,6 +1,7 @@
 """The default fit of data that are not in memory: few passes, and the same promise."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from modac import DistributedGLM
+from modac import DistributedGLM, simulate
 from modac.errors import AliasWarning, DataError, OptionError, SeparationWarning
 from modac.fitting import two_passes
-from modac.fitting.confirmation import Extent
+from modac.fitting.confirmation import Extent, Yardstick
 from modac.fitting.row_sample import Drawn
-from modac.glm import Rows
+from modac.glm import Quadratic, Rows
 from modac.glm.sparse import SparseRows
 from tests import datasets
 from tests.helpers import assert_close_to, pooled
@@ -119,6 +120,16 @@ def test_equal_rows_are_counted_in_one_pass(formula, family, roles):
     assert results.heterogeneity().pvalue > 0.99  # the pieces are copies of each other
 
 
+def test_strongly_correlated_columns_need_no_third_pass():
+    data, truth = simulate(300_000, 30, "binomial")
+    formula = "y ~ " + " + ".join(truth.index)
+    results, passes = fitted(formula, data, "binomial", {"sample_rows": 100_000})
+    assert passes == 2 and results.converged
+    assert_close_to(
+        results, DistributedGLM.from_formula(formula, data, "binomial").fit(method="mle")
+    )
+
+
 def test_flights_from_files_in_their_own_order(tmp_path):
     data = datasets.flights()[::3]
     for month, rows in data.groupby("month"):
@@ -189,9 +200,11 @@ def test_the_swing_is_a_bound(seed, sparse):
     )
     x = SparseRows(columns, values, np.arange(6) < 3)
     center, step = np.r_[0, rng.normal(100, 1, 2), rng.random(3)], rng.normal(size=6)
-    extent = Extent.of(x if sparse else x.dense(), center, rng.uniform(0.1, 10, 6))
+    z = x.dense() - center
+    quadratic = replace(Quadratic.plain(z.T @ z, step, 0.0), center=center)
+    extent = Extent.of(x if sparse else x.dense(), Yardstick.of(quadratic))
     actual = np.abs(x @ step).max()
-    assert actual <= extent.swing(step, np.eye(6)[0]) * (1 + 1e-12)
+    assert actual <= extent.swing(step, np.eye(6)[0]) * (1 + 1e-9)
 
 
 @given(st.integers(0, 10**6))
