@@ -185,7 +185,7 @@ class ResultsBase(LikelihoodModelResults):
         distance = self._estimate.convergence.distance
         if distance is None:
             raise UnavailableError(
-                "Only the default fit of a one-time iterator estimates its distance; see converged."
+                "Only a one-time iterator's fit that a sample has corrected has a distance."
             )
         return distance
 
