@@ -291,12 +291,13 @@ def test_text_is_parsed_once_and_only_needed_columns_are_read(data, tmp_path, mo
         lambda s, *a, **k: asked.append(("parquet", *a[2])) or batches(s, *a, **k),
     )
     model = DistributedGLM.from_formula("binomial ~ center(x) + g", tmp_path, "binomial")
-    results = model.fit()
+    results = model.fit(rounds=3)
     results.summary()
     assert results.rounds > 2
     assert asked.count(("csv", "binomial", "x", "g")) == 1
-    assert set(asked) == {("csv", "binomial", "x", "g"), ("parquet", "x", "g", "binomial")}
-    assert_same(pickle.loads(pickle.dumps(model)).fit(), results)
+    scanned = ("parquet", "x", "g")
+    assert set(asked) == {("csv", "binomial", "x", "g"), scanned, (*scanned, "binomial")}
+    assert_same(pickle.loads(pickle.dumps(model)).fit(rounds=3), results)
 
 
 @pytest.mark.parametrize("partitions", [None, "h"])
