@@ -129,10 +129,11 @@ def one_reading(problem: FitProblem) -> Fit | None:
         fed.feed()
         paper = one_round(spec, options, *combine_densities([fed.density]))
         phi = common_phi(spec.loss, options, paper.combined, paper.solution, first=True)
+        phi = phi if phi > 0 else 1.0
         total, drawn = running.finished()
-        fits = [_on_sample(spec, paper, total, drawn, phi if phi > 0 else 1.0, alone=False)]
+        fits = [_on_sample(spec, paper, total, drawn, phi, alone=False)]
         if fits[0] is None or fits[0].convergence.distance > 1:
-            fits.append(_on_sample(spec, paper, total, drawn, phi if phi > 0 else 1.0, alone=True))
+            fits.append(_on_sample(spec, paper, total, drawn, phi, alone=True))
     return min(filter(None, fits), key=lambda fit: fit.convergence.distance, default=paper)
 
 

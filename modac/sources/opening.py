@@ -56,11 +56,11 @@ def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
         from modac.sources.on_spark import SparkFrame
 
         return SparkFrame(data.to_spark() if ".pandas." in type(data).__module__ else data)
-    if not in_memory and hasattr(data, "collect_batches"):
+    if is_lazy := not in_memory and hasattr(data, "collect_batches"):
         most = _HELD_CELLS // max(len(data.collect_schema()), 1)
         head = data.head(most + 1).collect(engine="streaming")
-        data, in_memory = (head, True) if len(head) <= most else (data, False)
-    is_lazy = not in_memory and hasattr(data, "collect_batches")
+        if len(head) <= most:
+            return HeldFrames({None: head})
     if is_lazy or type(data).__name__ == "DuckDBPyRelation" or _is_arrow_dataset(data):
         from modac.sources.scanned import open_query
 
