@@ -2,7 +2,9 @@
 
 import contextlib
 import functools
+import inspect
 import threading
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,8 +29,8 @@ def kernel(
     ``Index`` are matrices of int32. A leading ``real`` is a matrix of either precision. A fixed
     signature keeps read-only inputs, which pandas hands out, from causing a second compilation.
 
-    `helpers` are the plain functions that it calls. They must be in its file, whose changes are all
-    that the cache notices. A kernel releases the GIL unless it is `brief`: getting it back is slow.
+    `helpers` are the plain functions that it calls. A kernel releases the GIL unless it is `brief`:
+    getting it back is slow.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -82,6 +84,9 @@ def _compile(
     arguments = tuple(known[name] for name in signature.split())
     jit: Any = functools.partial(numba.njit, nogil=not brief, **_OPTIONS)
     with contextlib.suppress(RuntimeError, OSError):  # no cache folder can be written
+        # The cache watches only the kernel's own file, so other files' helpers go into its name.
+        foreign = [inspect.getsource(h) for h in helpers if h.__module__ != function.__module__]
+        function.__qualname__ = f"{function.__name__}_{zlib.crc32(''.join(foreign).encode())}"
         compiled = jit(cache=True)(function)
         try:
             compiled.compile(arguments)

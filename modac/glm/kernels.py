@@ -16,7 +16,7 @@ _EXP_SERIES = np.array([1 / math.factorial(k) for k in range(12, -1, -1)])
 _LOG_SERIES = np.array([2 / (2 * k + 1) for k in range(15, -1, -1)])
 
 
-def _terms(
+def unit_terms(
     kind: int, eta: Array, y: Array, saturated: Array, dev: Array, score: Array, curve: Array
 ) -> None:
     """Fill unit deviances, score residuals and working weights; `eta` has one fit a row."""
@@ -53,7 +53,7 @@ def _terms(
             c[i] = rare * (1.0 - rare) if rare > MIN_CURVATURE else MIN_CURVATURE
 
 
-canonical_terms = kernel("int mat vec vec Mat Mat Mat")(_terms)
+canonical_terms = kernel("int mat vec vec Mat Mat Mat")(unit_terms)
 
 
 @kernel("mat vec vec vec vec vec Mat Vec Vec")
@@ -89,7 +89,7 @@ def weigh_rows(
     totals[2] += weight
 
 
-@kernel("int mat vec vec vec vec vec vec Vec Vec", _terms)
+@kernel("int mat vec vec vec vec vec vec Vec Vec", unit_terms)
 def probe(
     kind: int,
     x: Array,
@@ -119,7 +119,7 @@ def probe(
                 change += row[j] * step[j]
             eta[0, i] = value
             swing, low, high = max(swing, abs(change)), max(low, -value), max(high, value)
-        _terms(kind, eta, y[top : top + size], saturated[top : top + size], dev, resid, curve)
+        unit_terms(kind, eta, y[top : top + size], saturated[top : top + size], dev, resid, curve)
         for i in range(size):
             row, pull = x[top + i], weights[top + i] * resid[0, i]
             deviance += weights[top + i] * dev[0, i]

@@ -6,6 +6,7 @@ import numpy as np
 
 from modac.glm import Array
 from modac.glm.jit import kernel
+from modac.glm.kernels import unit_terms
 
 
 @kernel("mat mat vec vec Vec Vec", brief=True)
@@ -147,13 +148,8 @@ def standardise(x: Array, weights: Array, mean: Array, sd: Array, out: Array) ->
                 out[j, i] = (x[i, j] - mean[j]) * inverse
 
 
-# The kernels below work on the slab of rows that starts at `top`. Each stands for several NumPy
-# calls, between which threads would queue for the GIL.
-
-
-@kernel("real int mat vec Mat")
-def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) -> None:
-    """Fill `eta` with the fits' linear predictors."""
+def _predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) -> None:
+    """Fill `eta` with the fits' linear predictors, on the slab of rows that starts at `top`."""
     n = eta.shape[1]
     total = np.empty((1, n), columns.dtype)[0]  # each rank of `empty` is compiled anew
     for f in range(coef.shape[0]):
@@ -166,6 +162,9 @@ def predict(columns: Array, top: int, coef: Array, offset: Array, eta: Array) ->
                     total[i] += b * column[i]
         for i in range(n):
             eta[f, i] = total[i] + offset[i]
+
+
+predict = kernel("real int mat vec Mat")(_predict)
 
 
 def _add_products(columns: Array, top: int, which: Array, vectors: Array, out: Array) -> None:
@@ -195,27 +194,19 @@ def _add_products(columns: Array, top: int, which: Array, vectors: Array, out: A
                 out[f, k + 3] += s3
 
 
-@kernel("real int ints mat mat mat mat Mat Vec Mat", _add_products)
-def accumulate(
-    columns: Array,
+def _weigh(
     top: int,
-    every: Array,
     weights: Array,
     dev: Array,
     score: Array,
     curve: Array,
     sums: Array,
     working: Array,
-    grad: Array,
+    pulls: Array,
 ) -> None:
-    """Add the slab's part to each fit's gradient, and fill in the fits' mean working weights.
-
-    `sums` gains each fit's own deviance, and that of the rows which it leaves out, under the last
-    fit's weights.
-    """
+    """Do all of `accumulate` but the products, whose vectors go into `pulls`."""
     fits, n = dev.shape
-    pulls, last = np.empty((fits, n), columns.dtype), weights[fits - 1, top : top + n]
-    mean = working[top : top + n]
+    last, mean = weights[fits - 1, top : top + n], working[top : top + n]
     for i in range(n):
         mean[i] = 0.0
     for f in range(fits):
@@ -228,6 +219,55 @@ def accumulate(
             mean[i] += w[i] * c[i] * (1.0 / fits)
         sums[0, f] += own
         sums[1, f] += held
+
+
+@kernel("real int ints mat mat mat mat Mat Vec Mat", _weigh, _add_products)
+def accumulate(
+    columns: Array,
+    top: int,
+    every: Array,
+    weights: Array,
+    dev: Array,
+    score: Array,
+    curve: Array,
+    sums: Array,
+    working: Array,
+    grad: Array,
+) -> None:
+    """Add a slab's part to each fit's gradient, and fill in the fits' mean working weights.
+
+    `sums` gains each fit's own deviance, and that of the rows which it leaves out, under the last
+    fit's weights.
+    """
+    pulls = np.empty(dev.shape, columns.dtype)
+    _weigh(top, weights, dev, score, curve, sums, working, pulls)
+    _add_products(columns, top, every, pulls, grad)
+
+
+@kernel(
+    "real int ints mat mat int vec vec vec Mat Vec Mat", _predict, unit_terms, _weigh, _add_products
+)
+def evaluate(
+    columns: Array,
+    top: int,
+    every: Array,
+    weights: Array,
+    coef: Array,
+    kind: int,
+    y: Array,
+    offset: Array,
+    saturated: Array,
+    sums: Array,
+    working: Array,
+    grad: Array,
+) -> None:
+    """`predict`, a canonical loss and `accumulate` at once, since threads queue between calls."""
+    shape = len(coef), len(y)
+    eta, dev, score, curve = np.empty(shape), np.empty(shape), np.empty(shape), np.empty(shape)
+    pulls = np.empty(shape, columns.dtype)
+    _predict(columns, top, coef, offset, eta)
+    unit_terms(kind, eta, y, saturated, dev, score, curve)
+    _weigh(top, weights, dev, score, curve, sums, working, pulls)
     _add_products(columns, top, every, pulls, grad)
 
 

@@ -109,12 +109,16 @@ class Fits:
         sums, self._working = np.zeros((2, len(self.coef))), np.empty(len(problem.y))
         # Through a bytearray, because NumPy gives up the GIL to zero even this much.
         self.gradient = np.frombuffer(bytearray(self.coef.nbytes)).reshape(self.coef.shape)
+        loss, outputs = problem.loss, (sums, self._working, self.gradient)
         for span in self._slabs:
-            eta = np.empty((len(self.coef), span.stop - span.start))
-            kernels.predict(columns, span.start, self.coef, problem.offset[span], eta)
-            terms = problem.loss.terms(eta, problem.y[span], self._saturated[span])
-            outputs = sums, self._working, self.gradient
-            kernels.accumulate(columns, span.start, self._every, self.weights, *terms, *outputs)
+            slab = columns, span.start, self._every, self.weights
+            y, offset, saturated = problem.y[span], problem.offset[span], self._saturated[span]
+            if loss.kind is not None:
+                kernels.evaluate(*slab, self.coef, loss.kind, y, offset, saturated, *outputs)
+                continue
+            eta = np.empty((len(self.coef), len(y)))
+            kernels.predict(columns, span.start, self.coef, offset, eta)
+            kernels.accumulate(*slab, *loss.terms(eta, y, saturated), *outputs)
         self.deviance, self.held_out = sums
 
     def _start_afresh(self, violating: Array) -> None:
