@@ -1,6 +1,6 @@
 """Large tables beside the time it takes to read them: ``python -m benchmarks.files``.
 
-It writes about 6 GB to a temporary folder. Nothing else should run meanwhile.
+It writes about 11 GB to a temporary folder. Nothing else should run meanwhile.
 """
 
 import argparse
@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow.dataset as ds
+import pyarrow.parquet as pq
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
@@ -28,7 +29,9 @@ OTHER = "late ~ C(month) * origin + carrier + cr(distance, df=5, constraints='ce
 _PEAK = """
 import sys
 from modac import DistributedGLM
-str(DistributedGLM.from_formula(sys.argv[1], sys.argv[2:], "binomial").fit().summary())
+paths = sys.argv[3:]
+exec(sys.argv[2])
+str(DistributedGLM.from_formula(sys.argv[1], data, "binomial").fit().summary())
 print(next(line for line in open("/proc/self/status") if line.startswith("VmHWM")).split()[1])
 """
 
@@ -175,13 +178,32 @@ def peers(folder):
     publish(PAGE, "flights", ["peer", "peer, seconds", "modac, seconds", "peer / modac"], table)
 
 
+def one_row_group(paths):
+    whole = Path(paths[0]).parents[1] / f"whole-{len(paths)}.parquet"
+    if not whole.exists():
+        pq.write_table(ds.dataset(paths).to_table(), whole, row_group_size=2**30)
+    return [whole]
+
+
 def memory(folder):
+    dataset = "import pyarrow.dataset as ds; data = ds.dataset(paths)"
+    sources = {
+        "Parquet files": ("data = paths", list),
+        "One file of one row group": ("data = paths", one_row_group),
+        "That file as an Arrow dataset": (dataset, one_row_group),
+        "A Polars lazy frame": ("import polars; data = polars.scan_parquet(paths)", list),
+        "A DuckDB relation": ("import duckdb; data = duckdb.read_parquet(paths)", list),
+    }
     table = []
-    for count in (8, 40):
-        command = [sys.executable, "-c", _PEAK, NUMBERS, *written(folder, numbers, count)]
-        peak = np.median([int(subprocess.check_output(command)) for _ in range(3)]) * 1024
-        table.append([f"{250_000 * count:,}", f"{peak / 1e6:.0f}"])
-    publish(PAGE, "memory", ["rows", "peak memory of the process, MB"], table)
+    for title, (opening, arrange) in sources.items():
+        table.append([title])
+        for count in (8, 40):
+            paths = arrange(written(folder, numbers, count))
+            command = [sys.executable, "-c", _PEAK, NUMBERS, opening, *paths]
+            peak = np.median([int(subprocess.check_output(command)) for _ in range(3)]) * 1024
+            table[-1].append(f"{peak / 1e6:,.0f}")
+        print(table[-1], flush=True)
+    publish(PAGE, "memory", ["source", "2 million rows, MB", "10 million rows, MB"], table)
 
 
 if __name__ == "__main__":
