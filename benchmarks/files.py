@@ -197,13 +197,13 @@ def memory(folder):
     table = []
     for title, (opening, arrange) in sources.items():
         table.append([title])
-        for count in (8, 40):
+        for count in (16, 40):
             paths = arrange(written(folder, numbers, count))
             command = [sys.executable, "-c", _PEAK, NUMBERS, opening, *paths]
-            peak = np.median([int(subprocess.check_output(command)) for _ in range(3)]) * 1024
+            peak = np.median([int(subprocess.check_output(command).split()[-1]) for _ in range(3)]) * 1024
             table[-1].append(f"{peak / 1e6:,.0f}")
         print(table[-1], flush=True)
-    publish(PAGE, "memory", ["source", "2 million rows, MB", "10 million rows, MB"], table)
+    publish(PAGE, "memory", ["source", "4 million rows, MB", "10 million rows, MB"], table)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ from statsmodels.base.distributed_estimation import (
 )
 from threadpoolctl import threadpool_limits
 
-from benchmarks.reporting import publish, timed
+from benchmarks.reporting import publish, side_by_side, timed
 from modac import DistributedGLM, simulate
 
 HERE, PAGE = Path(__file__).parent, "performance.md"
@@ -128,12 +128,14 @@ def _against_peers(y, x, family, count):
         t["modac on one core"] = timed(lambda: fit(y, x, family, count, n_jobs=1), 4)[0]
     repeats = 3 if len(y) < 10**5 else 1
     fit(y[:3000], x[:3000], family, 2, rounds=1, curvature=True)
-    t["modac, `rounds=1`"] = timed(lambda: fit(y, x, family, count, rounds=1), repeats)[0]
+    both = [lambda: fit(y, x, family, count, rounds=1), lambda: glum(y, slopes, family)]
+    (t["modac, `rounds=1`"], _), (by_glum, theirs) = side_by_side(both, repeats)
+    check("glum", theirs, ours)
     t["modac, `rounds=1`, `curvature=True`"] = timed(
         lambda: fit(y, x, family, count, rounds=1, curvature=True), repeats
     )[0]
+    t["glum"] = by_glum
     others = {
-        "glum": (lambda: glum(y, slopes, family), repeats),
         "scikit-learn (no SEs)": (lambda: scikit_learn(y, slopes, family), repeats),
         "statsmodels GLM": (lambda: statsmodels(y, x, family), 1),
     }
