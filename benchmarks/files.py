@@ -200,7 +200,10 @@ def memory(folder):
         for count in (16, 40):
             paths = arrange(written(folder, numbers, count))
             command = [sys.executable, "-c", _PEAK, NUMBERS, opening, *paths]
-            peak = np.median([int(subprocess.check_output(command).split()[-1]) for _ in range(3)]) * 1024
+            peak = (
+                np.median([int(subprocess.check_output(command).split()[-1]) for _ in range(3)])
+                * 1024
+            )
             table[-1].append(f"{peak / 1e6:,.0f}")
         print(table[-1], flush=True)
     publish(PAGE, "memory", ["source", "4 million rows, MB", "10 million rows, MB"], table)

@@ -1,9 +1,12 @@
+import itertools
+
 import matplotlib
+import numpy as np
 import pytest
 from hypothesis import settings
 
 from tests import datasets
-from tests.engines import client, dask_cluster, spark  # noqa: F401
+from tests.engines import client, dask_cluster, dask_frame, spark, spark_frame  # noqa: F401
 
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
@@ -18,3 +21,26 @@ def data():
 @pytest.fixture(scope="session")
 def crashes():
     return datasets.crashes()
+
+
+@pytest.fixture(params=["memory", "pieces", "function", "parquet", "csv", "dask", "spark"])
+def anywhere(request, tmp_path):
+    """A function that gives a frame's rows, in three pieces, as each kind of source in turn."""
+    kind, count = request.param, itertools.count()
+
+    def put(frame):
+        pieces = [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), 3)]
+        folder = tmp_path / f"data{next(count)}"
+        folder.mkdir()
+        if kind in ("parquet", "csv"):
+            for index, piece in enumerate(pieces):
+                getattr(piece, f"to_{kind}")(folder / f"{index}.{kind}", index=False)
+            return folder
+        if kind == "spark":
+            return spark_frame(request.getfixturevalue("spark"), pieces, folder)
+        if kind == "dask":
+            return dask_frame(pieces)
+        return {"memory": frame, "pieces": pieces, "function": lambda: iter(pieces)}[kind]
+
+    put.kind = kind
+    return put

@@ -37,6 +37,26 @@ def claims():
     return _load("MASS", "Insurance").copy()
 
 
+def births():
+    """Birth weights at a hospital in Springfield, Massachusetts, in 1986."""
+    return _load("MASS", "birthwt").copy()
+
+
+def absences():
+    """Days that children in Walgett, New South Wales, were absent from school."""
+    return _load("MASS", "quine").copy()
+
+
+def herds():
+    """Cases of bovine pleuropneumonia, by herd and period."""
+    return _load("lme4", "cbpp").copy()
+
+
+def firms():
+    """Petersen's simulated panel of 500 firms over 10 years."""
+    return _load("sandwich", "PetersenCL").copy()
+
+
 def flights():
     """All flights that left New York in 2013, in the order of their dates."""
     return _load("nycflights13", "flights").copy()

@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from modac import __version__
-from modac.cli import fit, sites
+from modac.cli import fit, predict, sites
 
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100, "show_default": True}
 
@@ -26,6 +26,7 @@ def modac() -> None:
 for _command in (
     fit.demo,
     fit.fit,
+    predict.predict,
     sites.scan,
     sites.plan,
     sites.site,

@@ -77,6 +77,7 @@ def demo() -> None:
     help="A ridge term for the bias correction.",
 )
 @flags.inference
+@click.option("--second-cluster", metavar="COL", help="With --cluster: a second way of clustering.")
 @flags.reading
 @flags.output
 @click.option(
@@ -109,10 +110,15 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     options = flags.inference_arguments(given)
     if options["cov_type"] == "cluster" and not given["cluster"]:
         raise click.UsageError("--cov-type cluster needs --cluster COL.")
+    if given["second_cluster"]:
+        if not given["cluster"]:
+            raise click.UsageError("--second-cluster needs --cluster COL.")
+        options["cov_kwds"] = {"groups": [given["cluster"], given["second_cluster"]]}
 
     from modac import DistributedGLM
     from modac.cli.printing import render
     from modac.inference.contrasts import read_contrasts
+    from modac.inference.ratios import ratio_name
 
     model = DistributedGLM.from_formula(
         formula,
@@ -124,10 +130,12 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     )
     for test in given["tests"]:  # a typing error should not cost a long fit
         read_contrasts(test, model._spec).independent()
+    if given["eform"]:
+        ratio_name(model._spec.loss)
     results = model.fit(n_jobs=given["n_jobs"], progress=given["progress"], **options)
     if given["save"]:
         results.save(given["save"])
     show(
-        render(results, given["tests"], given["style"], given["heterogeneity"]),
+        render(results, given["tests"], given["style"], given["heterogeneity"], given["eform"]),
         given["style"] == "json",
     )

@@ -33,7 +33,7 @@ model = group(
         metavar="NAME",
         help=(
             "gaussian, binomial, poisson, gamma, inverse_gaussian, negative_binomial:ALPHA or "
-            "tweedie:POWER."
+            "tweedie:POWER. In fit, negative_binomial alone estimates alpha."
         ),
     ),
     click.option(
@@ -84,9 +84,11 @@ inference = group(
     ),
     click.option(
         "--cov-type",
-        type=click.Choice(["nonrobust", "HC0", "HC1", "cluster"], case_sensitive=False),
+        type=click.Choice(
+            ["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"], case_sensitive=False
+        ),
         metavar="TYPE",
-        help="The covariance: nonrobust (the default), HC0, HC1 or cluster.",
+        help="The covariance: nonrobust (the default), HC0, HC1, HC2, HC3 or cluster.",
     ),
     click.option(
         "--cluster", "--groups", metavar="COL", help="The clusters of a cluster-robust covariance."
@@ -146,6 +148,7 @@ output = group(
     click.option(
         "--heterogeneity", is_flag=True, help="Test that the partitions share their coefficients."
     ),
+    click.option("--eform", is_flag=True, help="Show odds, rate or risk ratios."),
     click.option(
         "--format",
         "style",
@@ -170,13 +173,14 @@ def _with_parameter(text: str | None) -> tuple[Any, float | None]:
 
 
 def model_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    from modac.glm.families import make_family
+    from modac.glm.families import leaves_alpha_open, make_family
 
     family, parameter = _with_parameter(given["family"])
     link, power = _with_parameter(given["link"])
+    is_open = leaves_alpha_open(family) and parameter is None and link in (None, "log")
     names = ("offset", "exposure", "freq_weights", "var_weights", "missing")
     return {
-        "family": make_family(family or "", link, parameter, power),
+        "family": family if is_open else make_family(family or "", link, parameter, power),
         **{name: given[name] for name in names},
     }
 

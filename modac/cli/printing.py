@@ -7,7 +7,6 @@ import click
 import pandas as pd
 
 from modac.glm import families
-from modac.results.summary import notes
 from modac.storage import files
 from modac.tables import markup
 
@@ -19,6 +18,7 @@ def render(
     tests: Sequence[str] = (),
     style: str = "text",
     heterogeneity: bool = False,
+    eform: bool = False,
     extra: dict[str, Any] | None = None,
 ) -> str:
     """The fit and the tests as text. `extra` are further fields for JSON."""
@@ -33,15 +33,15 @@ def render(
         )
         tables["heterogeneity"] = pd.concat([overall, test.terms]).rename_axis("Heterogeneity")
     if style == "json":
-        return files.layout(files.plain(_fields(results, tables) | (extra or {})))
+        return files.layout(files.plain(_fields(results, tables, eform) | (extra or {})))
     if style == "csv":
         # A table of numbers has no place for these, and warnings have been given already.
-        for note in notes(results._estimate):
+        for note in results._notes(eform):
             if not note.startswith("Warning"):
                 click.echo(f"modac: note: {note}", err=True)
-        parts = [_coefficients(results), *tables.values()]
+        parts = [_coefficients(results, eform), *tables.values()]
         return "\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts)
-    summary = getattr(results.summary(), f"as_{style}")()
+    summary = getattr(results.summary(eform=eform), f"as_{style}")()
     return "\n\n".join([summary, *(_table(table, style) for table in tables.values())])
 
 
@@ -50,13 +50,18 @@ def _test_row(test: Any) -> list[Any]:
     return [float(test.statistic), test.distribution, int(df), float(test.pvalue)]
 
 
-def _coefficients(results: Any) -> pd.DataFrame:
+def _coefficients(results: Any, eform: bool) -> pd.DataFrame:
     if results.method == "vote":
         columns = {"coef": results.params, "votes": results.votes}
     else:
         limits = results.conf_int()
         columns = {"coef": results.params, "std_err": results.bse, "statistic": results.tvalues}
         columns |= {"pvalue": results.pvalues, "lower": limits[0], "upper": limits[1]}
+    if eform:
+        ratios = results._coefficients(None, 0.05, True)
+        columns["ratio"] = ratios.iloc[:, 0]
+        if "lower" in columns:
+            columns |= {"ratio_lower": ratios.iloc[:, -2], "ratio_upper": ratios.iloc[:, -1]}
     return pd.DataFrame(columns).rename_axis("term")
 
 
@@ -78,7 +83,7 @@ def _table(table: pd.DataFrame, style: str) -> str:
     )
 
 
-def _fields(results: Any, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
+def _fields(results: Any, tables: dict[str, pd.DataFrame], eform: bool) -> dict[str, Any]:
     """A quantity that cannot be had is null, as is NaN."""
     fields: dict[str, Any] = {
         "formula": getattr(results.model, "formula", None),
@@ -90,6 +95,13 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
         fields["conf_int"] = {
             name: list(limits) for name, *limits in results.conf_int().itertuples()
         }
+    if eform:
+        ratios = _coefficients(results, True).filter(like="ratio")
+        fields["ratios"] = ratios.rename(columns=lambda name: name.removeprefix("ratio_")).to_dict(
+            "index"
+        )
+    if hasattr(results, "alpha_se"):
+        fields |= {"alpha": results.family.alpha, "alpha_se": results.alpha_se}
     plain = ("nobs", "df_model", "df_resid", "scale", "method", "rounds", "converged", "cov_type")
     fields |= {
         name: getattr(results, name, None) for name in (*plain, "llf", "deviance", "aic", "bic")
@@ -99,6 +111,6 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame]) -> dict[str, Any]:
         for key, table in tables.items()
     }
     return fields | {
-        "notes": notes(results._estimate),
+        "notes": results._notes(eform),
         "partitions": results.partitions.to_dict("records"),
     }

@@ -190,13 +190,18 @@ def combine(
     gathered = Exchange(summaries)
     results, (worth, advice) = wrap(gathered.estimate), gathered.advice()
     text = render(
-        results, given["tests"], given["style"], given["heterogeneity"], {"another_round": worth}
+        results,
+        given["tests"],
+        given["style"],
+        given["heterogeneity"],
+        given["eform"],
+        {"another_round": worth},
     )
     if given["save"]:
         results.save(given["save"])
     if forest:
         try:
-            results.plot_forest(forest[0]).savefig(forest[1], dpi=150)
+            results.plot_forest(forest[0], eform=given["eform"]).savefig(forest[1], dpi=150)
         except (ImportError, ValueError) as error:
             raise click.UsageError(str(error)) from None
     if following:

@@ -25,11 +25,23 @@ def _kind_of(path: str) -> tuple[str | None, Any]:
         return "plot", None
     if data.startswith(_RASTERS):
         return "plot", None
+    if re.match(rb'[^\n]*[,\t]"?prediction"?\r?\n', data) or _ends_in_predictions(path, data):
+        return "predictions", None
     with contextlib.suppress(ValueError, AttributeError, RecursionError):
         content = json.loads(data if whole else data.partition(b",")[0] + b"}")
         if str(content.get("format")).startswith("modac."):
             return content["format"].removeprefix("modac."), content
     return None, None
+
+
+def _ends_in_predictions(path: str, data: bytes) -> bool:
+    if not data.startswith(b"PAR1"):
+        return False
+    import pyarrow.parquet as pq
+
+    with contextlib.suppress(ValueError, OSError):
+        return pq.read_schema(path).names[-1:] == ["prediction"]
+    return False
 
 
 def check_outputs(

@@ -1,5 +1,6 @@
 """The frozen design, which builds the same columns from any piece of the data."""
 
+import itertools
 import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,7 +16,7 @@ from modac.design.factor import Coding, Factor
 from modac.design.formula import MAX_COLUMNS, Formula
 from modac.design.scope import Scope, no_column
 from modac.design.transforms import State
-from modac.errors import DataError, FormulaError
+from modac.errors import DataError, FormulaError, OptionError, listing
 from modac.glm import Array
 
 # One run of columns: the product of its factors, each numeric (None) or with a coding.
@@ -43,11 +44,27 @@ class Coded(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The columns' names, the range of each term, and the blocks that fill them in order."""
+    """The columns' names, the range of each term, and the blocks that fill them in order.
+
+    If some of the blocks' columns are left out, `kept` marks the others.
+    """
 
     names: tuple[str, ...]
     terms: Mapping[str, range]
     blocks: tuple[Block, ...]
+    kept: Array | None = None
+
+    def without(self, dropped: Sequence[str]) -> "Layout":
+        if unknown := [name for name in dropped if name not in self.names]:
+            raise OptionError(
+                f"drop_cols has {listing(unknown)}; the columns are {listing(self.names, 20)}."
+            )
+        kept = ~np.isin(self.names, dropped)
+        if not kept.any():
+            raise OptionError("drop_cols leaves no column. Keep at least one.")
+        before = [0, *np.cumsum(kept).tolist()]
+        terms = {term: range(before[s.start], before[s.stop]) for term, s in self.terms.items()}
+        return Layout(tuple(itertools.compress(self.names, kept)), terms, self.blocks, kept)
 
 
 @dataclass(frozen=True)
@@ -58,6 +75,7 @@ class Design:
     scope: Scope
     factors: Mapping[str, Factor]
     states: Mapping[str, State]
+    dropped: tuple[str, ...] = ()
 
     def __getstate__(self) -> dict[str, Any]:
         # Compiled code and patsy's objects do not pickle, and are rebuilt on demand.
@@ -89,6 +107,9 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
+        return self._whole_layout().without(self.dropped) if self.dropped else self._whole_layout()
+
+    def _whole_layout(self) -> Layout:
         terms = self.formula.terms
         plain = all(
             len(t) == 1 and self.factors[t[0]] == Factor(t[0]) for t in terms[not terms[0] :]
@@ -129,7 +150,8 @@ class Design:
     @cached_property
     def constant_coef(self) -> Array:
         """Coefficients that give every row the value 1, or zeros if the design shows none."""
-        constant_coef, start = np.zeros(len(self.layout.names)), 0
+        kept, start = self.layout.kept, 0
+        constant_coef = np.zeros(len(self.layout.names if kept is None else kept))
         for block in self.layout.blocks:
             parts = [None if coding is None else _constant_of(coding) for _, coding in block]
             if all(part is not None for part in parts):
@@ -137,7 +159,11 @@ class Design:
                 constant_coef[start : start + len(weights)] = weights[:, 0]
                 break
             start += self.block_width(block)
-        return constant_coef
+        return (
+            constant_coef
+            if kept is None
+            else constant_coef[kept] * (not constant_coef[~kept].any())
+        )
 
     def block_width(self, block: Block) -> int:
         return math.prod(self.factors[c].width if k is None else len(k.suffixes) for c, k in block)
@@ -151,7 +177,7 @@ class Design:
     def row_entries(self) -> int:
         """How many numbers a compact row takes: only those it can fill, if at most a third."""
         p, entries = len(self.layout.names), sum(map(self.block_entries, self.layout.blocks))
-        return entries if 3 * entries <= p else p
+        return entries if 3 * entries <= p and not self.dropped else p
 
     @property
     def is_mostly_zero(self) -> bool:

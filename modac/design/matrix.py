@@ -3,7 +3,8 @@
 Each builder also says whether all entries are finite, which saves reading them again.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+import itertools
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ def _columns(block: Block, encoded: Mapping[str, Array], rows: slice) -> Array:
     return parts[0] if len(parts) == 1 else products(parts, rows.stop - rows.start)
 
 
+def _kept(design: Design, strip: Array) -> Array:
+    return strip if design.layout.kept is None else strip[design.layout.kept]
+
+
 def dense_matrix(
     design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = in_turn
 ) -> tuple[Array, bool]:
@@ -43,7 +48,7 @@ def dense_matrix(
     def fill(rows: slice) -> float:
         # Columns are gathered as the rows of a strip, then turned over in cache-sized tiles.
         strip = np.concatenate([_columns(block, encoded, rows) for block in design.layout.blocks])
-        return _turn(np.ascontiguousarray(strip), x[rows])
+        return _turn(np.ascontiguousarray(_kept(design, strip)), x[rows])
 
     # A height that is no power of two keeps the strip's rows from sharing cache lines.
     sums = mapper(fill, _runs(n, max(2**19 // p, 2048) // 8 * 8 + 8))
@@ -53,9 +58,27 @@ def dense_matrix(
 def column_major_matrix(design: Design, encoded: Mapping[str, Array], n: int) -> tuple[Array, bool]:
     """The same in Fortran's order, which spares turning it over."""
     parts = [_columns(block, encoded, slice(0, n)) for block in design.layout.blocks]
-    strip = np.concatenate(parts, out=np.empty((len(design.layout.names), n)))
+    strip = _kept(design, np.concatenate(parts, out=np.empty((sum(map(len, parts)), n))))
     with np.errstate(all="ignore"):
         return strip.T, bool(np.isfinite(strip.ravel() @ strip.ravel()))
+
+
+def columns_of(
+    design: Design, codes: Collection[str], encoded: Mapping[str, Array], n: int
+) -> tuple[Array, Array]:
+    """The positions of the columns that these factors enter, and those columns, one in each row."""
+    blocks, kept = design.layout.blocks, design.layout.kept
+    touched = [any(code in codes for code, _ in block) for block in blocks]
+    parts = [_columns(block, encoded, slice(0, n)) for block in itertools.compress(blocks, touched)]
+    mask, strip = (
+        np.repeat(touched, list(map(design.block_width, blocks))),
+        np.vstack([np.empty((0, n)), *parts]),
+    )
+    return (
+        (np.flatnonzero(mask), strip)
+        if kept is None
+        else (np.flatnonzero(mask[kept]), strip[kept[mask]])
+    )
 
 
 @kernel("mat Mat")

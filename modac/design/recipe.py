@@ -23,13 +23,12 @@ class Recipe:
     loss: Loss
     roles: Mapping[str, Hashable] = field(default_factory=dict)
     missing: str = "drop"
-    groups: Hashable = None
+    groups: tuple[Hashable, ...] = ()
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns to read."""
-        groups = [] if self.groups is None else [self.groups]
-        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *groups]))
+        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *self.groups]))
 
     def build(
         self,
@@ -44,8 +43,8 @@ class Recipe:
         roles, locate = self.role_values(frame), locate or self.locator(frame)
         encoded = self.design.encode(frame, self.design.factors)
         rows, keep = self.assemble(encoded, roles, locate, among, matrix)
-        if self.groups is not None:
-            rows = replace(rows, groups=cluster_ids(frame[self.groups], keep, locate)[keep])
+        if self.groups:
+            rows = replace(rows, groups=cluster_ids([frame[n] for n in self.groups], keep, locate))
         return rows, keep
 
     def role_values(self, frame: pd.DataFrame) -> dict[str, Array]:

@@ -129,7 +129,14 @@ def numbers(values: Any, name: object) -> Array:
         raise DataError(f"{name!r} must be numeric ({error}). Correct or convert it.") from None
 
 
-def cluster_ids(column: pd.Series, keep: Array, locate: Locate) -> Array:
+def cluster_ids(columns: Sequence[pd.Series], keep: Array, locate: Locate) -> Array:
+    """The kept rows' `Rows.groups`, for one way of clustering or two."""
+    ids = [_hashed(column, keep, locate)[keep] for column in columns]
+    crossed = [pd.util.hash_array(ids[0]) ^ second for second in ids[1:]]
+    return np.column_stack([*ids, *crossed])
+
+
+def _hashed(column: pd.Series, keep: Array, locate: Locate) -> Array:
     """Hash cluster labels, so that a cluster has one id in all pieces, whatever their dtypes."""
     codes, uniques = pd.factorize(column)
     remedy = "Fill it in, or remove those rows before building the model."
@@ -138,10 +145,15 @@ def cluster_ids(column: pd.Series, keep: Array, locate: Locate) -> Array:
     return pd.util.hash_array(np.array([*texts, ""], dtype=object))[codes]
 
 
-def check_roles(family: Any, missing: str, *values: Any) -> dict[str, Any]:
+def check_missing(missing: Any) -> str:
+    """statsmodels' "none" checks nothing, and fails on a missing value. So it means "raise"."""
+    if missing not in ("drop", "raise", "none"):
+        raise OptionError(f"missing must be 'drop', 'raise' or 'none', not {missing!r}.")
+    return "raise" if missing == "none" else missing
+
+
+def check_roles(family: Any, *values: Any) -> dict[str, Any]:
     """Check the arguments that every way to build a model shares, and give the roles in use."""
-    if missing not in ("drop", "raise"):
-        raise OptionError(f"missing must be 'drop' or 'raise', not {missing!r}.")
     roles = {role: value for role, value in zip(ROLES, values, strict=True) if value is not None}
     if "exposure" in roles and not Loss(family).log_link:
         raise OptionError("exposure needs the log link. With another link, use offset.")

@@ -1,7 +1,7 @@
 """What a model is, apart from its rows."""
 
 import hashlib
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -32,6 +32,11 @@ class Spec:
         The columns whose coefficients each partition keeps for itself.
     contrasts
         If the columns are combinations H beta, which no row has: a hash of what gives them meaning.
+    free_alpha
+        Whether the negative binomial's alpha is estimated. A fit's `family` then holds the
+        estimate, or is Poisson's if that is 0.
+    labelled
+        Whether results come as pandas objects.
     """
 
     columns: tuple[str, ...]
@@ -45,6 +50,8 @@ class Spec:
     missing: str = "drop"
     varying: tuple[str, ...] = ()
     contrasts: str | None = None
+    free_alpha: bool = False
+    labelled: bool = True
 
     @classmethod
     def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":
@@ -128,6 +135,11 @@ class Spec:
 
     def pick(self, mask: Array) -> tuple[str, ...]:
         return tuple(self.names[j] for j in np.flatnonzero(mask))
+
+    def renamed(self, columns: Sequence[str]) -> "Spec":
+        if not len(set(map(str, columns))) == len(columns) == len(self.columns):
+            raise OptionError(f"exog_names must be {len(self.columns)} different names.")
+        return replace(self, columns=tuple(map(str, columns)))
 
     def forgetting_absent(self) -> "Spec":
         """The spec for other rows than the design was learned from, which may have more levels."""

@@ -7,6 +7,7 @@ import numpy as np
 from modac.errors import (
     AliasWarning,
     ConvergenceWarning,
+    ModacWarning,
     PrecisionWarning,
     SeparationWarning,
     listing,
@@ -42,7 +43,7 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
         yield ConvergenceWarning(
             f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
             "had not settled. The estimate may lie on the edge of the link's range; try another "
-            "link or fewer terms."
+            "link or fewer terms. If you set maxiter, raise it."
         )
     link = f"the {type(spec.family.link).__name__} link"
     if convergence.boundary:
@@ -72,6 +73,11 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             "The robust standard errors are provisional: they rest on each partition's or "
             "batch's own residuals, and are off where those are small or differ. A pass at the "
             "combined estimate makes them exact."
+        )
+    if spec.free_alpha and spec.loss.is_poisson:
+        yield ModacWarning(
+            "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
+            "this is the Poisson fit."
         )
     if not np.isfinite(estimate.factor).all():
         yield PrecisionWarning(

@@ -1,11 +1,12 @@
 """From the last round to an estimate with its covariance."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from modac.design.spec import Spec
-from modac.errors import DataError, warn
+from modac.errors import DataError, PrecisionWarning, listing, warn
 from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate, Fit
 from modac.glm import Solution
@@ -19,17 +20,27 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     """Scale the covariance, and warn once of each thing that the user must know."""
     combined, solution = fit.combined, fit.solution
     scale = common_phi(spec.loss, options, combined, solution, first=fit.convergence.rounds == 1)
-    factor, clusters, sandwich = solution.factor * np.sqrt(scale), 0, combined.sandwich
+    factor, counts, sandwich = solution.factor * np.sqrt(scale), [0], combined.sandwich
     if fit.voted:
         solution, factor = fit.voted, np.zeros((len(spec.names), 0))
     elif sandwich is not None:
-        factor, clusters = sandwich.factor(solution.factor)
-        factor = factor * np.sqrt(_small_sample_factor(options, combined, solution, clusters))
+        correction = functools.partial(_small_sample_factor, options, combined, solution)
+        factor, counts, added = sandwich.factor(solution.factor, correction)
+        if (added > 2e-3).any():
+            warn(
+                "The two-way covariance has negative eigenvalues, which were set to zero. That "
+                f"raises the standard errors of {listing(spec.pick(added > 2e-3))}. Few clusters, "
+                "or dummies for them, are the usual cause.",
+                PrecisionWarning,
+            )
         sandwich = None if isinstance(sandwich.meat, Clusters) else sandwich.for_x()
     # What is left out here comes close to raw rows, or is of no further use.
     kept = tuple(replace(one, sandwich=None, sketch=None) for one in combined.densities or ())
     combined = replace(combined, ranges=None, densities=kept or None, sandwich=sandwich)
-    estimate = Estimate(spec, options, combined, solution, fit.convergence, scale, factor, clusters)
+    estimate = Estimate(
+        spec, options, combined, solution, fit.convergence, scale, factor, counts[0]
+    )
+    estimate = replace(estimate, other_clusters=sum(counts[1:]), path=fit.path)
     if fit.measure is not None:
         estimate = replace(estimate, measures=fit.measure(combined, solution, scale))
     for caution in cautions(estimate):
@@ -43,7 +54,7 @@ def _small_sample_factor(
     n, k = combined.totals.size, solution.rank + combined.nuisance
     if options.cov_type == "cluster" and clusters < 2:
         raise DataError("cov_type='cluster' needs at least two clusters. Check the groups column.")
-    if options.cov_type == "HC0" or not options.use_correction:
+    if options.cov_type in ("HC0", "HC2", "HC3") or not options.use_correction:
         return 1.0
     if n <= k:
         return np.nan

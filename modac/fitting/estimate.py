@@ -53,6 +53,7 @@ class Fit:
 
     After a vote, `solution` is still the densities' own, and `voted` is what the user gets.
     `measure` gives measures of fit at a dispersion, if they can be had without a slow pass.
+    `path` is that of `newton.Outcome`, as far as plain rounds were taken.
     """
 
     combined: CombinedDensity
@@ -61,6 +62,7 @@ class Fit:
     basis: Array | None = None
     voted: Solution | None = None
     measure: Callable[[CombinedDensity, Solution, float], Mapping[str, FitMeasures]] | None = None
+    path: tuple[tuple[float, Array], ...] = ()
 
     @property
     def reported(self) -> Solution:
@@ -73,11 +75,21 @@ class Fit:
 
 
 @dataclass(frozen=True)
+class Constraints:
+    """``matrix @ beta = values``."""
+
+    matrix: Array
+    values: Array
+
+
+@dataclass(frozen=True)
 class Estimate:
     """All that results are made of.
 
     `factor` is F with covariance ``F F'``, dispersion and sandwich included. `measures` are
-    those of the "fitted" and the "null" model, if the last pass brought them along.
+    those of the "fitted" and the "null" model, if the last pass brought them along. With two ways
+    of clustering, `clusters` and `other_clusters` count those of each. `penalty` is an elastic
+    net's alpha by column, and `alpha_se` the standard error of a negative binomial's alpha.
     """
 
     spec: Spec
@@ -89,6 +101,11 @@ class Estimate:
     factor: Array
     clusters: int = 0
     measures: Mapping[str, FitMeasures] = field(default_factory=dict)
+    other_clusters: int = 0
+    constraints: Constraints | None = None
+    penalty: Array | None = None
+    alpha_se: float | None = None
+    path: tuple[tuple[float, Array], ...] = ()
 
     @property
     def parameters(self) -> int:
@@ -102,7 +119,8 @@ class Estimate:
     @property
     def df_inference(self) -> float:
         """The denominator's degrees of freedom, in t and F tests."""
-        df = self.clusters - 1 if self.clusters else self.df_resid
+        clusters = min(self.clusters, self.other_clusters or self.clusters)
+        df = clusters - 1 if clusters and self.options.df_correction else self.df_resid
         return int(df) if df % 1 == 0 else df
 
     @property
@@ -111,10 +129,14 @@ class Estimate:
 
     def covariance_factor(self) -> Array:
         """`factor`, or the reason why this estimate allows no inference."""
-        if self.options.method == "vote":
+        if self.options.selects:
+            is_vote = self.options.method == "vote"
+            what, remedy = (
+                ("method='vote'", "method='modac'") if is_vote else ("fit_regularized", "fit")
+            )
             raise UnavailableError(
-                "method='vote' gives no standard errors, p-values or tests: an estimate after "
-                "selection has no valid distribution. Use method='modac' for inference."
+                f"{what} gives no standard errors, p-values or tests: an estimate after "
+                f"selection has no valid distribution. Use {remedy} for inference."
             )
         return self.factor
 
@@ -136,4 +158,4 @@ class Estimate:
         ridged = options.ridge > 0 and (
             self.convergence.rounds == 1 or self.convergence.batches > 1
         )
-        return self.spec.loss.quadratic and not options.own_scale and not ridged
+        return self.spec.loss.quadratic and not (options.own_scale or ridged or self.constraints)

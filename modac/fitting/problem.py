@@ -1,7 +1,7 @@
 """A model together with its rows."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from modac.design.spec import Spec
@@ -13,6 +13,7 @@ from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.dispersion import kept_phis
 from modac.method.options import Options
 from modac.method.partition_model import PartitionModel
+from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.sources.base import Execution, Source
 from modac.sources.labels import listed
@@ -28,6 +29,7 @@ class FitProblem:
     source: Source
     execution: Execution
     sample_rows: int = DEFAULTS["sample_rows"]
+    solver: Solver = field(default_factory=Solver)
 
     @property
     def ignores_pilots(self) -> bool:

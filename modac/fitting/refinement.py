@@ -34,7 +34,9 @@ def refine(
         objective.rows = totals.rows - (old.totals.rows if old else 0)
         fallback = earlier.solution.coef if earlier else spec.null_model(totals)
         before = newton.Iterate(first.combined, None, point, first.solution, not options.ridge)
+    # The way to an optimum on the boundary is long, and cannot be cut short.
     thorough = spec.loss.may_crawl and options.rounds is None and earlier is None
+    thorough = thorough and problem.solver.allows(newton.MAX_ROUNDS)
     outcome = newton.refine(
         objective,
         start,
@@ -42,7 +44,7 @@ def refine(
         earlier=before,
         tolerance=EXACT if options.method == "mle" else CLOSE,
         rounds=options.rounds and options.rounds - 1,
-        limit=boundary.PATIENCE if thorough else newton.MAX_ROUNDS,
+        limit=boundary.PATIENCE if thorough else problem.solver.maxiter or newton.MAX_ROUNDS,
         proves=problem.proves,
     )
     if thorough and not boundary.is_trusted(outcome, objective, spec.loss):
@@ -63,4 +65,4 @@ def refine(
             replace(was, nuisance=now.nuisance, varying=now.varying)
             for was, now in zip(first.combined.infos, last.infos, strict=True)
         )
-    return Fit(last, outcome.solution, convergence, basis)
+    return Fit(last, outcome.solution, convergence, basis, path=outcome.path)

@@ -8,12 +8,15 @@ from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate, Fit
 from modac.fitting.feasibility import confirm
 from modac.fitting.in_memory import InMemoryFit
+from modac.fitting.negative_binomial import fit_negative_binomial
 from modac.fitting.one_reading import one_reading
 from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.own_intercepts import OwnInterceptsFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
+from modac.fitting.steering import from_start, polish
 from modac.fitting.two_passes import TwoPassFit
+from modac.glm.sandwich import Robust, Sandwich
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
@@ -24,15 +27,27 @@ from modac.sources.base import one_blas_thread
 @one_blas_thread()
 def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
     """Fit the problem's rows, together with those that `earlier` has summed up."""
-    found = None if earlier else _by_a_shortcut(problem)
-    if found is None:
+    if problem.spec.free_alpha:
+        found, spec, alpha_se = fit_negative_binomial(problem, reach)
+        return replace(finish(replace(problem, spec=spec), found), alpha_se=alpha_se)
+    if earlier is not None:
         own = problem.reduce(problem.first_round(), "round 1")
-        found = _from_first_round(problem, own, earlier)
-    return finish(problem, found, earlier)
+        return finish(problem, _from_first_round(problem, own, earlier), earlier)
+    return finish(problem, reach(problem))
+
+
+def reach(problem: FitProblem) -> Fit:
+    """Take all the rounds that the options ask for."""
+    found = from_start(problem) or _by_a_shortcut(problem)
+    if found is None:
+        found = _from_first_round(problem, problem.reduce(problem.first_round(), "round 1"))
+    return polish(problem, found)
 
 
 def _by_a_shortcut(problem: FitProblem) -> Fit | None:
     """The default fit does not depend on the pilots, so some data have a quicker way to it."""
+    if not problem.solver.allows(10):  # a shortcut's steps are not counted one by one
+        return None
     in_memory = InMemoryFit.of(problem)
     if in_memory and (found := in_memory.quasi_newton()):
         return found
@@ -60,11 +75,13 @@ def _from_first_round(
 def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:
     """Conclude, after one more pass at the estimate itself if a sandwich is wanted."""
     found = confirm(problem, found, old_rows=earlier is not None)
-    robust, basis, coef = problem.options.robust, found.basis, found.solution.coef
+    robust = problem.options.robust
+    if problem.solver.observed and problem.spec.loss.kind is None:
+        factor = _sandwich(problem, found, Robust(False, True)).bread_factor(found.solution.factor)
+        if factor is not None:  # else the fit is at no maximum, and says so
+            found = replace(found, solution=replace(found.solution, factor=factor))
     if robust is not None and problem.source.repeatable:
-        point = coef if basis is None else np.linalg.solve(basis, coef)
-        step = NextRound(problem.model_after(found.combined.infos), point, None, basis, robust)
-        sandwich = replace(problem.reduce(step, "covariance").sandwich, basis=basis)
+        sandwich = _sandwich(problem, found, robust)
         if earlier is not None and earlier.combined.sandwich is not None:
             sandwich = earlier.combined.sandwich + sandwich
         found = replace(found, combined=replace(found.combined, sandwich=sandwich))
@@ -75,3 +92,12 @@ def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> 
         now = replace(now, converged=exact, provisional=bool(robust), batches=was.batches + 1)
         found = replace(found, convergence=now)
     return conclude(problem.spec, problem.options, found)
+
+
+def _sandwich(problem: FitProblem, found: Fit, robust: Robust) -> Sandwich:
+    basis, point, factor = found.basis, found.solution.coef, found.solution.factor
+    if basis is not None:
+        point, factor = np.linalg.solve(basis, point), np.linalg.solve(basis, factor)
+    robust = replace(robust, factor=factor) if robust.power else robust
+    step = NextRound(problem.model_after(found.combined.infos), point, None, basis, robust)
+    return replace(problem.reduce(step, "covariance").sandwich, basis=basis)

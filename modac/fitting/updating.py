@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from modac.design.spec import Spec
 from modac.errors import OptionError, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
@@ -32,6 +33,15 @@ def update(
         raise OptionError(
             "A cluster may span old and new rows, so clustered results cannot be updated."
         )
+    if options.cov_type in ("HC2", "HC3"):
+        raise OptionError("New rows change the old rows' leverages, so use HC0 or HC1 to update.")
+    if spec.free_alpha:
+        raise OptionError(
+            "An estimated alpha needs all rows. To update, fix it: fit with the family "
+            f"NegativeBinomial(alpha={getattr(spec.family, 'alpha', 0):.4g}), or Poisson for 0."
+        )
+    if earlier.constraints or earlier.penalty is not None:
+        raise OptionError("A constrained or regularized fit cannot be updated. Fit all rows anew.")
     lost = earlier.convergence.separated or earlier.convergence.moving
     if lost and earlier.convergence.rounds > 1:
         raise OptionError(
@@ -43,27 +53,36 @@ def update(
             "The fit lies on the boundary of the link's range, where a density cannot stand for "
             "the old rows. Fit all rows anew."
         )
+    partitions = spec.partition_column if partitions is None else partitions
+    execution = Execution.of(n_jobs, options.seed, progress)
+    source = open_further(spec, data, partitions, given, file_options, execution, "update")
+    estimate = fit(FitProblem(spec, options, source, execution), earlier)
+    return replace(estimate, combined=_relabelled(estimate, earlier.combined.infos, source.named))
+
+
+def open_further(
+    spec: Spec,
+    data: Any,
+    partitions: Any,
+    given: Mapping[str, Any],
+    file_options: Any,
+    execution: Execution,
+    wanted: str,
+) -> Source:
+    """Other rows of a model that is built already, with the roles that are `given` anew."""
     roles = {**spec.roles, **{role: value for role, value in given.items() if value is not None}}
     if needed := [role for role, value in roles.items() if value is None]:
         raise OptionError(
-            f"The model got {listing(needed)} as an array, so update needs it for the new rows."
+            f"The model got {listing(needed)} as an array, so {wanted} needs it for the new rows."
         )
     for role in ("offset", "exposure"):
         if role in roles and role not in spec.roles:
             raise OptionError(f"The model has no {role}, so the new rows cannot have one.")
-    partitions = spec.partition_column if partitions is None else partitions
-    execution = Execution.of(n_jobs, options.seed, progress)
-
-    source: Source
     if spec.design is not None:
-        source = open_batch(spec, data, partitions, roles, file_options, execution)
-    elif isinstance(data, tuple) and len(data) == 2:
-        _, source = open_arrays(*data, spec.family, partitions, roles, spec.missing, like=spec)
-    else:
-        raise OptionError("For a model of arrays, new_data must be a pair (endog, exog).")
-
-    estimate = fit(FitProblem(spec, options, source, execution), earlier)
-    return replace(estimate, combined=_relabelled(estimate, earlier.combined.infos, source.named))
+        return open_batch(spec, data, partitions, roles, file_options, execution)
+    if isinstance(data, tuple) and len(data) == 2:
+        return open_arrays(*data, spec.family, partitions, roles, spec.missing, like=spec)[1]
+    raise OptionError("For a model of arrays, the new data must be a pair (endog, exog).")
 
 
 def _relabelled(estimate: Estimate, old: tuple[PartitionInfo, ...], named: bool) -> CombinedDensity:

@@ -52,6 +52,16 @@ def as_family(family: Any) -> Any:
     return family
 
 
+def leaves_alpha_open(family: Any) -> bool:
+    """Whether `family` is the negative binomial's name alone, which asks for alpha's estimate."""
+    return isinstance(family, str) and _key(family) == "negativebinomial"
+
+
+def _key(name: str) -> str:
+    key = "".join(filter(str.isalpha, name.lower()))
+    return _ALIASES.get(key, key)
+
+
 def make_family(
     name: str,
     link: str | None = None,
@@ -74,8 +84,7 @@ def make_family(
 def _make(
     known: dict[str, Any], what: str, name: str, parameter: float | None, options: dict[str, Any]
 ) -> Any:
-    key = "".join(filter(str.isalpha, name.lower()))
-    key = _ALIASES.get(key, key)
+    key = _key(name)
     if key not in known:
         quasi = " For a quasi-likelihood, add scale='X2'." if key.startswith("quasi") else ""
         raise OptionError(f"Unknown {what} {name!r}. Choose from {listing(known, 20)}.{quasi}")

@@ -39,7 +39,8 @@ class Loss:
     def __init__(self, family: Any) -> None:
         self.family, self.link = family, family.link
         self.binomial = isinstance(family, families.Binomial)
-        counts = isinstance(family, families.Poisson | families.NegativeBinomial)
+        self.is_poisson = isinstance(family, families.Poisson)
+        counts = self.is_poisson or isinstance(family, families.NegativeBinomial)
         self.unit_scale = self.binomial or counts
         power = getattr(family, "var_power", None)
         self.real_valued = isinstance(family, families.Gaussian) or power == 0
@@ -127,16 +128,20 @@ class Loss:
         return valid, eta
 
     def observed_curvature(self, eta: Array, y: Array) -> Array:
-        """Minus the score's slope, by central differences: links need not offer a second one."""
+        """Minus the score's slope. Central differences serve where the formula may not."""
         if self.kind is not None:
             return self.terms(eta, y).curvature
-        if self.edges:  # which a difference could step over
-            terms, eta = self._general_terms(eta, y), self._off_the_edges(eta, y)[1]
+        # A difference could step over an edge, and a user's link need not have a second derivative.
+        if self.edges or type(self.link).__module__.startswith("statsmodels."):
+            terms, inside = self._general_terms(eta, y), self._off_the_edges(eta, y)[1]
             with np.errstate(all="ignore"):
-                mu, slope = self.link.inverse(eta), self.link.inverse_deriv(eta)
+                mu, slope = self.link.inverse(inside), self.link.inverse_deriv(inside)
                 spread = slope * self.family.variance.deriv(mu) / self.family.variance(mu)
-                bend = self.link.inverse_deriv2(eta) / slope - spread
-                return np.nan_to_num(terms.curvature - terms.score * bend)
+                bend = self.link.inverse_deriv2(inside) / slope - spread
+                exact = terms.curvature - terms.score * bend
+            is_clipped = ((mu < 1e-12) | (self.binomial & (mu > 1 - 1e-12))) & self.zero_is_boundary
+            if self.edges or (np.isfinite(exact).all() and not is_clipped.any()):
+                return np.nan_to_num(exact)
         # A power of the mean has units, so the step must follow its size.
         relative = isinstance(self.link, links.Power)
         step = 1e-5 * (np.maximum(np.abs(eta), 1e-100) if relative else 1.0)

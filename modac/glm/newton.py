@@ -63,7 +63,8 @@ class Iterate(Generic[E]):
 class Outcome(Generic[E]):
     """Where the rounds ended. `separated` and `moving` mark coefficients that did not settle.
 
-    `on_edge` marks the columns that hold a fitted mean on an edge of the link's range.
+    `on_edge` marks the columns that hold a fitted mean on an edge of the link's range. `path`
+    has each round's deviance over its dispersion, and its point.
     """
 
     last: Iterate[E]
@@ -74,6 +75,7 @@ class Outcome(Generic[E]):
     separated: Array
     moving: Array
     on_edge: Array = field(default_factory=lambda: np.zeros(0, dtype=bool))
+    path: tuple[tuple[float, Array], ...] = ()
 
 
 def refine(
@@ -100,12 +102,13 @@ def refine(
             current = evaluate(objective, best, earlier)
 
     watch = _Watch(earlier.solution if earlier and earlier.trusted else current.solution)
-    count, before = 0, np.inf
+    count, before, path = 0, np.inf, []
     while True:
         count += 1
         solution, phi = current.solution, objective.dispersion(current.expansion, current.solution)
         step = step_length(current.expansion.quadratic, solution.decrement, phi)
         watch.see(solution)
+        path.append((current.deviance / (phi or 1.0), current.point))
         converged = has_converged(step, before, watch.grown, solution, tolerance) or proves(current)
         runaway = running_away(step, before, watch.grown)
         if (
@@ -133,6 +136,7 @@ def refine(
         step=step,
         separated=separated,
         moving=(moving & (not converged)) | (not feasible),
+        path=tuple(path),
     )
 
 

@@ -17,6 +17,7 @@ class Rows:
     `weights` is the product of the frequency weights, variance weights and binomial trials, and
     `y` a proportion where there are trials. The likelihood needs the three apart. A row with
     `copies` stands for so many equal rows of the data, which `weights` and `freq` count already.
+    `groups` has a column of cluster ids for each way of clustering, and one for two ways together.
     """
 
     x: Any  # a C-ordered array, except in tasks that ask for compact rows

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from modac.errors import UnavailableError
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem, require_rows
 from modac.glm import Array, Partition, Quadratic, Solution, solve
@@ -97,6 +98,8 @@ def compare_partitions(
 ) -> list[Comparison]:
     """Each partition's comparison, from its density if that was kept and otherwise from a pass."""
     estimate.covariance_factor()
+    if estimate.constraints:
+        raise UnavailableError(f"{wanted} is not offered under constraints. Use the plain fit.")
     combined, solution = estimate.combined, estimate.solution
     if problem is not None and len(combined.infos) > 1:
         problem.warn_if_arbitrary(wanted)

@@ -82,6 +82,17 @@ def by_name(values: Any, names: list[str]) -> Array:
     return np.asarray(values, dtype=float)
 
 
+def coefficients(values: Any, names: list[str], argument: str) -> Array:
+    """One number for each coefficient. NaN, which stands for an aliased one, becomes 0."""
+    try:
+        point = np.atleast_1d(by_name(values, names))
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"{argument} must be numbers for the coefficients. {error}") from None
+    if point.shape != (len(names),) or np.isinf(point).any():
+        raise OptionError(f"{argument} needs {len(names)} finite values, for {listing(names, 20)}.")
+    return np.nan_to_num(point)
+
+
 def _as_matrix(given: Any, p: int) -> Array:
     try:
         matrix = np.atleast_2d(np.asarray(given, dtype=float))

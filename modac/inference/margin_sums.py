@@ -1,23 +1,28 @@
 """Marginal effects of the design's columns and their derivatives, as sums over rows."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from modac.glm import Array, Loss, Partition, Rows
 from modac.glm.rows import slabs
+from modac.glm.sparse import column_sums
 from modac.glm.sums import Additive
 
 
 @dataclass(frozen=True)
 class Averages(Additive):
-    """Weighted sums of the columns and the offset, and which columns are not only 0 and 1."""
+    """Weighted sums of the columns and the offset; which columns are not only 0 and 1, and which
+    are not only whole numbers from 0 up.
+    """
 
     weight: float
     x: Array
     offset: float
     graded: Array
+    uncounted: Array
 
 
 def averages(partition: Partition) -> Averages:
@@ -25,9 +30,9 @@ def averages(partition: Partition) -> Averages:
     for rows in partition.blocks:
         weights = people(rows)
         graded = (rows.x * rows.x != rows.x).any(axis=0)
-        parts.append(
-            Averages(weights.sum(), weights @ rows.x, float(weights @ rows.offset), graded)
-        )
+        uncounted = (rows.x != np.abs(np.round(rows.x))).any(axis=0)
+        sums = weights.sum(), weights @ rows.x, float(weights @ rows.offset)
+        parts.append(Averages(*sums, graded, uncounted))
     return sum(parts[1:], parts[0])
 
 
@@ -45,13 +50,18 @@ class EffectSums(Additive):
 
 @dataclass(frozen=True)
 class Effects:
-    """Sums the effects. Each entry of `discrete` is a column, and the columns to zero beside it."""
+    """Sums the effects. Each entry of `discrete` is a column, and the columns to zero beside it.
+
+    The columns in `counts` go from one less to one more, and those in `fixed` are set to a value.
+    """
 
     loss: Loss
     coef: Array
     log_y: bool
     log_x: bool
     discrete: Sequence[tuple[int, Array]]
+    counts: Sequence[int] = ()
+    fixed: Mapping[int, float] = field(default_factory=dict)
 
     def __call__(self, partition: Partition) -> EffectSums:
         p = len(self.coef)
@@ -61,6 +71,7 @@ class Effects:
         return total
 
     def of(self, x: Array, offset: Array, weights: Array) -> EffectSums:
+        x = self._set(x)
         eta = x @ self.coef + offset
         _, slope, bend = self._response(eta)
         if self.log_x:
@@ -79,7 +90,34 @@ class Effects:
             jacobian[column] = (weights * (high_slope - low_slope)) @ x
             jacobian[column, group] = 0.0
             jacobian[column, column] = weights @ high_slope
+        for column in self.counts:
+            (low, low_slope, _), (high, high_slope, _) = (
+                self._response(eta + side * self.coef[column]) for side in (-1, 1)
+            )
+            effects[column] = weights @ (high - low) / 2
+            jacobian[column] = (weights * (high_slope - low_slope)) @ x / 2
+            jacobian[column, column] += weights @ (high_slope + low_slope) / 2
         return EffectSums(weights.sum(), effects, jacobian)
+
+    def by_row(self, x: Array, offset: Array) -> Array:
+        x = self._set(x)
+        eta = x @ self.coef + offset
+        effects = np.outer(self._response(eta)[1], self.coef) * (x if self.log_x else 1.0)
+        for column, group in self.discrete:
+            baseline = eta - x[:, group] @ self.coef[group]
+            effects[:, column] = (
+                self._response(baseline + self.coef[column])[0] - self._response(baseline)[0]
+            )
+        for column in self.counts:
+            low, high = (self._response(eta + side * self.coef[column])[0] for side in (-1, 1))
+            effects[:, column] = (high - low) / 2
+        return effects
+
+    def _set(self, x: Array) -> Array:
+        if self.fixed:
+            x = x.copy()
+            x[:, list(self.fixed)] = list(self.fixed.values())
+        return x
 
     def _response(self, eta: Array) -> tuple[Array, Array, Array]:
         """The mean, or its logarithm, with its first two derivatives."""
@@ -89,3 +127,26 @@ class Effects:
             if self.log_y:
                 return np.log(mu), slope / mu, bend / mu - (slope / mu) ** 2
         return mu, slope, bend
+
+
+@dataclass(frozen=True)
+class MeanPrediction:
+    """Sums the weight, the prediction, and then its gradient by the coefficients."""
+
+    loss: Loss
+    coef: Array
+    linear: bool
+
+    def __call__(self, partition: Partition) -> Array:
+        return np.sum(
+            [self.of(r.x, r.x @ self.coef + r.offset, people(r)) for r in partition.blocks], axis=0
+        )
+
+    def of(self, x: Any, eta: Array, weights: Array) -> Array:
+        with np.errstate(all="ignore"):
+            value, slope = (
+                (eta, 1.0)
+                if self.linear
+                else (self.loss.mean(eta), self.loss.link.inverse_deriv(eta))
+            )
+        return np.array([weights.sum(), weights @ value, *column_sums(x, weights * slope)])

@@ -1,6 +1,7 @@
-"""Average marginal effects."""
+"""Marginal effects of the design's columns, as statsmodels' ``get_margeff`` has them."""
 
 import collections
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,8 +14,13 @@ from modac.errors import ModacWarning, OptionError, UnavailableError, listing, w
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem, require_rows
 from modac.glm import Array
+from modac.glm.sparse import dense
 from modac.inference.margin_sums import Effects, averages
+from modac.inference.medians import column_medians
 from modac.inference.wald import z_or_t_test
+from modac.method.arguments import one_of
+from modac.sources.arrays import design_matrix
+from modac.sources.lazy import held
 from modac.tables.summaries import Summary, coefficient_table
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
@@ -28,19 +34,31 @@ class MarginalEffects:
     ----------
     names : list of str
     margeff, margeff_se, tvalues, pvalues : ndarray
+        With ``at="all"`` there is only `margeff`, with one row for each row of the data.
     margeff_cov : ndarray
         By the delta method, from the fit's covariance.
     margeff_options : dict
     """
 
     names: list[str]
-    margeff_cov: Array
+    margeff: Array
     margeff_options: dict[str, Any]
-    _test: ContrastResults
+    _inference: tuple[Array, ContrastResults] | None = None
+
+    def _inferred(self) -> tuple[Array, ContrastResults]:
+        if self._inference is None:
+            raise UnavailableError(
+                "With at='all' there is only margeff. Use at='overall' for tests."
+            )
+        return self._inference
 
     @property
-    def margeff(self) -> Array:
-        return self._test.effect
+    def _test(self) -> ContrastResults:
+        return self._inferred()[1]
+
+    @property
+    def margeff_cov(self) -> Array:
+        return self._inferred()[0]
 
     @property
     def margeff_se(self) -> Array:
@@ -78,40 +96,92 @@ class MarginalEffects:
         return summary
 
 
-def marginal_effects(
-    estimate: Estimate, problem: FitProblem | None, at: str, method: str, dummy: bool
+def rows_for_effects(estimate: Estimate, problem: FitProblem | None, wanted: str) -> FitProblem:
+    estimate.covariance_factor()
+    if estimate.spec.varying:
+        raise UnavailableError(
+            "Marginal effects are not offered with varying terms. Put the partitions' column into "
+            "the formula instead."
+        )
+    return require_rows(problem, wanted)
+
+
+def column_effects(
+    estimate: Estimate,
+    problem: FitProblem | None,
+    at: str,
+    method: str,
+    atexog: Any,
+    dummy: bool,
+    count: bool,
 ) -> MarginalEffects:
     """See `DistributedGLMResults.get_margeff`."""
-    factor, spec, solution = estimate.covariance_factor(), estimate.spec, estimate.solution
-    if at not in ("overall", "mean"):
-        raise OptionError(f"at must be 'overall' or 'mean', not {at!r}.")
-    if method not in _METHODS:
-        raise OptionError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
-    if dummy and method.endswith("ex"):
-        raise OptionError("A dummy has no relative change, so dummy=True needs 'dydx' or 'eydx'.")
-    if spec.varying:
-        raise UnavailableError("Marginal effects are not offered with varying terms.")
-    problem = require_rows(problem, "get_margeff")
-    _warn_of_shared_variables(spec)
-    sums = problem.reduce(averages, "averaging") if dummy or at == "mean" else None
-    discrete = _discrete(spec, ~sums.graded) if sums and dummy else []
-    effects = Effects(
-        spec.loss, solution.coef, method.startswith("ey"), method.endswith("ex"), discrete
-    )
-    if sums and at == "mean":
-        total = effects.of(
-            sums.x[None] / sums.weight, np.array([sums.offset / sums.weight]), np.ones(1)
+    spec, solution = estimate.spec, estimate.solution
+    at = one_of("at", at, ("overall", "mean", "median", "zero", "all"))
+    method = one_of("method", method, tuple(_METHODS))
+    if (dummy or count) and (method.endswith("ex") or at == "zero"):
+        raise OptionError(
+            "dummy=True and count=True take a discrete change, so they need 'dydx' or 'eydx', and "
+            "another point than at='zero'."
         )
-    else:
-        total = problem.reduce(effects, "marginal effects")
+    problem = rows_for_effects(estimate, problem, "get_margeff")
+    _warn_of_shared_variables(spec)
+    fixed, given = _at_exog(atexog, spec)
+    needs_sums = dummy or count or at in ("mean", "zero") or given is not None
+    sums = problem.reduce(averages, "averaging") if needs_sums else None
+    discrete = _discrete(spec, ~sums.graded) if sums and dummy else []
+    counts = np.flatnonzero(sums.graded & ~sums.uncounted).tolist() if sums and count else []
+    logs = method.startswith("ey"), method.endswith("ex")
+    effects = Effects(spec.loss, solution.coef, *logs, discrete, counts, fixed)
+
+    # The rows at which to evaluate, with the offset last; None for all those of the data.
+    points = None
+    if sums and given is not None:
+        given = np.column_stack([given, np.full(len(given), sums.offset / sums.weight)])
+        points = getattr(np, at)(given, axis=0) if at in ("mean", "median") else given
+    elif sums and at == "mean":
+        points = np.append(sums.x, sums.offset) / sums.weight
+    elif at == "median":
+        points = column_medians(problem)
+    if sums and at == "zero":
+        points = np.append(sums.x * (spec.constant_coef != 0), sums.offset) / sums.weight
 
     shown = (spec.constant_coef == 0) | (np.count_nonzero(spec.constant_coef) > 1)
-    blank = np.where(solution.aliased[shown], np.nan, 1 / total.weight)
-    effect, root = total.effects[shown] * blank, total.jacobian[shown] @ factor * blank[:, None]
-    test = z_or_t_test(estimate, effect, np.linalg.norm(root, axis=1))
-    return MarginalEffects(
-        list(spec.pick(shown)), root @ root.T, {"at": at, "method": method, "dummy": dummy}, test
+    names, blank = list(spec.pick(shown)), np.where(solution.aliased[shown], np.nan, 1.0)
+    options = {"at": at, "method": method, "dummy": dummy, "count": count}
+    if points is not None:
+        x, offset = np.atleast_2d(points)[:, :-1], np.atleast_2d(points)[:, -1]
+    elif at == "all":
+        rows = held(problem.source, "at='all'").rows
+        x, offset = dense(rows.x), rows.offset
+    if at == "all":
+        return MarginalEffects(names, effects.by_row(x, offset)[:, shown] * blank, options)
+    total = (
+        problem.reduce(effects, "marginal effects")
+        if points is None
+        else effects.of(x, offset, np.ones(len(x)))
     )
+    blank /= total.weight
+    effect, root = (
+        total.effects[shown] * blank,
+        total.jacobian[shown] @ estimate.factor * blank[:, None],
+    )
+    test = z_or_t_test(estimate, effect, np.linalg.norm(root, axis=1))
+    return MarginalEffects(names, effect, options, (root @ root.T, test))
+
+
+def _at_exog(atexog: Any, spec: Spec) -> tuple[dict[int, float], Array | None]:
+    """The columns to hold at a value, or else whole rows of the design."""
+    if not isinstance(atexog, Mapping):
+        return {}, None if atexog is None else design_matrix(atexog, spec.names)
+    places: dict[Any, int] = {
+        key: j for j, name in enumerate(spec.names) for key in (j, name, j - len(spec.names))
+    }
+    if unknown := [key for key in atexog if key not in places]:
+        raise OptionError(
+            f"atexog has {listing(unknown)}. Use positions, or the names {listing(spec.names, 20)}."
+        )
+    return {places[key]: float(value) for key, value in atexog.items()}, None
 
 
 def _discrete(spec: Spec, binary: Array) -> list[tuple[int, Array]]:
@@ -130,6 +200,6 @@ def _warn_of_shared_variables(spec: Spec) -> None:
     if repeated := [name for name, count in uses.items() if count > 1]:
         warn(
             f"{listing(repeated)} enter several columns. Each effect is of one column with the "
-            "others held fixed, not of the variable.",
+            "others held fixed. For the effect of the variable, use marginal_effects.",
             ModacWarning,
         )

@@ -5,12 +5,14 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from modac.errors import OptionError, UnavailableError, listing
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
 from modac.inference.comparison import Comparison
+from modac.inference.ratios import ratio_name
 from modac.inference.region import conf_region
 from modac.inference.simultaneous import simultaneous
 from modac.method.arguments import check_level
@@ -68,9 +70,23 @@ def _own_estimates(
     return means, errors, estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
 
 
+def _label_estimates(ax: Any, ratio: str | None, alpha: float) -> None:
+    """With a `ratio`, the estimates are its logarithms, and the axis is marked in the ratio."""
+    what = ratio.capitalize() if ratio else "Estimate"
+    ax.set_xlabel(f"{what} and {100 * (1 - alpha):g}% confidence interval")
+    if ratio:
+        from matplotlib.ticker import MaxNLocator
+
+        ends = np.exp(np.clip(ax.get_xlim(), -300, 300))
+        locator = MaxNLocator(6, steps=[1, 2, 5, 10]) if ends[1] < 5 * ends[0] else _log_ticks(ends)
+        ticks = [tick for tick in locator.tick_values(*ends) if ends[0] <= tick <= ends[1]]
+        ax.set_xticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
+
+
 def plot_coefficients(
-    estimate: Estimate, contrast: Any, alpha: float, method: str | None, ax: Any
+    estimate: Estimate, contrast: Any, alpha: float, method: str | None, ax: Any, eform: bool
 ) -> Any:
+    ratio = ratio_name(estimate.spec.loss) if eform else None
     table = simultaneous(estimate, contrast, method or "bonferroni", alpha)
     ax, rows = _rows(ax, list(table.index)), np.arange(len(table))
     reach = estimate.distribution.isf(alpha / 2) * table["se"]
@@ -81,15 +97,21 @@ def plot_coefficients(
     low, high = table["estimate"] - reach, table["estimate"] + reach
     ax.hlines(rows, low, high, _PART, linewidth=2.4, label="singly")
     ax.plot(table["estimate"], rows, "o", color="black", markersize=3.5)
-    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+    _label_estimates(ax, ratio, alpha)
     if method:
         ax.legend(fontsize="small")
     return ax.figure
 
 
 def plot_forest(
-    estimate: Estimate, comparisons: Sequence[Comparison], name: str, alpha: float, ax: Any
+    estimate: Estimate,
+    comparisons: Sequence[Comparison],
+    name: str,
+    alpha: float,
+    ax: Any,
+    eform: bool,
 ) -> Any:
+    ratio = ratio_name(estimate.spec.loss) if eform else None
     means, errors, mean, error = _own_estimates(estimate, comparisons, name)
     labels = [info.label for info in estimate.combined.infos]
     ax, rows = _rows(ax, [*labels, "Combined"]), np.arange(len(labels))
@@ -119,7 +141,7 @@ def plot_forest(
     diamond = mean + whole * np.array([-1, 0, 1, 0]), len(rows) + np.array([0, 0.4, 0, -0.4])
     ax.fill(*diamond, color=_WHOLE)
     ax.set_title(_title(name))
-    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% confidence interval")
+    _label_estimates(ax, ratio, alpha)
     return ax.figure
 
 
@@ -184,6 +206,23 @@ def plot_cv(estimate: Estimate, partition: Hashable, ax: Any) -> Any:
     ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
     ax.set_title(_title(f"Partition {info.label}"))
+    ax.legend(fontsize="small")
+    return ax.figure
+
+
+def plot_calibration(table: pd.DataFrame, title: str, ax: Any) -> Any:
+    ax = _axes(ax, 5.2, 5.6)
+    style = {"fmt": "o", "color": _PART, "ecolor": "0.6", "markersize": 5, "capsize": 2}
+    ax.errorbar(
+        table["predicted"],
+        table["observed"],
+        1.96 * table["se"],
+        **style,
+        label="bins, with 95% error bars",
+    )
+    ends = [min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())]
+    ax.plot(ends, ends, color=_GUIDE, linestyle="--", linewidth=0.9, label="perfect calibration")
+    ax.set(xlim=ends, ylim=ends, xlabel="Mean prediction", ylabel="Mean response", title=title)
     ax.legend(fontsize="small")
     return ax.figure
 

@@ -17,6 +17,10 @@ def _fixed_phi(loss: Loss, options: Options) -> float | None:
     return 1.0 if options.own_scale or (options.scale is None and loss.unit_scale) else None
 
 
+def is_phi_estimated(loss: Loss, options: Options) -> bool:
+    return _fixed_phi(loss, options) is None
+
+
 def _per_degree(total: float, density: Density, parameters: int) -> float:
     spare = density.totals.size - parameters
     return total / spare if spare > 0 else np.nan

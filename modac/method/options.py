@@ -13,7 +13,20 @@ from modac.method.arguments import flag, one_of, real_number, whole_number, word
 from modac.method.defaults import DEFAULTS
 
 METHODS = ("modac", "meta", "vote", "mle")
-COV_TYPES = ("nonrobust", "HC0", "HC1", "cluster")
+# statsmodels' names of methods, which all mean the pooled MLE.
+OPTIMISERS = (
+    "irls",
+    "newton",
+    "nm",
+    "bfgs",
+    "lbfgs",
+    "powell",
+    "cg",
+    "ncg",
+    "basinhopping",
+    "minimize",
+)
+COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
 
 
 @dataclass(frozen=True)
@@ -36,6 +49,7 @@ class Options:
     min_group: int
     use_t: bool
     seed: int
+    df_correction: bool = True
 
     @property
     def own_scale(self) -> bool:
@@ -45,7 +59,13 @@ class Options:
     def robust(self) -> Robust | None:
         if self.cov_type == "nonrobust":
             return None
-        return Robust(self.cov_type == "cluster", self.bread == "observed")
+        power = {"HC2": 1, "HC3": 2}.get(self.cov_type, 0)
+        return Robust(self.cov_type == "cluster", self.bread == "observed", power=power)
+
+    @property
+    def selects(self) -> bool:
+        """Whether the estimate comes from a selection of columns, and so has no distribution."""
+        return self.method in ("vote", "elastic_net")
 
     @property
     def tunes_lasso(self) -> bool:
@@ -75,7 +95,11 @@ class Options:
 def check_options(arguments: Mapping[str, Any], loss: Loss, repeatable: bool) -> Options:
     """Check the arguments that are a fit's, and that they go together and suit the data."""
     given = SimpleNamespace(**{**DEFAULTS, **arguments})
-    method, scale = one_of("method", given.method, METHODS), given.scale
+    method = "mle" if str(given.method).lower() in OPTIMISERS else given.method
+    method, scale = (
+        one_of("method", method, METHODS, " or an optimiser of statsmodels"),
+        given.scale,
+    )
     options = Options(
         method=method,
         rounds=_rounds(given.rounds, method, repeatable),
@@ -125,8 +149,8 @@ def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
         clash = "method='vote' gives no inference, so cov_type and use_t do not apply."
     elif voting and options.L1_wt == 0:
         clash = "With L1_wt=0 every partition votes for every column. Use L1_wt above 0."
-    elif options.cov_type == "cluster" and not repeatable:
-        clash = f"cov_type='cluster' needs a pass at the combined estimate. {_ONCE}"
+    elif options.cov_type in ("cluster", "HC2", "HC3") and not repeatable:
+        clash = f"cov_type={options.cov_type!r} needs a pass at the combined estimate. {_ONCE}"
     elif robust and options.ridge > 0 and options.rounds == 1:
         clash = (
             "A sandwich does not describe a one-round fit with ridge. Drop ridge, or allow more "
@@ -160,13 +184,19 @@ def _rounds(rounds: Any, method: str, repeatable: bool) -> int | None:
 
 
 def _covariance(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
-    cov_type = one_of("cov_type", cov_type, COV_TYPES)
+    if str(cov_type).lower().startswith(("hac", "nw-")):
+        raise OptionError(
+            f"cov_type={cov_type!r} needs an order of the rows, which partitions do not have. "
+            "Use cov_type='cluster', with each series or each period as a cluster."
+        )
+    cov_type = one_of(
+        "cov_type", "nonrobust" if str(cov_type).lower() == "eim" else cov_type, COV_TYPES
+    )
     if not isinstance(cov_kwds, Mapping | None):
         raise OptionError("cov_kwds must be a dict, such as {'groups': 'hospital'}.")
     given = dict(cov_kwds or {})
-    allowed = {"nonrobust": [], "cluster": ["groups", "use_correction", "bread"]}.get(
-        cov_type, ["bread"]
-    )
+    by_cluster = ["groups", "use_correction", "df_correction", "bread"]
+    allowed = {"nonrobust": [], "cluster": by_cluster}.get(cov_type, ["bread"])
     if extra := [key for key in given if key not in allowed]:
         takes = f"takes {listing(allowed)}" if allowed else "takes none"
         raise OptionError(f"cov_kwds has {listing(extra)}, but cov_type={cov_type!r} {takes}.")
@@ -175,5 +205,7 @@ def _covariance(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
     return {
         "cov_type": cov_type,
         "use_correction": flag("use_correction", given.get("use_correction", True)),
+        "df_correction": given.get("df_correction") is None
+        or flag("df_correction", given["df_correction"]),
         "bread": one_of("bread", given.get("bread", "observed"), ("observed", "expected")),
     }

@@ -1,10 +1,14 @@
 """Estimates, their covariance, and the facts about a fit."""
 
+import copy
+import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base._constraints import LinearConstraints
 from statsmodels.base.model import LikelihoodModelResults
 
 from modac.errors import OptionError, UnavailableError
@@ -13,12 +17,11 @@ from modac.fitting.problem import FitProblem
 from modac.glm import Array
 from modac.inference.contrasts import by_name
 from modac.method.arguments import check_level
-from modac.results.rowless import RowlessModel
+from modac.results.model_base import ModelBase
 
 _DESCRIPTIONS = {
     "nonrobust": "Standard errors assume that the variance function is correctly specified.",
-    "HC0": "Standard errors are robust to heteroscedasticity (HC0).",
-    "HC1": "Standard errors are robust to heteroscedasticity (HC1).",
+    **{f"HC{k}": f"Standard errors are robust to heteroscedasticity (HC{k})." for k in range(4)},
     "cluster": "Standard errors are robust to correlation within clusters.",
 }
 
@@ -26,7 +29,7 @@ _DESCRIPTIONS = {
 class ResultsBase(LikelihoodModelResults):
     """`problem` can read the rows again; it is None for combined, updated or loaded results."""
 
-    def __init__(self, estimate: Estimate, problem: FitProblem | None, model: RowlessModel) -> None:
+    def __init__(self, estimate: Estimate, problem: FitProblem | None, model: ModelBase) -> None:
         # The base class would store a covariance matrix, which is derived on demand here.
         solution, options = estimate.solution, estimate.options
         self._estimate, self._spec = estimate, estimate.spec
@@ -34,17 +37,67 @@ class ResultsBase(LikelihoodModelResults):
         self._known: dict[str, Any] = dict(estimate.measures)
         self._data_attr: list[str] = []
         self.initialize(model, np.where(solution.aliased, np.nan, solution.coef))
-        self.family, self.use_t = estimate.spec.family, options.use_t
-        self.method, self.cov_type = options.method, options.cov_type
+        self.family, self.method = estimate.spec.family, options.method
+        if estimate.spec.free_alpha and estimate.spec.loss.is_poisson:
+            self.family = copy.copy(self.family)
+            self.family.alpha = 0.0
         self.cov_kwds = {"description": _DESCRIPTIONS[options.cov_type]}
-        self.scale = np.nan if options.own_scale else estimate.scale
+        self.scale = np.float64(np.nan if options.own_scale else estimate.scale)
         self.rounds, self.converged = estimate.convergence.rounds, estimate.convergence.converged
         self.nobs = estimate.combined.totals.rows
         self.df_model = estimate.parameters - 1
         self.df_resid = int(estimate.df_resid) if estimate.df_resid % 1 == 0 else estimate.df_resid
-        if estimate.clusters:
-            self.n_groups = estimate.clusters
-            self.df_resid_inference = estimate.clusters - 1
+        if clusters := estimate.clusters:
+            self.n_groups = (
+                (clusters, estimate.other_clusters) if estimate.other_clusters else clusters
+            )
+        if estimate.constraints:
+            matrix, values = estimate.constraints.matrix, estimate.constraints.values
+            self.constraints = LinearConstraints(matrix, values[:, None], estimate.spec.names)
+            self.k_constr = len(values)
+
+    # statsmodels' users and its own tools change the inference by setting the next four.
+
+    def _set_option(self, **changes: Any) -> None:
+        self._estimate = replace(self._estimate, options=replace(self._estimate.options, **changes))
+
+    @property
+    def use_t(self) -> bool:
+        """Whether tests and intervals use the t and F distributions."""
+        return self._estimate.options.use_t
+
+    @use_t.setter
+    def use_t(self, value: bool) -> None:
+        self._set_option(use_t=bool(value))
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance."""
+        return self._estimate.options.cov_type
+
+    @cov_type.setter
+    def cov_type(self, value: str) -> None:
+        self._set_option(cov_type=value)
+
+    @property
+    def cov_params_default(self) -> Array:
+        """The covariance behind all standard errors and tests."""
+        return self._square(self._factor)
+
+    @cov_params_default.setter
+    def cov_params_default(self, cov: Any) -> None:
+        if cov is not None:
+            self._estimate = replace(self._estimate, factor=self._factor_for(cov))
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The denominator's degrees of freedom in t and F tests."""
+        return self._estimate.df_inference
+
+    @df_resid_inference.setter
+    def df_resid_inference(self, df: int) -> None:
+        self._estimate = replace(self._estimate, clusters=int(df) + 1, other_clusters=0)
+        self._set_option(df_correction=True)
 
     @property
     def _factor(self) -> Array:
@@ -69,15 +122,16 @@ class ResultsBase(LikelihoodModelResults):
     @property
     def tvalues(self) -> Array:
         """Each estimate over its standard error."""
+        is_fixed = (self.bse == 0) & bool(self._estimate.constraints)
         with np.errstate(all="ignore"):
-            return self.params / self.bse
+            return np.where(is_fixed, np.nan, self.params / self.bse)
 
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values, from the normal distribution or, with `use_t`, from Student's."""
         return 2 * self._estimate.distribution.sf(np.abs(self.tvalues))
 
-    @property
+    @functools.cached_property
     def normalized_cov_params(self) -> Array:
         """The inverse of the information at unit dispersion."""
         self._estimate.covariance_factor()
@@ -166,6 +220,28 @@ class ResultsBase(LikelihoodModelResults):
                 "status": [info.status for info in infos],
             }
         )
+
+    @property
+    def alpha_se(self) -> float:
+        """The standard error of an estimated ``family.alpha``; NaN if that is 0."""
+        if not self._spec.free_alpha:
+            raise UnavailableError("Only family='negative_binomial' estimates alpha.")
+        return np.nan if self._estimate.alpha_se is None else self._estimate.alpha_se
+
+    @property
+    def fit_history(self) -> dict[str, Any]:
+        """The number of Newton steps as "iteration"; and, as in statsmodels, a list of the "params"
+        and of the "deviance" over the dispersion, which start with inf.
+        """
+        estimate = self._estimate
+        last = max(estimate.combined.quadratic.deviance - estimate.solution.decrement, 0.0)
+        path = [*estimate.path, (last / (estimate.scale or 1.0), estimate.solution.coef)]
+        deviances, points = ([np.inf, *part] for part in zip(*path, strict=True))
+        return {
+            "iteration": len(estimate.path) or self.rounds - 1,
+            "deviance": deviances,
+            "params": points,
+        }
 
     @property
     def doubtful(self) -> list[str]:

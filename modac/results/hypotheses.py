@@ -14,10 +14,17 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 from statsmodels.stats.multitest import multipletests
 
 from modac.errors import OptionError, listing
+from modac.fitting.estimate import Estimate
 from modac.glm import Array
 from modac.inference.contrasts import read_contrasts
-from modac.inference.wald import covariance_root, testable, z_or_t_test
+from modac.inference.wald import covariance_root, testable, untested_removed, z_or_t_test
 from modac.results.base import ResultsBase
+
+
+def _is_fixed(estimate: Estimate, hypothesis: Any) -> bool:
+    """Whether the fit's constraints leave its rows nothing to vary."""
+    root = read_contrasts(hypothesis, estimate.spec).matrix @ estimate.factor
+    return bool(estimate.constraints) and not root.any()
 
 
 class Hypotheses(ResultsBase):
@@ -82,7 +89,9 @@ class Hypotheses(ResultsBase):
         -------
         statsmodels ContrastResults
         """
-        contrasts = testable(self._estimate, r_matrix)
+        contrasts = untested_removed(self._estimate, testable(self._estimate, r_matrix))
+        if not len(contrasts.matrix):
+            raise OptionError("The fit was made under this hypothesis. Test it with score_test.")
         gap = contrasts.matrix @ self._estimate.solution.coef - contrasts.values
         if invcov is None:
             lower = covariance_root(self._estimate, contrasts, self._factor_for(cov_p))
@@ -142,7 +151,7 @@ class Hypotheses(ResultsBase):
         named += extra_constraints or []
         rows = []
         for _, matrix in named:
-            if not len(matrix):
+            if not len(matrix) or _is_fixed(self._estimate, matrix):
                 rows.append([np.nan, np.nan, 0, self._estimate.df_inference])
                 continue
             test = self.wald_test(matrix, scalar=scalar)
@@ -185,6 +194,8 @@ class Hypotheses(ResultsBase):
         factor, spec = self._factor, self._spec
         factors = spec.design.factors if spec.design else {}
         known = {term: one for term, one in factors.items() if term in spec.terms and one.levels}
+        if spec.design and spec.design.dropped:
+            raise OptionError("t_test_pairwise is not offered with drop_cols. Use t_test.")
         if term_name not in known:
             raise OptionError(
                 f"{term_name!r} is not a categorical main effect. The model has "

@@ -1,33 +1,45 @@
 """Measures of fit. Each is exact: taken from exact sums, or from one more pass, or absent."""
 
 import contextlib
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from modac.errors import ModacError, OptionError
+from modac.fitting.estimate import Estimate
 from modac.fitting.measures import FitMeasures, Measure
 from modac.fitting.objective import PooledObjective
-from modac.fitting.problem import check_unchanged, require_rows
+from modac.fitting.problem import FitProblem, check_unchanged, require_rows
 from modac.glm import Partition, Rows, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
-from modac.glm.rows import MappedPartition
+from modac.method.arguments import one_of, real_number
 from modac.method.partition_model import PartitionModel
 from modac.results.base import ResultsBase
+from modac.sources.changed import OnChangedRows
 
 
 def _constant(rows: Rows) -> Rows:
     return replace(rows, x=np.ones((len(rows), 1)))
 
 
-@dataclass(frozen=True)
-class _OnNull:
-    task: Callable[[Partition], Any]
+def _on_null(problem: FitProblem, task: Callable[[Partition], Any], title: str = "") -> Any:
+    return problem.reduce_rows(OnChangedRows(task, _constant), "null model", varying=False)
 
-    def __call__(self, partition: Partition) -> Any:
-        return self.task(MappedPartition(partition, _constant))
+
+def null_intercept(estimate: Estimate, problem: FitProblem) -> float:
+    spec, totals = estimate.spec, estimate.combined.totals
+    start = totals.intercept(spec.loss)
+    # The start is the answer without an offset, and for these two losses with one.
+    if not spec.has_offset or spec.loss.kind in (GAUSSIAN, POISSON):
+        return start
+    reduce, model = functools.partial(_on_null, problem), PartitionModel(spec.loss, np.ones(1))
+    objective = PooledObjective(reduce, model, lambda *_: estimate.scale, totals.rows)
+    return boundary.maximum_likelihood(
+        objective, spec.loss, totals, np.array([start])
+    ).solution.coef[0]
 
 
 class Measures(ResultsBase):
@@ -72,20 +84,11 @@ class Measures(ResultsBase):
                     total.at(total.constant_coef * start).deviance, estimate.scale
                 )
             problem = require_rows(self._problem, wanted)
-
-            def reduce(task: Callable[[Partition], Any], title: str) -> Any:
-                return problem.reduce_rows(_OnNull(task), "null model", varying=False)
-
-            model, point = PartitionModel(spec.loss, np.ones(1)), np.array([start])
-            # The start is the answer without an offset, and for these two losses with one.
-            if spec.has_offset and spec.loss.kind not in (GAUSSIAN, POISSON):
-                objective = PooledObjective(reduce, model, lambda *_: estimate.scale, self.nobs)
-                totals = estimate.combined.totals
-                point = boundary.maximum_likelihood(
-                    objective, spec.loss, totals, point
-                ).solution.coef
-            model = replace(model, phis=problem.model_after(estimate.combined.infos).phis)
-            return reduce(Measure(model, point, estimate.scale), "")
+            model = PartitionModel(
+                spec.loss, np.ones(1), phis=problem.model_after(estimate.combined.infos).phis
+            )
+            point = np.array([null_intercept(estimate, problem)])
+            return _on_null(problem, Measure(model, point, estimate.scale))
 
         return self._once("null", compute)
 
@@ -122,7 +125,7 @@ class Measures(ResultsBase):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion. As in statsmodels, the dispersion is not counted as a parameter."""
+        """Akaike's criterion. As in statsmodels, it counts no dispersion. It does count alpha."""
         return self.info_criteria("aic")
 
     @property
@@ -142,9 +145,9 @@ class Measures(ResultsBase):
 
         Parameters
         ----------
-        crit : {"aic", "bic"}
-        scale : None
-            Only statsmodels' "qaic" uses it, which is not offered.
+        crit : {"aic", "bic", "qaic"}
+        scale : float, optional
+            For ``"qaic"``: the overdispersion, by which the log-likelihood of counts is divided.
         dk_params : int
             Further parameters to count: 1 for an estimated dispersion gives R's value.
 
@@ -152,12 +155,16 @@ class Measures(ResultsBase):
         -------
         float
         """
-        penalties = {"aic": 2.0, "bic": float(np.log(self._estimate.combined.totals.size))}
-        if crit.lower() not in penalties or scale is not None:
-            raise OptionError("crit must be 'aic' or 'bic', without a scale.")
-        return -2 * self._fitted(crit).llf + penalties[crit.lower()] * (
-            self._estimate.parameters + dk_params
-        )
+        crit, loss = one_of("crit", crit, ("aic", "bic", "qaic")), self._spec.loss
+        if (crit == "qaic") != (scale is not None) or (crit == "qaic" and not loss.unit_scale):
+            raise OptionError(
+                "scale goes with crit='qaic', which is for binomial models and counts."
+            )
+        llf = self._fitted(crit).llf
+        if scale is not None:  # statsmodels has divided by the fit's own, except for a binomial
+            llf *= (1.0 if loss.binomial else self._estimate.scale) / real_number("scale", scale)
+        penalty = float(np.log(self._estimate.combined.totals.size)) if crit == "bic" else 2.0
+        return -2 * llf + penalty * (self._estimate.parameters + self._spec.free_alpha + dk_params)
 
     def pseudo_rsquared(self, kind: str = "cs") -> float:
         """Compare the likelihood with the null model's.

@@ -1,9 +1,7 @@
 """The results class, put together from its parts; and how results are updated and stored."""
 
 import copy
-import functools
 import os
-from collections.abc import Hashable
 from dataclasses import replace
 from typing import IO, Any, Self
 
@@ -16,27 +14,27 @@ from modac.design.rowcheck import ROLES
 from modac.fitting import updating
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
-from modac.inference import plots
-from modac.inference.comparison import Comparison, compare_partitions, last_round
+from modac.inference.comparison import last_round
 from modac.inference.heterogeneity import Heterogeneity, heterogeneity
-from modac.inference.margins import MarginalEffects, marginal_effects
 from modac.inference.region import ConfidenceRegion, conf_region
 from modac.inference.simultaneous import simultaneous
 from modac.method.densities import is_small
+from modac.results.analysis import Analysis
+from modac.results.diagnostics import Diagnostics
 from modac.results.hypotheses import Hypotheses
-from modac.results.prediction import Predictions
-from modac.results.rowless import RowlessModel
+from modac.results.model_base import ModelBase
+from modac.results.plotting import Plots
 from modac.results.summary import Summaries
 from modac.storage import files
 
 File = str | os.PathLike[str] | IO[bytes]
 
 
-class DistributedGLMResults(Hypotheses, Predictions, Summaries):
+class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries):
     """The results of `DistributedGLM.fit` and `combine`.
 
-    They behave as statsmodels' GLM results wherever rows are not needed. What cannot be had
-    raises `modac.errors.UnavailableError`, an ``AttributeError`` that gives the reason.
+    They behave as statsmodels' GLM results, given data in memory where rows are needed. What cannot
+    be had raises `modac.errors.UnavailableError`, an ``AttributeError`` that gives the reason.
 
     Attributes
     ----------
@@ -55,11 +53,9 @@ class DistributedGLMResults(Hypotheses, Predictions, Summaries):
     scale : float
         The dispersion; NaN if each partition has its own.
     df_model, df_resid : float
+    constraints, k_constr
+        After `fit_constrained`, the constraints and their number.
     """
-
-    def _comparisons(self, wanted: str) -> list[Comparison]:
-        compute = functools.partial(compare_partitions, self._estimate, self._problem, wanted)
-        return self._once("comparisons", compute)
 
     def conf_region(self, contrast: Any, alpha: float = 0.05) -> ConfidenceRegion:
         """Give the joint confidence region of ``H beta``: all q that `wald_test` would not reject.
@@ -116,123 +112,6 @@ class DistributedGLMResults(Hypotheses, Predictions, Summaries):
         """
         return heterogeneity(self._estimate, self._comparisons("heterogeneity"))
 
-    def get_margeff(
-        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
-    ) -> MarginalEffects:
-        """Give the marginal effect of each column of the design, in a pass or two over the rows.
-
-        Rows count by their frequency weights and binomial trials, and keep their offsets.
-
-        Parameters
-        ----------
-        at : {"overall", "mean"}
-            Average the effect over the rows, or take it at the average row.
-        method : {"dydx", "eyex", "dyex", "eydx"}
-            A derivative, an elasticity, or a semi-elasticity.
-        dummy : bool
-            For columns of 0 and 1, take the change from 0 to 1. For a factor's level, that is the
-            change from the baseline.
-
-        Returns
-        -------
-        MarginalEffects
-
-        Warns
-        -----
-        ModacWarning
-            If a variable enters several columns, whose effects are then not the variable's.
-        """
-        return marginal_effects(self._estimate, self._problem, at, method, dummy)
-
-    def plot_coefficients(
-        self,
-        contrast: Any = None,
-        alpha: float = 0.05,
-        simultaneous: str | None = None,
-        ax: Any = None,
-    ) -> Any:
-        """Plot estimates with their confidence intervals.
-
-        Parameters
-        ----------
-        contrast : str, list of str or array_like, optional
-            Coefficients, terms or contrasts, as for `t_test`. By default, all but the intercept.
-        alpha : float
-            One minus the coverage.
-        simultaneous : {"maxz", "scheffe", "bonferroni"}, optional
-            Also draw intervals that hold together.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plots.plot_coefficients(self._estimate, contrast, alpha, simultaneous, ax)
-
-    def plot_forest(self, name: str, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot each partition's estimate of one coefficient, above the combined one.
-
-        Parameters
-        ----------
-        name : str
-            The coefficient.
-        alpha : float
-            One minus the coverage.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plots.plot_forest(self._estimate, self._comparisons("plot_forest"), name, alpha, ax)
-
-    def plot_densities(self, name: str, ax: Any = None) -> Any:
-        """Plot each partition's confidence density of one coefficient, and their product.
-
-        Parameters
-        ----------
-        name : str
-            The coefficient.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plots.plot_densities(self._estimate, self._comparisons("plot_densities"), name, ax)
-
-    def plot_ellipse(self, contrast: Any, alpha: float = 0.05, ax: Any = None) -> Any:
-        """Plot the joint confidence region of two coefficients, and their separate intervals.
-
-        Parameters
-        ----------
-        contrast : list of str or array_like
-            Two coefficients or contrasts, as for `conf_region`.
-        alpha : float
-            One minus the coverage.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plots.plot_ellipse(self._estimate, contrast, alpha, ax)
-
-    def plot_cv(self, partition: Hashable = None, ax: Any = None) -> Any:
-        """Plot a partition's cross-validation curve.
-
-        Parameters
-        ----------
-        partition : label, optional
-            By default, the first that has a curve.
-        ax : matplotlib Axes, optional
-
-        Returns
-        -------
-        matplotlib Figure
-        """
-        return plots.plot_cv(self._estimate, partition, ax)
-
     def update(
         self,
         new_data: Any,
@@ -284,7 +163,7 @@ class DistributedGLMResults(Hypotheses, Predictions, Summaries):
     def remove_data(self) -> None:
         """Compute the measures of fit, then let go of the rows."""
         self._settle()
-        self._problem, self.model = None, RowlessModel(self._spec)
+        self._problem, self.model = None, ModelBase(self._spec)
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Store the results, without rows. The measures of fit are computed first.
@@ -367,11 +246,18 @@ class DistributedGLMResultsWrapper(wrapper.ResultsWrapper):
     ) -> Any:
         """See `DistributedGLMResults.cov_params`."""
         cov = self._results.cov_params(r_matrix, column, *args, **kwargs)
-        return self.model.data.attach_cov(cov) if r_matrix is None and column is None else cov
+        return (
+            self.model.data.wrap_output(cov, "cov") if r_matrix is None and column is None else cov
+        )
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """See `DistributedGLMResults.save`."""
         self._results.save(fname, remove_data)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Set on the wrapper, these would show but change nothing.
+        is_inference = name in ("use_t", "cov_params_default", "df_resid_inference")
+        object.__setattr__(self._results if is_inference else self, name, value)
 
     def __copy__(self, memo: Any = None) -> "DistributedGLMResultsWrapper":
         return DistributedGLMResultsWrapper(copy.copy(self._results))
@@ -389,11 +275,12 @@ wrapper.populate_wrapper(DistributedGLMResultsWrapper, DistributedGLMResults)
 
 
 def wrap(
-    estimate: Estimate, problem: FitProblem | None = None, model: RowlessModel | None = None
+    estimate: Estimate, problem: FitProblem | None = None, model: ModelBase | None = None
 ) -> DistributedGLMResultsWrapper:
-    if model is None or estimate.spec.varying:
-        # A model's names are those of `params`, which leaves out the varying terms.
-        model = RowlessModel(estimate.spec) if model is None else model._renamed(estimate.spec)
+    if model is None:
+        model = ModelBase(estimate.spec)
+    elif estimate.spec.varying or estimate.spec.free_alpha:
+        model = model._with(estimate.spec)
     return DistributedGLMResultsWrapper(DistributedGLMResults(estimate, problem, model))
 
 

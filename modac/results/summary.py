@@ -1,9 +1,12 @@
 """The summary of a fit, with what a distributed fit must add to statsmodels' own."""
 
+import contextlib
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from statsmodels.iolib import summary as classic
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
@@ -11,7 +14,9 @@ from statsmodels.iolib.tableformatting import fmt_params
 from modac.errors import OptionError, UnavailableError, listing
 from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate
-from modac.glm import families
+from modac.glm import Array, families
+from modac.inference.ratios import ratio_name
+from modac.method.arguments import flag
 from modac.method.voting import vote_threshold
 from modac.results.measures import Measures
 from modac.sources.labels import NO_LABEL
@@ -42,9 +47,22 @@ def notes(estimate: Estimate) -> list[str]:
     if spec.contrasts:
         found.append("Only these contrasts are taken to be common to the partitions.")
     if estimate.clusters:
+        counts = " and ".join(f"{n:,}" for n in (estimate.clusters, estimate.other_clusters) if n)
+        found.append(f"Standard errors allow for correlation within {counts} clusters.")
+    if estimate.alpha_se is not None:
+        alpha, se = spec.family.alpha, estimate.alpha_se
         found.append(
-            f"Standard errors allow for correlation within {estimate.clusters:,} clusters."
+            f"The variance is mu + alpha mu^2, with alpha estimated as {alpha:.4g} (standard error "
+            f"{se:.3g}). R's theta is 1 / alpha = {1 / alpha:.4g}."
+            + " There is no clear overdispersion, so a Poisson model may do."
+            * bool(alpha < 1.645 * se)
         )
+    if estimate.penalty is not None and not options.selects:
+        found.append(
+            "An elastic net chose these columns on the same rows, so their p-values are too small."
+        )
+    elif estimate.constraints:
+        found.append("The model was fitted under linear equality constraints.")
     if options.method == "vote":
         omega = vote_threshold(options.votes, (info.status for info in infos))
         found.append(
@@ -52,6 +70,9 @@ def notes(estimate: Estimate) -> list[str]:
             f"kept{', and unshrunk' * options.unshrink}. Majority voting gives no standard errors "
             "or p-values; use method='modac' for inference."
         )
+    elif options.selects:
+        stopped = " Its steps did not converge." * (not convergence.converged)
+        found.append(f"An elastic net gives no standard errors or p-values.{stopped}")
     elif convergence.batches > 1 and not convergence.converged:
         found.append(
             f"Updated in {convergence.batches} batches. Earlier rows count through their "
@@ -81,6 +102,11 @@ def notes(estimate: Estimate) -> list[str]:
     return found + [f"Warning: {caution}" for caution in cautions(estimate)]
 
 
+def _exp(values: Array) -> Array:
+    with np.errstate(over="ignore"):
+        return np.exp(values)
+
+
 class Summaries(Measures):
     def _facts(self, yname: str | None) -> tuple[list[tuple[str, str]], list[tuple[str, str]]]:
         def measure(name: str) -> str:
@@ -89,7 +115,7 @@ class Summaries(Measures):
             except UnavailableError:
                 return "needs rows"
 
-        own_scale = self._estimate.options.own_scale
+        own_scale, selects = self._estimate.options.own_scale, self._estimate.options.selects
         on_edge = " (boundary)" * bool(self._estimate.convergence.boundary)
         left = [
             ("Dep. Variable:", yname or self._spec.response),
@@ -99,7 +125,7 @@ class Summaries(Measures):
             ("Method:", self.method),
             ("Rounds:", f"{self.rounds}{' (converged)' * self.converged or on_edge}"),
             ("No. Partitions:", str(len(self._estimate.combined.infos))),
-            ("Covariance Type:", "none" if self.method == "vote" else self.cov_type),
+            ("Covariance Type:", "none" if selects else self.cov_type),
         ]
         right = [
             ("No. Observations:", str(self.nobs)),
@@ -109,20 +135,60 @@ class Summaries(Measures):
             ("Log-Likelihood:", measure("llf")),
             ("Deviance:", measure("deviance")),
             ("Pearson chi2:", measure("pearson_chi2")),
-            ("AIC:", "none" if self.method == "vote" else measure("aic")),
+            ("AIC:", "none" if selects else measure("aic")),
         ]
         return left, right
 
-    def _coefficients(self, xname: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+    def _notes(self, eform: bool = False) -> list[str]:
+        found = notes(self._estimate)
+        if eform:
+            errors = (
+                ""
+                if self._estimate.options.selects
+                else " Standard errors are by the delta method."
+            )
+            found.insert(
+                0,
+                f"exp(coef) is the {ratio_name(self._spec.loss)}, and for an intercept the "
+                f"baseline.{errors}",
+            )
+        with contextlib.suppress(UnavailableError):
+            found += self._overdispersion()
+        return found
+
+    def _overdispersion(self) -> list[str]:
+        loss, options, df = self._spec.loss, self._estimate.options, self.df_resid
+        is_trusted = options.scale is None and not (
+            options.robust or options.selects or self._spec.free_alpha
+        )
+        if not (is_trusted and (loss.is_poisson or loss.binomial) and df > 0):
+            return []
+        # Only with a response of 0 and 1, which cannot be overdispersed, are these two equal.
+        is_binary = loss.binomial and np.isclose(self.deviance, -2 * self.llf, rtol=1e-6)
+        if is_binary or not (
+            self.pearson_chi2 > 1.5 * df and stats.chi2.sf(self.pearson_chi2, df) < 1e-3
+        ):
+            return []
+        other = "" if loss.binomial else "family='negative_binomial', "
+        return [
+            f"Overdispersion: Pearson's statistic is {self.pearson_chi2 / df:.3g} times its "
+            f"degrees of freedom, so the standard errors are too small. Use {other}scale='X2' or "
+            "cov_type='HC0'."
+        ]
+
+    def _coefficients(self, xname: Sequence[str] | None, alpha: float, eform: bool) -> pd.DataFrame:
         names = self._spec.names if xname is None else list(xname)
         if len(names) != len(self.params):
             raise OptionError(f"xname needs {len(self.params)} names, one for each coefficient.")
-        if self.method == "vote":
-            return pd.DataFrame({"Coef.": self.params, "Votes": self.votes}, names)
+        first = ratio_name(self._spec.loss).capitalize() if flag("eform", eform) else "Coef."
+        shown: Any = _exp if eform else np.asarray
+        if self._estimate.options.selects:
+            votes = {"Votes": self.votes} if self.method == "vote" else {}
+            return pd.DataFrame({first: shown(self.params), **votes}, names)
         letter = "t" if self.use_t else "z"
-        limits = f"[{alpha / 2}", f"{1 - alpha / 2}]"
-        columns = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", *limits]
-        values = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        columns = [first, "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2}", f"{1 - alpha / 2}]"]
+        estimates, errors = shown(self.params), self.bse * (_exp(self.params) if eform else 1.0)
+        values = [estimates, errors, self.tvalues, self.pvalues, shown(self.conf_int(alpha))]
         return pd.DataFrame(np.column_stack(values), names, columns)
 
     def summary(
@@ -131,6 +197,8 @@ class Summaries(Measures):
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
+        *,
+        eform: bool = False,
     ) -> Summary:
         """Summarise the fit. The measures of fit may cost one pass over the rows, once.
 
@@ -143,25 +211,31 @@ class Summaries(Measures):
         title : str, optional
         alpha : float
             One minus the intervals' coverage.
+        eform : bool
+            Show ``exp(coef)``: odds ratios under the logit link, rate or risk ratios under the log.
 
         Returns
         -------
         statsmodels Summary
         """
-        frame, summary = self._coefficients(xname, alpha), Summary()
+        frame, summary = self._coefficients(xname, alpha, eform), Summary()
         left, right = ([(key, [value]) for key, value in side] for side in self._facts(yname))
         top = classic.summary_top(self, title or TITLE, left, right, "y", list(frame.index))
-        if self.method == "vote":
+        if self._estimate.options.selects:
             rows = [
-                [classic.forg(coef, 4), str(votes)] for coef, votes in frame.itertuples(index=False)
+                [classic.forg(coef, 4), *map(str, votes)]
+                for coef, *votes in frame.itertuples(index=False)
             ]
+            header = ["coef", "votes"][: frame.shape[1]]
             body = EscapedTable.of(
-                SimpleTable(rows, ["coef", "votes"], list(frame.index), txt_fmt=fmt_params), True
+                SimpleTable(rows, header, list(frame.index), txt_fmt=fmt_params), True
             )
         else:
             body = coefficient_table(frame, alpha, self.use_t)
+        if eform:
+            body[0][1].data = ratio_name(self._spec.loss)
         summary.tables += [EscapedTable.of(top, False), body]
-        if lines := notes(self._estimate):
+        if lines := self._notes(eform):
             summary.add_extra_txt(lines)
         return summary
 
@@ -172,12 +246,14 @@ class Summaries(Measures):
         title: str | None = None,
         alpha: float = 0.05,
         float_format: str = "%.4f",
+        *,
+        eform: bool = False,
     ) -> Summary2:
         """Summarise the fit, with frames for tables.
 
         Parameters
         ----------
-        yname, xname, title, alpha
+        yname, xname, title, alpha, eform
             As for `summary`.
         float_format : str
             The format of the coefficients' table.
@@ -188,8 +264,8 @@ class Summaries(Measures):
         """
         summary, (left, right) = Summary2(), self._facts(yname)
         summary.add_dict(dict(left + right), align="l")
-        summary.add_df(self._coefficients(xname, alpha), float_format=float_format)
+        summary.add_df(self._coefficients(xname, alpha, eform), float_format=float_format)
         summary.add_title(title or TITLE)
-        for note in notes(self._estimate):
+        for note in self._notes(eform):
             summary.add_text(note)
         return summary

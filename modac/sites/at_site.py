@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from modac.density import ConfidenceDensity
-from modac.design.design import Design
 from modac.design.learn import within
 from modac.design.recipe import Recipe
 from modac.fitting.study import AT_AN_EDGE, SiteMetadata
@@ -21,9 +20,7 @@ from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
 from modac.sites.local import LocalData, own_inputs, site_name
 from modac.sites.planning import Plan
 from modac.sources.base import one_blas_thread
-from modac.sources.files.cells import MISSING_WORDS
-from modac.sources.files.request import Request
-from modac.sources.opening import request_for
+from modac.sources.opening import for_design, request_for
 from modac.sources.streamed import FramePartition
 
 
@@ -72,9 +69,10 @@ def site(
     spec, study_round, design = plan._spec, plan._study_round, plan._spec.design
     assert design is not None
     label, place = site_name(data, name)
-    recipe = Recipe(design, spec.loss, spec.roles, spec.missing, study_round.groups)
+    groups = () if study_round.groups is None else (study_round.groups,)
+    recipe = Recipe(design, spec.loss, spec.roles, spec.missing, groups)
     request = request_for(design.formula.codes, study_round.groups, spec.roles, file_options)
-    local = LocalData(data, _with_levels(request, design))
+    local = LocalData(data, for_design(request, design))
     frames = local.frames(recipe.columns)
 
     with one_blas_thread(), within(label):
@@ -89,17 +87,6 @@ def site(
     metadata = SiteMetadata(plan._checksum, study_round, fingerprint, place, **recorded)
     phi = site_phi(spec.loss, plan._options, density)
     return ConfidenceDensity(spec, plan._options, density, phi, study_round.round, metadata)
-
-
-def _with_levels(request: Request, design: Design) -> Request:
-    """Tell the reader which columns are factors, and in which a word for missing is a level."""
-    levels = {
-        design.expressions[c].columns[0]: f.levels
-        for c, f in design.factors.items()
-        if f.levels and f.levels != (False, True)
-    }
-    literal = [name for name, found in levels.items() if not MISSING_WORDS.isdisjoint(found)]
-    return replace(request, labels=request.labels.union(levels), literal=frozenset(literal))
 
 
 def _fingerprint(partition: Partition) -> str:

@@ -180,7 +180,7 @@ def _exposures(
         alone += int(
             np.count_nonzero(rows.weights * np.square(rows.x @ factor).sum(axis=1) > 1 - 1e-6)
         )
-        clusters.update([] if rows.groups is None else rows.groups.tolist())
+        clusters.update([] if rows.groups is None else rows.groups[:, 0].tolist())
     found = [
         f"The columns or weights together single out {alone} of the rows, whose response can be "
         "worked out."

@@ -15,7 +15,7 @@ from modac.design import formula as formulas
 from modac.design import learn
 from modac.design.design import Design
 from modac.design.habits import expand_dot, warn_of_habits
-from modac.design.rowcheck import check_roles
+from modac.design.rowcheck import check_missing, check_roles
 from modac.design.scope import Scope, mentioned, no_column, quoted, resolve, syntax_tree
 from modac.design.sighting import MAX_LEVELS, Sighting
 from modac.design.spec import Spec
@@ -152,12 +152,17 @@ def plan(
     arguments = {**locals(), "rounds": 1}
     family, parsed = families.as_family(family), formulas.parse(formula)
     vet_formula(parsed)
-    roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
+    missing, roles = (
+        check_missing(missing),
+        check_roles(family, offset, exposure, freq_weights, var_weights),
+    )
     groups = (cov_kwds or {}).get("groups")
     if not all(isinstance(name, str) for name in [*roles.values(), groups or ""]):
         raise OptionError(
-            "In a plan, the offset, exposure, weights and groups must be column names."
+            "In a plan, the offset, exposure, weights and groups must each be one column's name."
         )
+    if str(cov_type).upper() in ("HC2", "HC3"):
+        raise OptionError(f"{cov_type} needs each row's pooled leverage. In a plan, use HC1.")
     if method not in ("modac", "meta"):
         raise OptionError(f"A plan's method must be 'modac' or 'meta', not {method!r}.")
     if cov_type == "cluster":

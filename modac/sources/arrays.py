@@ -67,7 +67,9 @@ def open_arrays(
     spec = Spec(
         names, title, family, constant_coef, None, event, dict.fromkeys(roles), missing=missing
     )
-    return spec, MemorySource(rows, keep, split, index)
+    return spec, MemorySource(
+        rows, keep, split, index, {role: v for role, (_, v) in columns.roles.items()}
+    )
 
 
 def _as_pandas(values: Any) -> Any:
@@ -83,7 +85,8 @@ def design_matrix(exog: Any, names: Sequence[str] | None = None) -> Array:
     if sparse.issparse(exog):
         exog = exog.toarray()
     if isinstance(exog, pd.DataFrame):
-        if names is not None:
+        is_unnamed = isinstance(exog.columns, pd.RangeIndex) and "0" not in (names or ())
+        if names is not None and not is_unnamed:
             exog = _by_name(exog, names)
         for name, dtype in exog.dtypes.items():
             if not pd.api.types.is_numeric_dtype(dtype):

@@ -69,8 +69,8 @@ class Source(Protocol):
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
         """The sum of `task` over the partitions."""
 
-    def with_groups(self, groups: Any) -> "Source":
-        """The same partitions, whose rows carry cluster labels."""
+    def with_groups(self, ways: list[Any]) -> "Source":
+        """The same partitions, whose rows carry cluster labels: of columns, or from arrays."""
 
 
 _stopping = threading.local()

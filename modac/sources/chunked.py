@@ -148,7 +148,7 @@ class ChunkedSource(LazySource):
         if "held" not in self._held and (table := self.data.collected()) is not None:
             frames = HeldFrames({None: table})
             frames.prepare(list(table.columns), Execution())
-            self._held["held"] = frames.bind(replace(self.recipe, groups=None), self.partitions)
+            self._held["held"] = frames.bind(replace(self.recipe, groups=()), self.partitions)
         return self._held.get("held")
 
     def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked:

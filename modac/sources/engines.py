@@ -1,7 +1,7 @@
 """What Dask and Spark share: the work on one of the engine's partitions, and its sum."""
 
 import functools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +12,6 @@ from modac.design.learn import Findings, Scanner
 from modac.errors import DataError, ModacError, listing
 from modac.sources.base import one_blas_thread
 from modac.sources.labels import NO_LABEL, label_codes
-from modac.sources.lazy import Marking
 
 FAN_IN = 16
 # Columns that a shuffle adds: the partition that a row goes to, and its place in the data.
@@ -27,12 +26,12 @@ class Scanning:
         return sum((self.scanner(label, frame) for frame in frames), Findings())
 
 
-def pack(work: Scanning | Marking) -> bytes:
+def pack(work: Callable[..., Any]) -> bytes:
     """Bytes, which no engine looks into, and which a worker unpacks once for all its partitions."""
     return cloudpickle.dumps(work)
 
 
-_unpack = functools.lru_cache(maxsize=2)(cloudpickle.loads)
+unpack = functools.lru_cache(maxsize=2)(cloudpickle.loads)
 
 
 def run_packed(
@@ -43,7 +42,7 @@ def run_packed(
     def results() -> Iterator[Any]:
         for label, frames in pieces:
             try:
-                yield _unpack(packed)(label, frames, whole)
+                yield unpack(packed)(label, frames, whole)
             except ModacError:
                 raise
             except Exception as error:

@@ -144,6 +144,20 @@ class HeldFrames:
             return scanner(*item)  # a transform that two expressions share must be counted once
         return total_of(in_threads(lambda part: part(*item), parts, self._execution))
 
+    @property
+    def frames(self) -> list[pd.DataFrame]:
+        """The pieces, with at least the model's columns."""
+        return list(self._frames.values())
+
+    @property
+    def labelled_frames(self) -> list[tuple[Hashable, pd.DataFrame]]:
+        return list(self._frames.items())
+
+    def whole(self) -> pd.DataFrame:
+        """All rows and all columns."""
+        first, *rest = map(as_frame, self._tables.values())
+        return pd.concat([first, *rest]) if rest else first.copy(deep=False)
+
     def column(self, name: Hashable) -> pd.Series:
         """One column of all the pieces."""
         parts = []
@@ -200,7 +214,9 @@ class HeldFrames:
 
         built = [build(position, *item) for position, item in enumerate(self._frames.items())]
         rows, keep = zip(*built, strict=True)
-        return MemorySource(join_rows(rows), np.concatenate(keep), split, index, self.column)
+        given = [recipe.role_values(frame) for frame in self.frames if len(frame) and recipe.roles]
+        roles = {role: np.concatenate([[], *(one[role] for one in given)]) for role in recipe.roles}
+        return MemorySource(join_rows(rows), np.concatenate(keep), split, index, roles, self)
 
 
 def is_mostly_zero(design: Design, n: int) -> bool:

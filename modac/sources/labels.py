@@ -80,3 +80,20 @@ def check_aligned(given: pd.Index, index: pd.Index, name: str) -> None:
             f"The index of {name} is not that of the data. Reindex it, or pass its .to_numpy() "
             "to match rows by position."
         )
+
+
+def cluster_ways(groups: Any) -> list[Any]:
+    """The `groups` of a clustered covariance as one or two columns or arrays."""
+    if isinstance(groups, pd.DataFrame):
+        ways = [column for _, column in groups.items()]
+    elif (
+        isinstance(groups, list | tuple)
+        and 0 < len(groups) <= 3
+        and all(isinstance(one, str) or np.ndim(one) for one in groups)
+    ):
+        ways = list(groups)
+    else:
+        ways = list(np.asarray(groups).T) if np.ndim(groups) == 2 else [groups]
+    if len(ways) > 2:
+        raise OptionError(f"groups can give one or two ways of clustering, not {len(ways)}.")
+    return ways

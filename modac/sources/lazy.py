@@ -10,9 +10,9 @@ import pandas as pd
 
 from modac.design.recipe import Recipe
 from modac.design.scope import no_column
-from modac.errors import DataError, ModacError
+from modac.errors import DataError, ModacError, UnavailableError
 from modac.glm import Array, Partition
-from modac.sources.base import Execution, T
+from modac.sources.base import Execution, Source, T
 from modac.sources.frames import refuse_arrays
 from modac.sources.labels import partition_count
 from modac.sources.memory import MemorySource
@@ -75,13 +75,26 @@ class LazySource:
     def held(self) -> MemorySource | None:
         return None
 
-    def with_groups(self, groups: Any) -> Self | MemorySource:
-        if np.ndim(groups) and (held := self.held()):
-            return held.with_groups(groups)
-        refuse_arrays({"groups": groups})
-        if groups not in self.data.columns:
-            raise no_column(groups, self.data.columns, "groups")
-        return replace(self, recipe=replace(self.recipe, groups=groups))
+    def with_groups(self, ways: list[Any]) -> Self | MemorySource:
+        if any(map(np.ndim, ways)) and (held := self.held()):
+            return held.with_groups(ways)
+        for groups in ways:
+            refuse_arrays({"groups": groups})
+            if groups not in self.data.columns:
+                raise no_column(groups, self.data.columns, "groups")
+        return replace(self, recipe=replace(self.recipe, groups=tuple(ways)))
+
+
+def held(source: Source | None, wanted: str) -> MemorySource:
+    """The source's rows in memory, or the reason why `wanted` cannot be had."""
+    rows = source.held() if isinstance(source, LazySource) else source
+    if not isinstance(rows, MemorySource):
+        raise UnavailableError(
+            f"{wanted} needs the rows in memory, and these results hold no rows: they were "
+            "combined, updated or loaded, or their data are streamed. Fit a table in memory, or "
+            "predict for new data."
+        )
+    return rows
 
 
 class Marked(NamedTuple):

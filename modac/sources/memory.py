@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -123,13 +123,16 @@ def _dense(rows: Rows) -> Rows:
 
 @dataclass(frozen=True)
 class MemorySource:
-    """`keep` marks the input's rows that are in `rows`; `frame` has its other columns, if any."""
+    """`keep` marks the input's rows that are in `rows`; `roles` has its offset, exposure and
+    weights as they were given, and `tables` its frames, if it had any.
+    """
 
     rows: Rows
     keep: Array
     split: Split
     index: pd.Index
-    frame: "Callable[[Hashable], pd.Series] | None" = None
+    roles: Mapping[str, Array]
+    tables: Any = None
     _dealt: dict[int, Dealt] = field(default_factory=dict, repr=False)
 
     repeatable = ordered = True
@@ -189,12 +192,14 @@ class MemorySource:
         ]
         return total_of(in_threads(task, runs, execution, count))
 
-    def with_groups(self, groups: Any) -> "MemorySource":
-        if isinstance(groups, str):
-            if self.frame is None:
-                raise OptionError("A model of arrays has no columns: give groups as an array.")
-            column = self.frame(groups)
-        else:
-            column = per_row(groups, "groups", len(self.keep), self.index)
-        ids = cluster_ids(column, self.keep, self.split.locator(self.index))
-        return replace(self, rows=replace(self.rows, groups=ids[self.keep]))
+    def with_groups(self, ways: list[Any]) -> "MemorySource":
+        if self.tables is None and any(isinstance(groups, str) for groups in ways):
+            raise OptionError("A model of arrays has no columns: give groups as an array.")
+        columns = [
+            self.tables.column(groups)
+            if isinstance(groups, str)
+            else per_row(groups, "groups", len(self.keep), self.index)
+            for groups in ways
+        ]
+        ids = cluster_ids(columns, self.keep, self.split.locator(self.index))
+        return replace(self, rows=replace(self.rows, groups=ids))

@@ -108,6 +108,11 @@ def _numbered(
     return pd.concat([frame, pd.DataFrame(added, frame.index)], axis=1)
 
 
+def _mapped(frame: pd.DataFrame, packed: bytes, name: str, partition_info: Any = None) -> pd.Series:
+    values = engines.unpack(packed)(partition_info and partition_info["number"], frame)
+    return pd.Series(values, frame.index, name=name)
+
+
 class DaskFrame:
     in_memory, origin = False, None
     repeatable = same_types = True
@@ -130,6 +135,11 @@ class DaskFrame:
 
     def bind(self, recipe: Recipe, partitions: Any) -> "DaskSource":
         return DaskSource(self.frame, recipe, partitions)
+
+    def mapped(self, function: Any, columns: Sequence[Hashable], name: str) -> Any:
+        """A Dask Series of the numbers that ``function(label, frame)`` gives."""
+        chosen, meta = self.frame[list(columns)], pd.Series([], self.frame._meta.index, float, name)
+        return chosen.map_partitions(_mapped, engines.pack(function), name, meta=meta)
 
 
 class DaskSource(LazySource):

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyspark import TaskContext
@@ -21,7 +22,7 @@ from pyspark.sql import functions
 from modac.design.arrow import arrow_frame
 from modac.design.learn import Findings, Scanner
 from modac.design.recipe import Recipe
-from modac.errors import ModacError
+from modac.errors import DataError, ModacError
 from modac.sources import engines
 from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
@@ -174,6 +175,19 @@ def _collect(sums: Any, execution: Execution) -> list[Any]:
             context.removeJobTag(tag)
 
 
+def _mapped(
+    packed: bytes, names: list[str], places: list[int], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    context = TaskContext.get()
+    for table in _gathered(batches):
+        frames = _frames(table.select(places).to_batches(), names)
+        values = [
+            engines.unpack(packed)(context and context.partitionId(), frame) for frame in frames
+        ]
+        added = pa.array(np.concatenate([[], *values]), from_pandas=True)
+        yield from table.append_column(f"c{table.num_columns}", added).to_batches()
+
+
 class SparkFrame:
     in_memory = same_categories = False
     repeatable = same_types = True
@@ -200,6 +214,18 @@ class SparkFrame:
 
     def bind(self, recipe: Recipe, partitions: Any) -> "SparkSource":
         return SparkSource(self.frame, recipe, partitions)
+
+    def mapped(self, function: Any, columns: Sequence[Hashable], name: str) -> Any:
+        """The frame with a further column: the numbers that ``function(label, frame)`` gives."""
+        if name in self.columns:
+            raise DataError(f"The data have a column {name!r} already. Rename it.")
+        plain = self.frame.toDF(*(f"c{index}" for index in range(len(self.columns))))
+        schema = plain.withColumn(
+            f"c{len(self.columns)}", functions.lit(None).cast("double")
+        ).schema
+        places = [self.columns.index(column) for column in columns]
+        work = functools.partial(_mapped, engines.pack(function), list(map(str, columns)), places)
+        return plain.mapInArrow(lambda batches: work(batches), schema).toDF(*self.columns, name)
 
 
 class SparkSource(LazySource):

@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from modac.design import formula as formulas
+from modac.design.design import Design
 from modac.design.habits import expand_dot
 from modac.design.learn import learn
 from modac.design.recipe import Recipe
@@ -16,6 +18,7 @@ from modac.errors import DataError, FormulaError, OptionError
 from modac.glm import Loss
 from modac.sources.base import Execution, Source
 from modac.sources.chunked import Stream
+from modac.sources.files.cells import MISSING_WORDS
 from modac.sources.files.finding import is_path
 from modac.sources.files.request import Request, file_options
 from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
@@ -31,6 +34,17 @@ def request_for(
     labels |= {partitions} if isinstance(partitions, str) else set()
     names |= labels | {value for value in roles.values() if isinstance(value, str)}
     return Request(frozenset(names), frozenset(labels), **file_options(options))
+
+
+def for_design(request: Request, design: Design) -> Request:
+    """Tell the reader which columns are factors, and in which a word for missing is a level."""
+    levels = {
+        design.expressions[c].columns[0]: f.levels
+        for c, f in design.factors.items()
+        if f.levels and f.levels != (False, True)
+    }
+    literal = [name for name, found in levels.items() if not MISSING_WORDS.isdisjoint(found)]
+    return replace(request, labels=request.labels.union(levels), literal=frozenset(literal))
 
 
 def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
@@ -102,6 +116,7 @@ def open_formula(
     missing: str,
     options: Any,
     execution: Execution,
+    dropped: tuple[str, ...] = (),
 ) -> tuple[Spec, Source]:
     """Learn the formula's design from the data."""
     own_offset = callable(env.get("offset"))
@@ -113,7 +128,7 @@ def open_formula(
         scope = resolve(formula.codes, pieces.columns, env)
     columns = _prepare(pieces, scope.columns, partitions, roles, execution)
     spec = Spec.of(
-        learn(formula, scope, pieces),
+        replace(learn(formula, scope, pieces), dropped=dropped),
         family,
         roles={role: value if isinstance(value, str) else None for role, value in roles.items()},
         partition_column=partitions if isinstance(partitions, str) else None,

@@ -88,6 +88,14 @@ class FramePartition:
                 kept, stride = [_thinned(join_rows(kept), 0, 2)], 2 * stride
         return join_rows(kept)
 
+    def with_frames(self) -> Iterator[tuple[pd.DataFrame, Rows]]:
+        """Each block, beside the rows of the frame that it was built from."""
+        for frame in () if self.label == NO_LABEL else self._regrouped():
+            with within(self.label):
+                rows, keep = self._recipe.build(frame)
+            self.marks = self.marks + marks_of(rows)
+            yield frame[keep], rows
+
     def _regrouped(self) -> Iterator[pd.DataFrame]:
         """The frames, with long ones cut and short ones joined."""
         waiting: list[pd.DataFrame] = []

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from modac.design.spec import Spec
 from modac.design.vetting import uses_r_functions
 from modac.errors import FormatError
-from modac.fitting.estimate import Convergence, Estimate
+from modac.fitting.estimate import Constraints, Convergence, Estimate
 from modac.fitting.measures import FitMeasures
 from modac.fitting.study import StudyRound
 from modac.glm import Solution
@@ -161,6 +161,15 @@ class StatisticsRecord(Record, builds=FitMeasures):
     """The log-likelihood."""
 
 
+class ConstraintsRecord(Record, builds=Constraints):
+    """The constraints R beta = q under which the model was fitted."""
+
+    matrix: Matrix
+    """R, with one column for each coefficient."""
+    values: Vector
+    """q."""
+
+
 class ResultsDocument(Document):
     """The results of a fit."""
 
@@ -181,12 +190,22 @@ class ResultsDocument(Document):
     null: StatisticsRecord | None
     """The same for the null model."""
     combined: PoolRecord = Field(alias="pool")
+    other_clusters: Count = 0
+    """With two ways of clustering, the number of clusters of the second. Since version 2."""
+    constraints: ConstraintsRecord | None = None
+    """Since version 2."""
+    penalty: Vector | None = None
+    """An elastic net's alpha for each coefficient. Since version 2."""
+    alpha_se: Size | None = None
+    """The standard error of an estimated negative binomial alpha. Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         p, solution = self.model.width, self.solution
         vectors = solution.coef, solution.aliased, solution.rounding_share
-        parts = self.factor, solution.factor, solution.null, *vectors
+        parts: tuple[Any, ...] = self.factor, solution.factor, solution.null, *vectors
+        parts += (self.constraints.matrix.T,) if self.constraints else ()
+        parts += () if self.penalty is None else (self.penalty,)
         require(
             all(len(part) == p for part in parts),
             "its estimate does not have one entry for each column",
@@ -229,6 +248,10 @@ class PlanDocument(Document):
         require(
             self.options.method in ("modac", "meta"), "a plan's method must be 'modac' or 'meta'"
         )
+        require(
+            self.options.cov_type not in ("HC2", "HC3") and not self.model.free_alpha,
+            "sites can compute neither leverages nor an estimate of alpha",
+        )
         self.study_round.check_sizes(self.model.width)
         return self
 
@@ -267,4 +290,16 @@ class ScanDocument(Document):
         return uses_r_functions([self.formula], ())
 
 
-_ESTIMATE = ("options", "combined", "solution", "convergence", "scale", "factor", "clusters")
+_ESTIMATE = (
+    "options",
+    "combined",
+    "solution",
+    "convergence",
+    "scale",
+    "factor",
+    "clusters",
+    "other_clusters",
+    "constraints",
+    "penalty",
+    "alpha_se",
+)

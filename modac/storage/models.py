@@ -228,17 +228,20 @@ class DesignRecord(Record):
     """Each expression, as it was learned."""
     states: dict[str, _State | OwnState]
     """What each stateful transform learned."""
+    dropped: tuple[Text, ...] = ()
+    """The formula's columns that the model leaves out. Since version 2."""
 
     @property
     def is_newer(self) -> bool:
-        return uses_r_functions((factor.code for factor in self.factors), self.objects)
+        codes = (factor.code for factor in self.factors)
+        return super().is_newer or uses_r_functions(codes, self.objects)
 
     @classmethod
     def of(cls, design: Design) -> Self:
         scope = design.scope
         factors = (replace(one, inputs=one.stored_inputs) for one in design.factors.values())
         named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
-        learned = {"factors": tuple(factors), "states": design.states}
+        learned = {"factors": tuple(factors), "states": design.states, "dropped": design.dropped}
         return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
 
     def design(self, trusted: bool) -> Design:
@@ -256,7 +259,7 @@ class DesignRecord(Record):
             key: {name: _lists(value) for name, value in state}
             for key, state in self.states.items()
         }
-        return Design(formula, scope, factors, states)
+        return Design(formula, scope, factors, states, self.dropped)
 
 
 class ModelRecord(Record):
@@ -283,6 +286,10 @@ class ModelRecord(Record):
     """The columns whose coefficients each partition keeps for itself."""
     contrasts: Text | None
     """If the columns are combinations H beta: a hash of the levels and knots behind them."""
+    free_alpha: Flag = False
+    """Whether the negative binomial's alpha is estimated. Since version 2."""
+    labelled: Flag = True
+    """Whether results come as pandas objects. Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -320,8 +327,8 @@ class ModelRecord(Record):
 class OptionsRecord(Record, builds=Options):
     """The arguments of the fit; see DistributedGLM.fit."""
 
-    method: Literal["modac", "meta", "vote", "mle"]
-    """How partitions choose their pilots."""
+    method: Literal["modac", "meta", "vote", "mle", "elastic_net"]
+    """How partitions choose their pilots. "elastic_net" since version 2."""
     rounds: Annotated[Count, Field(ge=1)] | None
     """The rounds asked for; null for "auto"."""
     alpha: Literal["auto", "cv"] | Size
@@ -338,8 +345,8 @@ class OptionsRecord(Record, builds=Options):
     """The voting threshold."""
     unshrink: Flag = False
     """Whether voting takes the form of the paper's Table 1. Since version 2 of results."""
-    cov_type: Literal["nonrobust", "HC0", "HC1", "cluster"]
-    """The kind of covariance."""
+    cov_type: Literal["nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"]
+    """The kind of covariance. HC2 and HC3 since version 2."""
     use_correction: Flag
     """Whether a clustered covariance gets the small-sample factor."""
     bread: Literal["observed", "expected"]
@@ -352,3 +359,9 @@ class OptionsRecord(Record, builds=Options):
     """Whether tests use the t and F distributions."""
     seed: Count
     """The seed of the cross-validation folds."""
+    df_correction: Flag = True
+    """Whether clusters set the degrees of freedom of t and F tests. Since version 2."""
+
+    @property
+    def is_newer(self) -> bool:
+        return super().is_newer or self.method == "elastic_net" or self.cov_type in ("HC2", "HC3")

@@ -221,4 +221,4 @@ def test_marginal_effects_warn_of_a_variable_in_several_columns(data):
     with pytest.warns(ModacWarning, match="'x' enter several columns"):
         results.get_margeff()
     with pytest.raises(OptionError, match="at must be"):
-        results.get_margeff(at="median")
+        results.get_margeff(at="mode")

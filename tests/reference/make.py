@@ -1,9 +1,10 @@
-"""Write values.json again: ``python -m tests.reference.make``.
+"""Write values.json and analysis.json again: ``python -m tests.reference.make [SCRIPT]``.
 
-Needs R with glmnet, car, sandwich, metafor and jsonlite.
+Needs R with glmnet, car, sandwich, metafor, MASS, pROC and jsonlite.
 """
 
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ HERE = Path(__file__).parent
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("crashes", "trial", "claims"):
+        for name in ("crashes", "trial", "claims", "births", "absences", "herds", "firms"):
             getattr(datasets, name)().to_csv(f"{folder}/{name}.csv", index=False)
-        subprocess.run(["Rscript", "values.R", folder], cwd=HERE, check=True)
+        for script in sys.argv[1:] or ["values.R", "analysis.R"]:
+            subprocess.run(["Rscript", script, folder], cwd=HERE, check=True)

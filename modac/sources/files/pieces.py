@@ -97,7 +97,16 @@ class Files(Chunked):
         )
         self._loaded: set[Hashable] = set()
         self._bundles: list[Piece | Bundle] | None = None
-        self._check_options({file.format for file in files})
+        self.paths, self.formats = (
+            [str(file.path) for file in files],
+            {file.format for file in files},
+        )
+        self._check_options(self.formats)
+
+    def requesting(self, request: Request) -> "Files":
+        """Change how columns are to be read, before any is."""
+        self._request, self._arguments = request, (self._arguments[0], request)
+        return self
 
     def _check_options(self, formats: set[str]) -> None:
         suits: dict[str, tuple[str, ...]] = {"decimal": ("text", "sheet"), "sheet": ("sheet",)}

@@ -86,7 +86,7 @@ def test_a_bad_value_is_located(data, layout, family, column, value, message):
         ),
         ("poisson ~ x", {"partitions": 0}, OptionError, "partitions must be"),
         ("poisson ~ x", {"partitions": 5000}, OptionError, "more than the 1,200 rows"),
-        ("poisson ~ x", {"missing": "none"}, OptionError, "'drop' or 'raise'"),
+        ("poisson ~ x", {"missing": "keep"}, OptionError, "'drop', 'raise' or 'none'"),
         ("poisson ~ x", {"family": "poison"}, OptionError, "Unknown family 'poison'"),
         ("poisson ~ x", {"family": "tweedie"}, OptionError, "needs its var_power"),
         (
@@ -184,7 +184,7 @@ def test_bad_arrays(data):
         ({"method": "mle", "scale": "partition"}, "one dispersion"),
         ({"varying": ["w"]}, "not a term of the model"),
         ({"varying": ["Intercept", "x"]}, "nothing to combine"),
-        ({"cov_type": "HC3"}, "cov_type must be one of"),
+        ({"cov_type": "HC4"}, "cov_type must be one of"),
         ({"cov_type": "cluster"}, "needs cov_kwds"),
         ({"cov_kwds": {"groups": "site"}}, "takes none"),
     ],

@@ -1,31 +1,45 @@
 """The model that users build: it checks their arguments and hands the work on."""
 
+import math
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import patsy
 
 from modac.density import ConfidenceDensity
-from modac.design.rowcheck import check_roles
+from modac.design.rowcheck import check_missing, check_roles
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.fitting import rounds as fitting
+from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
-from modac.glm.families import as_family
-from modac.method.arguments import whole_number
+from modac.glm.families import as_family, leaves_alpha_open, make_family
+from modac.inference.contrasts import coefficients
+from modac.method.arguments import flag, whole_number
 from modac.method.combination import combine_densities
 from modac.method.defaults import DEFAULTS
 from modac.method.dispersion import common_phi
-from modac.method.options import check_options
+from modac.method.options import OPTIMISERS, check_options
+from modac.method.solver import check_solver
+from modac.model.restricted import Restricted
 from modac.results import DistributedGLMResultsWrapper, wrap
-from modac.results.rowless import RowlessModel
 from modac.sources.arrays import open_arrays
 from modac.sources.base import Execution, Source
+from modac.sources.labels import cluster_ways
 from modac.sources.lazy import LazySource
 from modac.sources.opening import open_formula
+from modac.sources.subset import take_subset
 
 
-class DistributedGLM(RowlessModel):
+def _family(family: Any) -> Any:
+    """An alpha that is to be estimated is NaN until then."""
+    return (
+        make_family(family, parameter=math.nan) if leaves_alpha_open(family) else as_family(family)
+    )
+
+
+class DistributedGLM(Restricted):
     """A generalized linear model for data that lie in partitions.
 
     This constructor takes arrays; most users want `from_formula`.
@@ -39,7 +53,7 @@ class DistributedGLM(RowlessModel):
         The design matrix. As in statsmodels, no constant is added. It is not copied, so leave it
         unchanged while the model and its results are in use.
     family : statsmodels family or str, optional
-        With any link that it allows. Gaussian by default.
+        With any link that it allows. Gaussian by default. ``"negative_binomial"`` estimates alpha.
     partitions : int or array_like, optional
         A number of partitions for a seeded random split, or one label for each row. By default
         the number follows from the size of the data.
@@ -47,8 +61,12 @@ class DistributedGLM(RowlessModel):
         Added to the linear predictor, `exposure` as its logarithm, which needs the log link.
     freq_weights, var_weights : array_like, optional
         How many observations a row stands for, and how many were averaged into it.
-    missing : {"drop", "raise"}
-        What to do with a row that lacks any value that the model uses.
+    missing : {"drop", "raise", "none"}
+        What to do with a row that lacks any value that the model uses. ``"none"`` raises too.
+    hasconst : bool, optional
+        Sets `k_constant`. As in statsmodels, it changes no estimate.
+    labelled : bool
+        If False, results are plain arrays, as statsmodels' are for arrays.
 
     Attributes
     ----------
@@ -70,21 +88,28 @@ class DistributedGLM(RowlessModel):
         endog: Any,
         exog: Any,
         family: Any = None,
-        *,
-        partitions: Any = None,
         offset: Any = None,
         exposure: Any = None,
         freq_weights: Any = None,
         var_weights: Any = None,
         missing: str = "drop",
+        *,
+        partitions: Any = None,
+        hasconst: bool | None = None,
+        labelled: bool = True,
     ) -> None:
-        family = as_family(family)
-        roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
-        self._hold(*open_arrays(endog, exog, family, partitions, roles, missing))
+        chosen = _family(family)
+        roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
+        spec, source = open_arrays(endog, exog, chosen, partitions, roles, check_missing(missing))
+        self._hold(spec, source, family, hasconst, labelled)
 
-    def _hold(self, spec: Spec, source: Source) -> None:
-        super().__init__(spec)
-        self._source = source
+    def _hold(self, spec: Spec, source: Source, family: Any, hasconst: Any, labelled: Any) -> None:
+        spec = replace(
+            spec, free_alpha=leaves_alpha_open(family), labelled=flag("labelled", labelled)
+        )
+        super().__init__(spec, source)
+        if hasconst is not None:
+            self.k_constant = self.data.k_constant = int(flag("hasconst", hasconst))
 
     @classmethod
     def from_formula(
@@ -101,6 +126,10 @@ class DistributedGLM(RowlessModel):
         missing: str = "drop",
         file_options: Mapping[str, Any] | None = None,
         eval_env: int | Mapping[str, Any] = 0,
+        subset: Any = None,
+        drop_cols: Iterable[str] | None = None,
+        hasconst: bool | None = None,
+        labelled: bool = True,
     ) -> "DistributedGLM":
         """Build a model from an R-style formula, with one design for all partitions.
 
@@ -113,15 +142,13 @@ class DistributedGLM(RowlessModel):
             A pandas, Polars or Arrow table; a list or dict of them; a function that returns an
             iterator of them; a one-time iterator; a path, glob, folder or list of paths; an
             Arrow dataset; a DuckDB relation; a Dask or a Spark DataFrame.
-        family : statsmodels family or str, optional
-            With any link that it allows. Gaussian by default.
+        family, missing, hasconst, labelled
+            See `DistributedGLM`.
         partitions : int, str or array_like, optional
             A number of partitions for a seeded random split, a column, or one label for each
             row. By default the data's own pieces, or a number that follows from their size.
         offset, exposure, freq_weights, var_weights : str or array_like, optional
             A column, or for data in memory an array. See `DistributedGLM`.
-        missing : {"drop", "raise"}
-            What to do with a row that lacks any value that the model uses.
         file_options : dict, optional
             For files that are ambiguous: ``"encoding"``, ``"delimiter"``, ``"decimal"``,
             ``"na_values"`` (further words for missing), ``"types"`` (a dict from columns to
@@ -129,29 +156,56 @@ class DistributedGLM(RowlessModel):
         eval_env : int or dict
             Where the formula's functions and constants are looked up: in a dict, or this many
             frames above the caller.
+        subset : array_like, optional
+            For one table in memory, the rows to use: a mask, or labels of its index.
+        drop_cols : list of str, optional
+            Columns of the design to leave out, such as ``["Intercept"]``.
 
         Returns
         -------
         DistributedGLM
         """
-        family = as_family(family)
-        roles = check_roles(family, missing, offset, exposure, freq_weights, var_weights)
+        chosen, missing = _family(family), check_missing(missing)
+        roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
+        if subset is not None:
+            data, roles = take_subset(data, subset, {**roles, "partitions": partitions})
+            partitions = roles.pop("partitions")
+        dropped = (
+            (drop_cols,)
+            if isinstance(drop_cols, str)
+            else ()
+            if drop_cols is None
+            else tuple(drop_cols)
+        )
         env = eval_env
         if not isinstance(env, Mapping):
             env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
-        execution = Execution.of()
-        model = cls.__new__(cls)
-        model._hold(
-            *open_formula(
-                formula, data, env, family, partitions, roles, missing, file_options, execution
-            )
+        opened = open_formula(
+            formula,
+            data,
+            env,
+            chosen,
+            partitions,
+            roles,
+            missing,
+            file_options,
+            Execution.of(),
+            dropped,
         )
+        model = cls.__new__(cls)
+        model._hold(*opened, family, hasconst, labelled)
         return model
 
     def fit(
         self,
-        *,
+        start_params: Any = None,
+        maxiter: int | None = None,
         method: str = DEFAULTS["method"],
+        tol: float | None = None,
+        *,
+        atol: float | None = None,
+        rtol: float | None = None,
+        tol_criterion: str | None = None,
         rounds: int | str = DEFAULTS["rounds"],
         alpha: float | str = DEFAULTS["alpha"],
         L1_wt: float = DEFAULTS["L1_wt"],
@@ -170,14 +224,24 @@ class DistributedGLM(RowlessModel):
         n_jobs: int = -1,
         seed: int = DEFAULTS["seed"],
         progress: bool | None = None,
+        **idle: Any,
     ) -> DistributedGLMResultsWrapper:
         """Fit the model. The model itself stays as it was.
 
         Parameters
         ----------
+        start_params : array_like, optional
+            Where Newton's steps begin, in place of the paper's round.
+        maxiter : int, optional
+            The most steps to take. 0 evaluates the model at `start_params`.
         method : {"modac", "meta", "vote", "mle"}
             Combine bias-corrected lassos, or the partitions' own MLEs (Remark 3); take a majority
             vote of the lassos, which gives no inference (Remark 4); or find the pooled MLE.
+            statsmodels' ``"IRLS"``, ``"newton"``, ``"bfgs"`` and so on all mean ``"mle"``. As
+            there, all but IRLS take standard errors from the observed information.
+        tol, atol, rtol, tol_criterion : optional
+            As in statsmodels: go on until the ``"deviance"`` or the ``"params"`` change by no more
+            than this. A loose tolerance never stops the fit short of 0.001 standard errors.
         rounds : "auto" or int
             1 is the paper's estimator. Each further round is a Newton step on all the data.
             ``"auto"`` goes on until the estimates are within 0.001 standard errors of the pooled
@@ -206,11 +270,12 @@ class DistributedGLM(RowlessModel):
             For ``"vote"``: let each lasso's estimates of the other columns count towards those
             that are kept. With correlated columns this undoes most of the shrinkage, and it
             reproduces the paper's Table 1. The default is Remark 4 as printed.
-        cov_type : {"nonrobust", "HC0", "HC1", "cluster"}
+        cov_type : {"nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster"}
             The covariance. A robust one costs one more pass.
         cov_kwds : dict, optional
-            ``"groups"``: the clusters' column, or for data in memory an array.
+            ``"groups"``: the clusters' column, or for data in memory an array; or a list of two.
             ``"use_correction"``: apply the small-sample factor for clusters (True).
+            ``"df_correction"``: let the clusters set the degrees of freedom of t tests (True).
             ``"bread"``: ``"observed"`` as in statsmodels, or ``"expected"`` as in R.
         use_t : bool
             Use t and F distributions in place of the normal and chi-squared.
@@ -228,6 +293,8 @@ class DistributedGLM(RowlessModel):
             Seeds the random split and the cross-validation folds.
         progress : bool, optional
             Show a progress bar. By default only for long work, on a terminal or in a notebook.
+        **idle
+            What only steers statsmodels' solvers or printing, such as `disp`, has no effect.
 
         Returns
         -------
@@ -239,7 +306,10 @@ class DistributedGLM(RowlessModel):
             Each names the terms or partitions concerned.
         """
         problem = self._problem(locals())
-        results = wrap(fitting.fit(problem), problem, self)
+        return self._wrapped(fitting.fit(problem), problem)
+
+    def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
+        results = wrap(estimate, replace(problem, spec=estimate.spec), self)
         if problem.options.rounds is None and isinstance(problem.source, LazySource):
             results._settle_measures()  # the data may be gone when a summary is wanted
         return results
@@ -274,7 +344,9 @@ class DistributedGLM(RowlessModel):
         list of ConfidenceDensity
             One for each partition, empty ones too.
         """
-        if method in ("vote", "mle"):
+        if self._spec.free_alpha:
+            raise OptionError("Densities need a fixed alpha, as in NegativeBinomial(alpha=0.5).")
+        if str(method).lower() in ("vote", "mle", *OPTIMISERS):
             raise OptionError(f"method={method!r} has no densities to combine. Call fit instead.")
         problem = self._problem({**locals(), "rounds": 1})
         spec, options = problem.spec, problem.options
@@ -284,21 +356,27 @@ class DistributedGLM(RowlessModel):
 
     def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
         spec, source = self._spec, self._source
+        assert source is not None
+        if spec.design is None and self.exog_names != spec.names and not spec.varying:
+            spec = spec.renamed(self.exog_names)  # statsmodels' users set names in place
         options = check_options(arguments, spec.loss, source.repeatable)
-        if arguments["varying"] is not None:
+        if arguments.get("varying") is not None:
             spec = spec.with_varying(arguments["varying"])
         if spec.varying and options.method == "vote":
             raise OptionError(
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."
             )
         if options.cov_type == "cluster":
-            source = source.with_groups(arguments["cov_kwds"]["groups"])
+            source = source.with_groups(cluster_ways(arguments["cov_kwds"]["groups"]))
         execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
         allowed = whole_number(
             "sample_rows", arguments.get("sample_rows", 0), "a whole number, 0 or more", 0
         )
         is_auto = arguments["rounds"] == "auto" and options.method in ("modac", "mle")
-        problem = FitProblem(spec, options, source, execution, allowed * is_auto)
+        start = arguments.get("start_params")
+        start = None if start is None else coefficients(start, spec.names, "start_params")
+        solver = check_solver(arguments, start, options)
+        problem = FitProblem(spec, options, source, execution, allowed * is_auto, solver)
         if spec.varying:
             problem.warn_if_arbitrary("varying")
         return problem

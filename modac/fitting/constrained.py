@@ -1,0 +1,125 @@
+"""A fit under ``R beta = q``.
+
+The constraints are solved for some coefficients: ``beta = T gamma + d``, where gamma are the free
+ones. That leaves a plain fit with the columns ``X T`` and the further offset ``X d``.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from modac.errors import OptionError
+from modac.fitting.estimate import Constraints, Estimate
+from modac.fitting.problem import FitProblem
+from modac.fitting.rounds import fit
+from modac.glm import Array, Loss, Partition, Quadratic, Rows, Solution, Totals
+from modac.glm.sparse import dense
+from modac.sources.changed import with_changed_rows
+
+
+@dataclass(frozen=True)
+class Substitution:
+    """The coefficients outside `free` are ``slope @ beta[free] + shift``."""
+
+    free: Array
+    slope: Array
+    shift: Array
+
+    @classmethod
+    def of(cls, matrix: Array, values: Array, constant_coef: Array) -> "Substitution":
+        # The constant stays free if it can, since columns are centred against it.
+        scaled = matrix / np.abs(matrix).max(axis=1, keepdims=True)
+        order = linalg.qr(scaled * np.where(constant_coef, 1e-4, 1.0), mode="r", pivoting=True)[1]
+        free = ~np.isin(np.arange(len(order)), order[: len(matrix)])
+        solved = np.linalg.solve(matrix[:, ~free], np.column_stack([-matrix[:, free], values]))
+        return cls(free, solved[:, :-1], solved[:, -1])
+
+    def __call__(self, rows: Rows) -> Rows:
+        x = dense(rows.x)
+        bound, x = x[:, ~self.free], x.compress(self.free, axis=1)
+        x = np.ascontiguousarray(x + bound @ self.slope if self.slope.any() else x)
+        return replace(rows, x=x, offset=rows.offset + bound @ self.shift)
+
+    def padded(self, part: Array) -> Array:
+        whole = np.zeros((len(self.free), *part.shape[1:]), part.dtype)
+        whole[self.free] = part
+        return whole
+
+    def spread(self, part: Array, is_point: bool = False) -> Array:
+        """``T @ part``, and for a point ``+ d``."""
+        whole = self.padded(part)
+        whole[~self.free] = self.slope @ part + (self.shift if is_point else 0.0)
+        return whole
+
+
+@dataclass(frozen=True)
+class _CountRows:
+    loss: Loss
+
+    def __call__(self, partition: Partition) -> Totals:
+        return Totals.of(partition.blocks, self.loss)
+
+
+def fit_constrained(problem: FitProblem, constraints: Constraints) -> Estimate:
+    spec, solver = problem.spec, problem.solver
+    if len(constraints.matrix) >= len(spec.names):
+        raise OptionError(
+            "The constraints fix every coefficient. To evaluate the model there, use "
+            "fit(start_params=..., maxiter=0)."
+        )
+    if problem.options.selects:
+        raise OptionError("method='vote' cannot keep constraints. Use another method.")
+    matrix = np.zeros((len(constraints.matrix), len(spec.columns)))
+    matrix[:, spec.shared] = constraints.matrix
+    rule = Substitution.of(matrix, constraints.values, spec.constant_coef)
+    shared = replace(rule, free=rule.free[spec.shared], slope=rule.slope[:, spec.shared[rule.free]])
+    reduced = replace(
+        spec,
+        columns=tuple(name for name, free in zip(spec.columns, rule.free, strict=True) if free),
+        constant_coef=spec.constant_coef[rule.free] * (not (matrix @ spec.constant_coef).any()),
+        design=None,
+    )
+    solver = replace(solver, start=None if solver.start is None else solver.start[shared.free])
+    source = with_changed_rows(problem.source, rule)
+    estimate = fit(replace(problem, spec=reduced, source=source, solver=solver))
+    totals = estimate.combined.totals
+    if rule.shift.any() and problem.source.repeatable:  # the null model has only the data's offset
+        totals = problem.reduce_rows(_CountRows(estimate.spec.loss), "counting", varying=False)
+    estimate = _in_full(estimate, shared, totals)
+    return replace(
+        estimate, spec=replace(spec, family=estimate.spec.family), constraints=constraints
+    )
+
+
+def _in_full(estimate: Estimate, rule: Substitution, totals: Totals) -> Estimate:
+    """With all coefficients. The sums say nothing of the directions that the constraints forbid."""
+    was, combined, pad = estimate.solution, estimate.combined, rule.padded
+    solution = Solution(
+        rule.spread(was.coef, is_point=True),
+        rule.spread(was.factor),
+        pad(was.aliased),
+        rule.spread(was.null),
+        pad(was.rounding_share),
+        was.decrement,
+    )
+    old = combined.quadratic
+    vectors = {
+        name: pad(getattr(old, name)) for name in ("score", "constant_coef", "center", "floor")
+    }
+    point = rule.spread(old.point, is_point=True)
+    quadratic = Quadratic(pad(pad(old.gram).T), deviance=old.deviance, point=point, **vectors)
+    infos = tuple(
+        replace(
+            info, varying=info.varying and replace(info.varying, slope=pad(info.varying.slope.T).T)
+        )
+        for info in combined.infos
+    )
+    lost: dict[str, Any] = dict.fromkeys(("cells", "sandwich", "sketch", "densities"))
+    combined = replace(combined, quadratic=quadratic, infos=infos, totals=totals, **lost)
+    path = tuple((deviance, rule.spread(at, is_point=True)) for deviance, at in estimate.path)
+    factor = rule.spread(estimate.factor)
+    return replace(
+        estimate, combined=combined, solution=solution, factor=factor, measures={}, path=path
+    )

@@ -1,0 +1,58 @@
+"""The log-likelihood's derivatives at any coefficients, as sums over rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from modac.glm import Array, Loss, Partition
+from modac.glm.loss import INFEASIBLE
+from modac.glm.rows import slabs
+from modac.glm.sparse import dense
+from modac.glm.sums import Additive
+
+
+@dataclass(frozen=True)
+class LikelihoodSums(Additive):
+    """At unit dispersion. `outer` is the sum of the cross-products of the observations' scores."""
+
+    size: float
+    pearson: float
+    score: Array
+    information: Array
+    outer: Array
+
+
+@dataclass(frozen=True)
+class Differentiate:
+    """`information` is "observed" or "expected". A matrix that is not asked for stays empty."""
+
+    loss: Loss
+    point: Array
+    information: str | None = None
+    outer: bool = False
+
+    def __call__(self, partition: Partition) -> LikelihoodSums:
+        p = len(self.point)
+        squares = (np.zeros((p * wanted,) * 2) for wanted in (bool(self.information), self.outer))
+        size, pearson, score, (information, outer) = 0.0, 0.0, np.zeros(p), squares
+        for rows in slabs(partition.blocks):
+            rows = rows.take(rows.weights > 0)
+            x = dense(rows.x)
+            eta = x @ self.point + rows.offset
+            terms = self.loss.terms(eta, rows.y)
+            # Outside the link's range there is no likelihood.
+            pulls = np.where(terms.deviance < INFEASIBLE, rows.weights * terms.score, np.nan)
+            size, pearson = (
+                size + rows.counts.sum(),
+                pearson + float(pulls @ (terms.score / terms.curvature)),
+            )
+            score += pulls @ x
+            if self.information:
+                is_observed = self.information == "observed"
+                curvature = (
+                    self.loss.observed_curvature(eta, rows.y) if is_observed else terms.curvature
+                )
+                information += x.T @ (x * (rows.weights * curvature + 0 * pulls)[:, None])
+            if self.outer:
+                outer += x.T @ (x * (pulls**2 / rows.counts)[:, None])
+        return LikelihoodSums(size, pearson, score, information, outer)

@@ -1,0 +1,188 @@
+"""The linear predictor of any rows. It holds none itself, so it can be sent to workers."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from modac.design.design import require_columns
+from modac.design.matrix import dense_matrix
+from modac.design.rowcheck import numbers
+from modac.design.spec import Spec
+from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
+from modac.fitting.estimate import Estimate
+from modac.glm import Array, Rows, Solution
+from modac.glm.nuisance import VaryingFit
+from modac.glm.solution import without_noise
+from modac.glm.sparse import dense
+from modac.sources.arrays import design_matrix
+from modac.sources.frames import as_frame, is_table
+from modac.sources.labels import label_codes, per_row
+
+
+@dataclass(frozen=True)
+class NewRows:
+    """`x` is NaN in a row that lacks a value. `labels` are partitions, for varying terms."""
+
+    x: Array
+    offset: Array
+    index: pd.Index | None
+    labels: pd.Series | None = None
+    fitted: bool = False
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """`own` has each partition's varying coefficients."""
+
+    spec: Spec
+    solution: Solution
+    own: Mapping[Hashable, VaryingFit]
+
+    @classmethod
+    def of(cls, estimate: Estimate) -> "Predictor":
+        own = {info.label: info.varying for info in estimate.combined.infos if info.varying}
+        return cls(estimate.spec, estimate.solution, own)
+
+    def linear(self, rows: NewRows) -> tuple[Array, int]:
+        """The predictor, and in how many rows it is NaN because the fit leaves it open."""
+        eta = np.full(len(rows.offset), np.nan)
+        if not self.spec.varying:
+            eta = self._of(rows.x, None, rows.fitted)
+        elif rows.labels is None:
+            raise UnavailableError(
+                "With varying terms, predict needs each row's partition: build the model with "
+                "partitions=<column>, and include that column in the new data."
+            )
+        else:
+            codes, labels = label_codes(rows.labels)
+            for code, members in pd.Series(codes).groupby(codes).indices.items():
+                if code >= 0:
+                    eta[members] = self._of(rows.x[members], labels[code], rows.fitted)
+        eta += rows.offset
+        return np.where(np.isinf(eta), np.nan, eta), int(np.isinf(eta).sum())
+
+    def in_partition(self, rows: Rows, label: Hashable, fitted: bool) -> Array:
+        eta = self._of(rows.x, label, fitted) + rows.offset if len(rows) else rows.offset
+        return np.where(np.isinf(eta), np.nan, eta)
+
+    def _of(self, x: Any, label: Hashable, fitted: bool) -> Array:
+        """Infinite where aliasing leaves it open, as it never does for a row of the fit."""
+        spec, solution = self.spec, self.solution
+        if not spec.varying:
+            eta = x @ solution.coef
+            open_: Any = False if fitted else ~solution.estimable(np.nan_to_num(x))
+        else:
+            if label not in self.own:
+                raise DataError(
+                    f"The fit has no partition {listing([label])}, so its own terms are unknown."
+                )
+            fit, shared, own = self.own[label], dense(x)[:, spec.shared], dense(x)[:, ~spec.shared]
+            eta = shared @ solution.coef + own @ (fit.base - fit.slope @ solution.coef)
+            # Its own terms move with the shared ones, and may absorb an aliased one.
+            sizes = (np.abs(shared) + np.abs(own @ fit.slope)) @ np.abs(solution.null)
+            leak = without_noise((shared - own @ fit.slope) @ solution.null, sizes)
+            open_ = (leak.any(axis=1) | own[:, ~fit.identified].any(axis=1)) & (not fitted)
+        return np.where(open_ & ~np.isnan(eta), np.inf, eta)
+
+    def respond(self, eta: Array, which: str) -> Array:
+        if which == "linear":
+            return eta
+        mean = self.spec.loss.mean(eta)
+        return mean if which == "mean" else self.spec.family.variance(mean) + 0 * mean
+
+    @property
+    def may_leave_open(self) -> bool:
+        return any(self.solution.aliased) or not all(
+            fit.identified.all() for fit in self.own.values()
+        )
+
+    def warn_of_open(self, count: int | None) -> None:
+        """Without a `count`, the rows are not known yet."""
+        if self.may_leave_open if count is None else count:
+            unknown = listing(self.spec.pick(self.solution.aliased)) or "a partition's own terms"
+            some = (
+                "Predictions are NaN where" if count is None else f"{count:,} predictions are NaN:"
+            )
+            warn(
+                f"{some} they depend on {unknown}, which the fit could not estimate.", AliasWarning
+            )
+
+    def new_rows(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> NewRows:
+        spec = self.spec
+        if spec.contrasts:
+            raise UnavailableError("Results about H beta alone cannot predict.")
+        formula = spec.design is not None and transform
+        frame = _as_table(exog, spec.columns, formula)
+        if formula:
+            x = self._build(frame)
+        else:
+            x = design_matrix(exog if frame is None else frame, spec.columns)
+        if np.isinf(x).any():
+            column = spec.columns[int(np.isinf(x).any(axis=0).argmax())]
+            raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
+        index = None if frame is None else frame.index
+        total = np.zeros(len(x))
+        if spec.design is not None and (written := spec.design.formula.offsets):
+            if formula:
+                total += sum(v[:, 0] for v in spec.design.encode(frame, written).values())
+            elif offset is None:
+                raise DataError(f"A design matrix does not hold {listing(written)}. Pass offset=.")
+            if np.isinf(total).any():
+                raise DataError(f"{listing(written)} is infinite in the new data. Correct it.")
+        for role, given in (("offset", offset), ("exposure", exposure)):
+            total += self.shift(role, given, frame, len(x))
+        labels = None if frame is None else frame.get(spec.partition_column)
+        return NewRows(x, total, index, labels)
+
+    def _build(self, frame: Any) -> Array:
+        design = self.spec.design
+        assert design is not None
+        if frame is None:
+            raise DataError(
+                "A model with a formula predicts from a DataFrame or a dict. For a design matrix, "
+                "pass transform=False."
+            )
+        encoded = design.encode(frame, design.predictors, fitted=True)
+        x = dense_matrix(design, encoded, len(frame))[0]
+        for values in encoded.values():
+            x[values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)] = np.nan
+        return x
+
+    def shift(self, role: str, given: Any, frame: pd.DataFrame | None, n: int) -> Any:
+        """What an offset or an exposure adds to the linear predictor."""
+        spec = self.spec
+        if given is None and role not in spec.roles:
+            return 0.0
+        if role == "exposure" and not spec.loss.log_link:
+            raise OptionError("exposure needs the log link. With another link, use offset.")
+        given = spec.roles[role] if given is None else given
+        if given is None or (isinstance(given, str) and (frame is None or given not in frame)):
+            column = f"add the column {given!r} or " if given else ""
+            raise DataError(
+                f"The model has an {role}, so for new data {column}pass {role}=; "
+                f"{role}={int(role == 'exposure')} leaves it out."
+            )
+        if isinstance(given, str) and frame is not None:
+            require_columns(frame, [given])
+            given = frame[given]
+        elif np.ndim(given):
+            given = per_row(given, role, n, None if frame is None else frame.index)
+        values = numbers(given, role)
+        if np.isinf(values).any() or (role == "exposure" and (values <= 0).any()):
+            raise DataError(f"The {role} must be finite{' and positive' * (role == 'exposure')}.")
+        return np.log(values) if role == "exposure" else values
+
+
+def _as_table(exog: Any, columns: tuple[str, ...], formula: bool) -> pd.DataFrame | None:
+    """New data with named columns as a frame; None for a bare array."""
+    if isinstance(exog, pd.Series):
+        if not formula and len(columns) == 1:
+            return exog.to_frame(columns[0])
+        is_row = exog.index.inferred_type == "string"
+        return pd.DataFrame([exog.to_dict()], [exog.name or 0]) if is_row else exog.to_frame()
+    if isinstance(exog, Mapping):
+        return pd.DataFrame(exog if any(np.ndim(v) for v in exog.values()) else [exog])
+    return as_frame(exog) if is_table(exog) else None

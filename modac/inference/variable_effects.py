@@ -1,0 +1,178 @@
+"""Average marginal effects of the data's variables, through every term that they enter."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from modac.design.design import Design
+from modac.design.values import in_order, whole
+from modac.errors import AliasWarning, ModacWarning, OptionError, listing, warn
+from modac.fitting.estimate import Estimate
+from modac.fitting.problem import FitProblem
+from modac.glm import Array
+from modac.inference.margin_sums import Effects, averages
+from modac.inference.margins import rows_for_effects
+from modac.inference.variable_sums import Look, Seen, Vary
+from modac.method.arguments import check_level
+from modac.sources.framed import reduce_frames
+
+# A row of the table: its variable, its label, what it compares, and the effect with its gradient.
+_Effect = tuple[str, str, str, Array]
+
+
+def variable_effects(
+    estimate: Estimate, problem: FitProblem | None, variables: Any, alpha: float
+) -> pd.DataFrame:
+    """See `DistributedGLMResults.marginal_effects`."""
+    problem, design = rows_for_effects(estimate, problem, "marginal_effects"), estimate.spec.design
+    if design is None:
+        known = list(estimate.spec.pick(estimate.spec.constant_coef == 0))
+    else:
+        known = list(
+            dict.fromkeys(n for c in design.predictors for n in design.expressions[c].columns)
+        )
+    if not isinstance(variables, Mapping):
+        names = (
+            known if variables is None else [variables] if isinstance(variables, str) else variables
+        )
+        variables = dict.fromkeys(names)
+    if not variables or any(name not in known for name in variables):
+        raise OptionError(
+            f"variables must be some of the model's: {listing(known, 20) or 'it has none'}. Name "
+            "the data's columns, not the formula's terms."
+        )
+    for name, values in variables.items():
+        if values is not None and (np.ndim(values) != 1 or len(values) < 2 or design is None):
+            raise OptionError(
+                f"To compare values of {name!r}, give a list of two or more, to a model with a "
+                "formula."
+            )
+    effects = _of_columns if design is None else _of_variables
+    return _table(estimate, list(effects(estimate, problem, variables)), check_level(alpha))
+
+
+def _of_columns(
+    estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
+) -> Iterator[_Effect]:
+    binary = ~problem.reduce(averages, "averaging").graded
+    discrete = [(j, np.array([j])) for j in np.flatnonzero(binary).tolist()]
+    task = Effects(estimate.spec.loss, estimate.solution.coef, False, False, discrete)
+    total = problem.reduce(task, "marginal effects")
+    for name in variables:
+        j = estimate.spec.names.index(name)
+        effect = np.append(total.effects[j], total.jacobian[j]) / total.weight
+        yield name, name, "1 - 0" if binary[j] else "dy/dx", effect
+
+
+def _levels(design: Design, name: str) -> list[Any] | None:
+    """The variable's levels, the baseline first, if the formula takes it as a factor."""
+    for code in design.predictors:
+        factor, expression = design.factors[code], design.expressions[code]
+        if factor.levels and expression.columns == (name,) and not expression.is_typed:
+            positions = factor.coding(False).positions or ()
+            baseline = factor.levels[positions.index(-1) if -1 in positions else 0]
+            return [v for v in dict.fromkeys([baseline, *factor.levels]) if v not in factor.absent]
+    return None
+
+
+def _setting(design: Design, name: str, seen: Seen) -> Sequence[Any] | Seen:
+    """A derivative for a number that enters as one; else its values, or none if they are many."""
+    reading = [
+        design.factors[c] for c in design.predictors if name in design.expressions[c].columns
+    ]
+    is_smooth = seen.low < seen.high and not any(factor.levels for factor in reading)
+    return seen if is_smooth and set(seen.values or ()) != {0, 1} else in_order(seen.values or ())
+
+
+def _of_variables(
+    estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
+) -> Iterator[_Effect]:
+    design, source = estimate.spec.design, problem.source
+    assert design is not None
+    execution = replace(problem.execution, title="marginal effects")
+    settings: dict[str, Any] = {
+        name: _levels(design, name) if values is None else list(values)
+        for name, values in variables.items()
+    }
+    if unknown := [name for name, setting in settings.items() if setting is None]:
+        seen = reduce_frames(source, Look(unknown), execution)
+        settings |= {
+            name: _setting(design, name, one) for name, one in zip(unknown, seen, strict=True)
+        }
+    # A column of whole or narrow numbers must not round a small step away.
+    sloped = {name for name, setting in settings.items() if isinstance(setting, Seen)}
+    factors = {
+        code: replace(
+            factor, inputs={n: kind for n, kind in factor.inputs.items() if n not in sloped}
+        )
+        for code, factor in design.factors.items()
+    }
+    task = Vary(
+        replace(design, factors=factors), estimate.spec.loss, estimate.solution.coef, settings
+    )
+    total = reduce_frames(source, task, execution)
+    effects, roughness, failed = iter(total.effects / total.weight), iter(total.roughness), []
+    for name, setting in settings.items():
+        found: list[_Effect] = []
+        if isinstance(setting, Seen):
+            effect, (short, long) = next(effects), next(roughness)
+            found += [(name, name, "dy/dx", effect)] * bool(abs(short - long) < 0.01 * long)
+        else:
+            means, is_plain = [next(effects) for _ in setting], list(setting) == [0, 1]
+            for value, mean in list(zip(setting, means, strict=True))[1:]:
+                label = name if is_plain else f"{name}[T.{whole(value)}]"
+                found.append(
+                    (name, label, f"{whole(value)} - {whole(setting[0])}", mean - means[0])
+                )
+        if not (found and all(np.isfinite(effect).all() for *_, effect in found)):
+            failed.append(name)
+        yield from found or [(name, name, "", np.full(1 + len(task.coef), np.nan))]
+    if failed:
+        warn(
+            f"The effects of {listing(failed)} are NaN: the formula has no derivative by them, or "
+            f"no value at theirs. Name values to compare, as in variables={{{failed[0]!r}: [a, "
+            "b]}}.",
+            ModacWarning,
+        )
+
+
+def _table(estimate: Estimate, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:
+    """The delta method: an effect with gradient g has the variance ``g' F F' g``."""
+    variables, labels, contrasts, vectors = (np.array(part) for part in zip(*effects, strict=True))
+    if (open_ := ~estimate.solution.estimable(np.nan_to_num(vectors[:, 1:]))).any():
+        aliased = estimate.spec.pick(estimate.solution.aliased)
+        warn(
+            f"The effects of {listing(labels[open_].tolist())} are NaN: they depend on the "
+            f"aliased {listing(aliased)}.",
+            AliasWarning,
+        )
+        vectors[open_] = np.nan
+    effect, root = vectors[:, 0], vectors[:, 1:] @ estimate.factor
+    se, distribution = np.linalg.norm(root, axis=1), estimate.distribution
+    with np.errstate(all="ignore"):
+        statistic = effect / se
+    reach = distribution.isf(alpha / 2) * se
+    columns = {"estimate": effect, "se": se, "statistic": statistic}
+    columns |= {"pvalue": 2 * distribution.sf(np.abs(statistic)), "lower": effect - reach}
+    table = pd.DataFrame(columns | {"upper": effect + reach}, labels.tolist())
+    joint = {}
+    for name in dict.fromkeys(variables):
+        own = (variables == name) & np.isfinite(statistic)
+        joint[name] = _joint(estimate, statistic[own], root[own] / se[own, None])
+    table[["joint_statistic", "joint_df", "joint_pvalue"]] = [joint[name] for name in variables]
+    return table.assign(variable=variables, contrast=contrasts).astype({"joint_df": int})
+
+
+def _joint(estimate: Estimate, statistics: Array, root: Array) -> tuple[float, int, float]:
+    """Wald's test that all of a variable's effects are zero, from a factor of their correlation."""
+    if not len(root):
+        return np.nan, 0, np.nan
+    whitened, _, rank, _ = np.linalg.lstsq(root, statistics, rcond=1e-7)
+    value = float(whitened @ whitened)
+    if estimate.options.use_t:
+        return value / rank, int(rank), stats.f.sf(value / rank, rank, estimate.df_inference)
+    return value, int(rank), stats.chi2.sf(value, rank)

@@ -1,0 +1,181 @@
+"""The model as statsmodels' tools see it: names always, and rows where they are in memory."""
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.data import PandasData
+from statsmodels.genmod.generalized_linear_model import GLM
+
+from modac.design.rowcheck import ROLES
+from modac.design.spec import Spec
+from modac.errors import UnavailableError
+from modac.glm import Array
+from modac.glm.sparse import dense
+from modac.results.stock import role_of, stock_model
+from modac.sources.base import Source
+from modac.sources.lazy import held
+from modac.sources.memory import MemorySource
+
+
+def _read_only(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class _Data(PandasData):
+    """Lets statsmodels label its output. What has rows is built when it is asked for."""
+
+    def __init__(self, spec: Spec, source: Source | None) -> None:
+        self._spec, self._source, self._cache = spec, source, {}  # type: ignore[var-annotated]
+        self._param_names = self._cov_names = None
+        self.xnames, self.ynames = list(spec.names), spec.response
+        self.k_constant = int(spec.constant_coef.any())
+        (places,) = np.nonzero(spec.constant_coef[spec.shared])
+        self.const_idx = int(places[0]) if len(places) == 1 else None
+
+    def held(self, wanted: str) -> MemorySource:
+        if self._spec.varying:
+            raise UnavailableError(
+                f"With varying terms, {wanted} is on the model that was fitted, not on "
+                "results.model."
+            )
+        return held(self._source, wanted)
+
+    @property
+    def endog(self) -> Array:
+        return _read_only(self.held("endog").rows.y)
+
+    @cached_property
+    def exog(self) -> Array:
+        return _read_only(dense(self.held("exog").rows.x))
+
+    @property
+    def row_labels(self) -> pd.Index:
+        source = self.held("row_labels")
+        return source.index[source.keep]
+
+    @property
+    def orig_endog(self) -> pd.Series:
+        return pd.Series(self.endog, self.row_labels, name=self.ynames)
+
+    @property
+    def orig_exog(self) -> pd.DataFrame:
+        return pd.DataFrame(self.exog, self.row_labels, self.xnames)
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        if self._spec.design is None:
+            raise UnavailableError("The model was not built from a formula, so it has no frame.")
+        return self.held("frame").tables.whole()
+
+    @property
+    def design_info(self) -> Any:
+        if self._spec.design is None:
+            raise AttributeError("The model was not built from a formula.")
+        return self._spec.design.info
+
+    model_spec = design_info
+
+    def wrap_output(self, obj: Any, how: str = "columns", names: Any = None) -> Any:
+        return super().wrap_output(obj, how, names) if self._spec.labelled else obj
+
+
+def _by_row(role: str, about: str, default: Callable[[int], Array] | None = None) -> Any:
+    def get(self: "ModelBase") -> Array | None:
+        values = role_of(source := self.data.held(role), role)
+        if values is None:
+            return default(len(source.rows)) if default else None
+        return np.log(values) if role == "exposure" else values
+
+    return property(get, doc=f"{about}, for data in memory.")
+
+
+def _from_statsmodels(name: str, about: str) -> Any:
+    def method(self: "ModelBase", *args: Any, **kwargs: Any) -> Any:
+        self.data.held(name)
+        # An aliased coefficient is NaN, and counts as 0.
+        args = (*(np.nan_to_num(np.asarray(first)) for first in args[:1]), *args[1:])
+        return getattr(self._stock, name)(*args, **kwargs)
+
+    method.__name__, method.__doc__ = (
+        name,
+        f"{about}, for data in memory. See statsmodels' ``GLM.{name}``.",
+    )
+    return method
+
+
+class ModelBase(GLM):
+    """The model of results that were combined or loaded, and the base of `DistributedGLM`."""
+
+    def __init__(self, spec: Spec, source: Source | None = None) -> None:
+        self._spec, self._source, self.data = spec, source, _Data(spec, source)
+        self.family, self.k_constant = spec.family, self.data.k_constant
+        self._data_attr: list[str] = []
+        if spec.design is not None:
+            self.formula = spec.design.formula.text
+
+    def _with(self, spec: Spec) -> "ModelBase":
+        """The model as one fit has it: without its varying terms, or with its estimate of alpha."""
+        twin = copy.copy(self)
+        twin._spec, twin.family, twin.data = spec, spec.family, _Data(spec, self._source)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_stock"}
+
+    @cached_property
+    def _stock(self) -> GLM:
+        return stock_model(self._definite(), self.data.held("This"))
+
+    def _definite(self) -> Spec:
+        if self._spec.free_alpha and np.isnan(getattr(self.family, "alpha", 0.0)):
+            raise UnavailableError("alpha is not estimated yet. Use results.model, after a fit.")
+        return self._spec
+
+    @property
+    def endog(self) -> Array:
+        """The response of the rows that are used, for data in memory. Counts give a proportion."""
+        return self.data.endog
+
+    @property
+    def exog(self) -> Array:
+        """The design matrix of the rows that are used, for data in memory."""
+        return self.data.exog
+
+    @property
+    def n_trials(self) -> Array:
+        """Each row's binomial trials, or else 1, for data in memory."""
+        rows = self.data.held("n_trials").rows
+        return np.ones(len(rows)) if rows.trials is None else _read_only(rows.trials)
+
+    offset = _by_row("offset", "The offset or None")
+    exposure = _by_row("exposure", "As in statsmodels, the logarithm of the exposure, or None")
+    freq_weights = _by_row("freq_weights", "The frequency weights", np.ones)
+    var_weights = _by_row("var_weights", "The variance weights", np.ones)
+
+    @property
+    def iweights(self) -> Array:
+        """The product of the frequency and variance weights, for data in memory."""
+        return self.freq_weights * self.var_weights
+
+    predict = _from_statsmodels("predict", "Predict at given coefficients")
+    score_obs = _from_statsmodels("score_obs", "Give each row's score")
+    score_factor = _from_statsmodels("score_factor", "Give each row's score by its predictor")
+    hessian_factor = _from_statsmodels("hessian_factor", "Give each row's weight in the Hessian")
+    loglike_mu = _from_statsmodels("loglike_mu", "Give the log-likelihood of fitted means")
+    estimate_scale = _from_statsmodels("estimate_scale", "Give the dispersion at fitted means")
+    estimate_tweedie_power = _from_statsmodels("estimate_tweedie_power", "Estimate a Tweedie power")
+    get_distribution = _from_statsmodels("get_distribution", "Give the response's distribution")
+
+    def _get_init_kwds(self) -> dict[str, Any]:
+        """statsmodels' plots and solvers call this to build the model again with other columns."""
+        source = self.data.held("Rebuilding the model")
+        roles = {role: role_of(source, role) for role in ROLES}
+        if source.rows.trials is not None:
+            roles["var_weights"] = self.var_weights * self.n_trials
+        return {"family": self._definite().family, **roles, "labelled": False}

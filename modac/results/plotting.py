@@ -1,0 +1,114 @@
+"""The results' plots."""
+
+import functools
+from collections.abc import Hashable
+from typing import Any
+
+from modac.inference import plots
+from modac.inference.comparison import Comparison, compare_partitions
+from modac.results.base import ResultsBase
+
+
+class Plots(ResultsBase):
+    def _comparisons(self, wanted: str) -> list[Comparison]:
+        compute = functools.partial(compare_partitions, self._estimate, self._problem, wanted)
+        return self._once("comparisons", compute)
+
+    def plot_coefficients(
+        self,
+        contrast: Any = None,
+        alpha: float = 0.05,
+        simultaneous: str | None = None,
+        ax: Any = None,
+        *,
+        eform: bool = False,
+    ) -> Any:
+        """Plot estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        contrast : str, list of str or array_like, optional
+            Coefficients, terms or contrasts, as for `t_test`. By default, all but the intercept.
+        alpha : float
+            One minus the coverage.
+        simultaneous : {"maxz", "scheffe", "bonferroni"}, optional
+            Also draw intervals that hold together.
+        ax : matplotlib Axes, optional
+        eform : bool
+            Mark the axis in odds, rate or risk ratios.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_coefficients(self._estimate, contrast, alpha, simultaneous, ax, eform)
+
+    def plot_forest(
+        self, name: str, alpha: float = 0.05, ax: Any = None, *, eform: bool = False
+    ) -> Any:
+        """Plot each partition's estimate of one coefficient, above the combined one.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+        eform : bool
+            Mark the axis in odds, rate or risk ratios.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_forest(
+            self._estimate, self._comparisons("plot_forest"), name, alpha, ax, eform
+        )
+
+    def plot_densities(self, name: str, ax: Any = None) -> Any:
+        """Plot each partition's confidence density of one coefficient, and their product.
+
+        Parameters
+        ----------
+        name : str
+            The coefficient.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_densities(self._estimate, self._comparisons("plot_densities"), name, ax)
+
+    def plot_ellipse(self, contrast: Any, alpha: float = 0.05, ax: Any = None) -> Any:
+        """Plot the joint confidence region of two coefficients, and their separate intervals.
+
+        Parameters
+        ----------
+        contrast : list of str or array_like
+            Two coefficients or contrasts, as for `conf_region`.
+        alpha : float
+            One minus the coverage.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_ellipse(self._estimate, contrast, alpha, ax)
+
+    def plot_cv(self, partition: Hashable = None, ax: Any = None) -> Any:
+        """Plot a partition's cross-validation curve.
+
+        Parameters
+        ----------
+        partition : label, optional
+            By default, the first that has a curve.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return plots.plot_cv(self._estimate, partition, ax)

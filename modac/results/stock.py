@@ -1,0 +1,70 @@
+"""statsmodels' own GLM and its results on rows in memory, for the tools that need every row."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
+from statsmodels.tools.sm_exceptions import DomainWarning
+
+from modac.design.rowcheck import ROLES
+from modac.design.spec import Spec
+from modac.fitting.estimate import Estimate
+from modac.glm import Array
+from modac.glm.sparse import dense
+from modac.sources.memory import MemorySource
+
+
+def role_of(source: MemorySource, role: str) -> Array | None:
+    """The kept rows' values as they were given. An offset includes the formula's own."""
+    if role != "offset":
+        return source.roles[role][source.keep] if role in source.roles else None
+    exposure = role_of(source, "exposure")
+    offset = source.rows.offset - (0.0 if exposure is None else np.log(exposure))
+    return offset if role in source.roles or offset.any() else None
+
+
+def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> GLM:
+    """With the columns in the mask `kept`, or else with all."""
+    rows, index = source.rows, source.index[source.keep]
+    kept = np.ones(len(spec.columns), dtype=bool) if kept is None else kept
+    endog: Any = pd.Series(rows.y, index, name=spec.response)
+    if rows.trials is not None:
+        counts = np.column_stack([rows.y, 1 - rows.y]) * rows.trials[:, None]
+        endog = pd.DataFrame(counts, index, ["successes", "failures"])
+    exog = pd.DataFrame(dense(rows.x)[:, kept], index, np.array(spec.columns)[kept].tolist())
+    roles = {role: role_of(source, role) for role in ROLES}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DomainWarning)  # modac's fit keeps within the domain
+        data = (endog, exog) if spec.labelled else (endog.to_numpy(), exog.to_numpy())
+        model = GLM(*data, copy.deepcopy(spec.family), **roles)
+    model.data.xnames, model.data.ynames = list(exog.columns), spec.response
+    if spec.design is not None:
+        model.formula, model.data.frame = (
+            spec.design.formula.text,
+            source.tables.whole()[source.keep],
+        )
+        model.data.model_spec = model.data.design_info = spec.design.info
+    return model
+
+
+def stock_results(estimate: Estimate, source: MemorySource) -> GLMResultsWrapper:
+    """Nothing is fitted again. Aliased columns are left out, since one NaN would spoil all."""
+    solution, options, factor = estimate.solution, estimate.options, estimate.covariance_factor()
+    kept = ~solution.aliased
+    model = stock_model(estimate.spec, source, kept)
+    model.scaletype, model.scale = estimate.scale, estimate.scale
+    model.df_resid, model.df_model = estimate.df_resid, estimate.parameters - 1
+    normalized = solution.factor[kept] @ solution.factor[kept].T
+    results = GLMResults(
+        model, solution.coef[kept], normalized, estimate.scale, use_t=options.use_t
+    )
+    results.cov_params_default, results.cov_type = factor[kept] @ factor[kept].T, options.cov_type
+    results.df_resid_inference, results.converged = (
+        estimate.df_inference,
+        estimate.convergence.converged,
+    )
+    results.method, results.fit_history = options.method, {"iteration": estimate.convergence.rounds}
+    return GLMResultsWrapper(results)
