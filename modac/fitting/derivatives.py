@@ -24,21 +24,26 @@ class LikelihoodSums(Additive):
 
 @dataclass(frozen=True)
 class Differentiate:
-    """`information` is "observed" or "expected". A matrix that is not asked for stays empty."""
+    """`information` is "observed" or "expected". A matrix that is not asked for stays empty.
+
+    With a `basis`, the derivatives are by the coefficients of ``X @ basis``.
+    """
 
     loss: Loss
     point: Array
     information: str | None = None
     outer: bool = False
+    basis: Array | None = None
 
     def __call__(self, partition: Partition) -> LikelihoodSums:
-        p = len(self.point)
+        p = len(self.point) if self.basis is None else self.basis.shape[1]
         squares = (np.zeros((p * wanted,) * 2) for wanted in (bool(self.information), self.outer))
         size, pearson, score, (information, outer) = 0.0, 0.0, np.zeros(p), squares
         for rows in slabs(partition.blocks):
             rows = rows.take(rows.weights > 0)
             x = dense(rows.x)
             eta = x @ self.point + rows.offset
+            x = x if self.basis is None else x @ self.basis
             terms = self.loss.terms(eta, rows.y)
             # Outside the link's range there is no likelihood.
             pulls = np.where(terms.deviance < INFEASIBLE, rows.weights * terms.score, np.nan)

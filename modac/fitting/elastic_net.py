@@ -9,7 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from modac.errors import ConvergenceWarning, warn
+from modac.errors import warn
+from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Convergence, Estimate
 from modac.fitting.feasibility import require_feasible
 from modac.fitting.objective import PooledObjective
@@ -46,6 +47,7 @@ def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float) -> Estimate
     def penalty(points: Array) -> Array:
         return 2 * np.abs(points) @ l1 + np.square(points) @ l2
 
+    sizes = np.sqrt(np.diag(here.quadratic.uncentered().gram) / here.totals.weight)
     path, converged, step, coef = [], False, np.nan, here.quadratic.point
     for _ in range(newton.MAX_ROUNDS if solver.maxiter is None else solver.maxiter):
         quadratic = here.quadratic
@@ -66,18 +68,20 @@ def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float) -> Estimate
             here = objective.expand(coef, None, None)
             if np.array_equal(coef, quadratic.point):
                 break
-    if not converged:
-        warn(
-            f"The elastic net had not converged after {len(path)} steps. Raise maxiter or alpha.",
-            ConvergenceWarning,
-        )
+    # Towards a separation, steps shrink in standard errors but not on the predictor's scale.
+    is_running = (np.abs(coef - here.quadratic.point) * sizes > 1e-3) & any(spec.loss.separates)
+    separated = spec.pick(is_running & converged)
+    moving = () if converged else spec.pick(coef != 0) or tuple(spec.names)
 
     # As usual for the lasso, each coefficient that is not zero counts as a degree of freedom.
     factor, none = np.zeros((p, np.count_nonzero(coef))), np.zeros((p, 0))
     solution = Solution(coef, factor, np.zeros(p, dtype=bool), none, np.zeros(p), 0.0)
     options = replace(problem.options, method="elastic_net", L1_wt=l1_wt)
-    state = Convergence(1 + max(len(path), 1), converged, step)
+    state = Convergence(1 + max(len(path), 1), converged and not separated, step, separated, moving)
     scale = common_phi(spec.loss, options, here, solution)
-    return Estimate(
+    estimate = Estimate(
         spec, options, here, solution, state, scale, none, penalty=alpha, path=tuple(path)
     )
+    for caution in cautions(estimate):
+        warn(str(caution), type(caution))
+    return estimate

@@ -102,4 +102,4 @@ def polish(problem: FitProblem, found: Fit) -> Fit:
         was = was.with_infos(replace(old, varying=new.varying) for old, new in pairs)
     combined = replace(was, quadratic=last.quadratic, pearson=last.pearson)
     solution = current.solution.without(current.solution.aliased)
-    return Fit(combined, solution, found.convergence, basis, path=tuple(path))
+    return replace(found, combined=combined, solution=solution, basis=basis, path=tuple(path))

@@ -3,9 +3,10 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from scipy import linalg
 
 from modac.errors import ConvergenceWarning, warn
 from modac.fitting.estimate import Estimate
@@ -30,6 +31,35 @@ _TOLERANCE = 5e-3
 def _only(quadratic: Quadratic, kept: Array) -> Quadratic:
     whole_constant = not quadratic.constant_coef[~kept].any()
     return (quadratic if whole_constant else quadratic.uncentered()).select(np.flatnonzero(kept))
+
+
+class _Guess(NamedTuple):
+    coef: Array
+    deviance: float
+    rank: int
+    is_precise: bool = True
+
+
+def _guess(estimate: Estimate, kept: Array) -> _Guess:
+    """The minimum of the whole fit's quadratic with only these columns."""
+    whole, quadratic = estimate.solution, estimate.combined.quadratic
+    if not whole.aliased.any():
+        # The covariance's factor keeps the digits that the cross-products may have lost.
+        rotation, root = np.linalg.qr(whole.factor[~kept].T)
+        step = linalg.solve_triangular(root.T, whole.coef[~kept], lower=True)
+        least = max(quadratic.deviance - whole.decrement, 0.0)
+        return _Guess(
+            (whole.coef - whole.factor @ (rotation @ step))[kept],
+            least + step @ step,
+            int(kept.sum()),
+        )
+    part, again = _only(quadratic.at(whole.coef * kept), kept), solve(quadratic)
+    best = solve(part)
+    least = max(part.deviance - best.decrement, 0.0)
+    is_precise = (
+        again.rank == whole.rank and again.worst_rounding * part.deviance <= ROUNDING_LIMIT * least
+    )
+    return _Guess(best.coef, least, best.rank, is_precise)
 
 
 @dataclass(frozen=True)
@@ -138,16 +168,9 @@ def fit_submodels(
     """
     spec, totals = estimate.spec, estimate.combined.totals
 
-    def guess(kept: Array) -> tuple[Quadratic, Solution]:
-        quadratic = _only(estimate.combined.quadratic.at(estimate.solution.coef * kept), kept)
-        return quadratic, solve(quadratic)
-
-    if (
-        estimate.sums_are_exact
-        and solve(estimate.combined.quadratic).worst_rounding <= ROUNDING_LIMIT
-    ):
-        guesses = map(guess, masks)
-        return [(max(q.deviance - best.decrement, 0.0), best.rank) for q, best in guesses]
+    guesses = [_guess(estimate, kept) for kept in masks if estimate.sums_are_exact]
+    if guesses and all(guess.is_precise for guess in guesses):
+        return [(guess.deviance, guess.rank) for guess in guesses]
     problem = require_rows(problem, wanted)
     is_cheap = totals.rows * len(spec.columns) * len(masks) < _CELLS and not spec.varying
     tolerance = EXACT if is_cheap and isinstance(problem.source, MemorySource) else _TOLERANCE
@@ -163,12 +186,12 @@ def fit_submodels(
             outcome = boundary.maximum_likelihood(objective, spec.loss, totals, null)
         else:
             # Towards a separation the quadratic is flat, and its minimum may be far off.
-            start = null if estimate.convergence.is_troubled else guess(kept)[1].coef
+            start = null if estimate.convergence.is_troubled else _guess(estimate, kept).coef
             limit = EXACT if estimate.convergence.is_troubled else tolerance
             outcome = newton.refine(objective, start, fallback=null, tolerance=limit)
         deviance = outcome.last.deviance - outcome.solution.decrement
         settled = outcome.converged or outcome.separated.any() or outcome.on_edge.any()
-        rank = (outcome.solution if outcome.converged else guess(kept)[1]).rank
+        rank = (outcome.solution if outcome.converged else _guess(estimate, kept)).rank
         return deviance, rank, bool(settled) and deviance < INFEASIBLE
 
     runs, found = [functools.partial(run, kept) for kept in masks], []

@@ -19,7 +19,6 @@ from modac.sources.frames import HeldFrames, is_table, refuse_arrays
 from modac.sources.opening import for_design, naming, open_pieces, request_for
 
 COLUMN = "prediction"
-_LIBRARIES = ("dask", "dask_expr", "pyspark", "duckdb", "_duckdb")
 
 
 def is_bulk(data: Any, *by_row: Any) -> bool:
@@ -33,7 +32,7 @@ def is_bulk(data: Any, *by_row: Any) -> bool:
         if isinstance(data, list | tuple)
         else []
     )
-    is_lazy = type(data).__module__.partition(".")[0] in _LIBRARIES or hasattr(
+    is_lazy = type(data).__name__ in ("DataFrame", "DuckDBPyRelation") or hasattr(
         data, "get_fragments"
     )
     has_pieces = len(items) > 0 and (

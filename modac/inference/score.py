@@ -11,8 +11,10 @@ from modac.design.rowcheck import numbers
 from modac.errors import DataError, OptionError, UnavailableError
 from modac.fitting.derivatives import Differentiate, LikelihoodSums
 from modac.fitting.estimate import Estimate
+from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, Quadratic, solve
+from modac.glm import Array, Quadratic, newton, solve
+from modac.glm.solution import ROUNDING_LIMIT
 from modac.glm.sparse import dense
 from modac.inference.wald import require_maximum
 from modac.method.arguments import one_of
@@ -20,7 +22,7 @@ from modac.method.dispersion import is_phi_estimated
 from modac.sources.lazy import held
 
 
-def with_extra_columns(problem: FitProblem, extra: Any) -> tuple[FitProblem, int]:
+def with_extra_columns(problem: FitProblem, point: Array, extra: Any) -> tuple[FitProblem, Array]:
     """`extra` has a row for each row that is used, or for each of the data's."""
     source, columns = held(problem.source, "exog_extra"), numbers(extra, "exog_extra")
     columns = columns[:, None] if columns.ndim == 1 else columns
@@ -30,14 +32,31 @@ def with_extra_columns(problem: FitProblem, extra: Any) -> tuple[FitProblem, int
             f"exog_extra needs finite values for each of the {len(source.rows):,} rows."
         )
     rows = replace(source.rows, x=np.column_stack([dense(source.rows.x), columns]))
-    return replace(problem, source=replace(source, rows=rows)), columns.shape[1]
+    zeros, spec = np.zeros(columns.shape[1]), problem.spec
+    names = (*spec.columns, *(f"(extra {j})" for j in range(len(zeros))))
+    spec = replace(
+        spec, columns=names, constant_coef=np.append(spec.constant_coef, zeros), design=None
+    )
+    return replace(problem, spec=spec, source=replace(source, rows=rows)), np.append(point, zeros)
 
 
 def differentiate(
     problem: FitProblem, point: Array, observed: bool, outer: bool = False
-) -> LikelihoodSums:
-    task = Differentiate(problem.spec.loss, point, "observed" if observed else "expected", outer)
-    return problem.reduce_rows(task, "derivatives")
+) -> tuple[LikelihoodSums, Array]:
+    """The derivatives in a basis that makes the expected information the identity, and that basis.
+
+    In the columns themselves, a raw year and its cube would leave no correct digit.
+    """
+    objective = PooledObjective(problem.reduce_rows, problem.spec.partition_model, lambda *_: 1.0)
+    here = newton.evaluate(objective, point, None)
+    for _ in range(3):
+        if here.solution.worst_rounding > ROUNDING_LIMIT:
+            here = newton.evaluate(objective, point, here)
+    basis = here.solution.factor
+    task = Differentiate(
+        problem.spec.loss, point, "observed" if observed else "expected", outer, basis
+    )
+    return problem.reduce_rows(task, "derivatives"), basis
 
 
 def inverse_root(information: Array) -> Array:
@@ -99,23 +118,24 @@ def score_test(
     if extra is not None:
         if constraints or count:
             raise OptionError("Test further columns, or constraints, but not both at once.")
-        problem, width = with_extra_columns(problem, extra)
-        point = np.append(point, np.zeros(width))
-        tested = np.eye(len(point))[-width:]
+        problem, point = with_extra_columns(problem, point, extra)
+        tested = np.eye(len(point))[len(spec.names) :]
     if tested is None and (count is None or is_robust):
         raise OptionError(
             "score_test needs a hypothesis: use the results of fit_constrained, or pass "
             "exog_extra, or without a robust covariance params_constrained and k_constraints."
         )
-    sums = differentiate(problem, point, observed, is_robust)
+    sums, basis = differentiate(problem, point, observed, is_robust)
     root, is_estimated = inverse_root(sums.information), is_phi_estimated(spec.loss, options)
     phi = sums.pearson / df_resid if is_estimated and options.scale != "dev" else estimate.scale
     df = count if tested is None else root.shape[1] - estimate.solution.rank
     if hypothesis == "separate":
         if is_robust:
             raise OptionError("hypothesis='separate' needs cov_type='nonrobust'.")
+        task = Differentiate(spec.loss, point, "observed" if observed else "expected")
+        sums = problem.reduce_rows(task, "derivatives")
         with np.errstate(all="ignore"):
             return outcome(sums.score / np.sqrt(phi * np.diag(sums.information)), None)
     if tested is not None and is_robust:
-        return outcome(robust_statistic(sums, root, tested), df)
+        return outcome(robust_statistic(sums, root, tested @ basis), df)
     return outcome(float(np.sum((sums.score @ root) ** 2) / phi), df)

@@ -357,7 +357,7 @@ class DistributedGLM(Restricted):
     def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
         spec, source = self._spec, self._source
         assert source is not None
-        if spec.design is None and self.exog_names != spec.names and not spec.varying:
+        if spec.design is None and self.exog_names != self.data._spec.names:
             spec = spec.renamed(self.exog_names)  # statsmodels' users set names in place
         options = check_options(arguments, spec.loss, source.repeatable)
         if arguments.get("varying") is not None:

@@ -1,7 +1,6 @@
 """The model's likelihood at any coefficients. Each call is a pass over the rows."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -31,7 +30,7 @@ class Likelihood(ModelBase):
                 f"{wanted} needs a pass of its own over the rows, and a one-time iterator can be "
                 "read only once. Pass a function that returns it."
             )
-        spec = replace(self._spec, varying=())
+        spec = self._spec
         return FitProblem(spec, check_options({}, spec.loss, True), self._source, Execution.of())
 
     @cached_property
@@ -164,11 +163,10 @@ class Likelihood(ModelBase):
             k_constraints or 0,
         )
         if exog_extra is not None:
-            problem, width = score_tests.with_extra_columns(problem, exog_extra)
-            point = np.append(point, np.zeros(width))
+            problem, point = score_tests.with_extra_columns(problem, point, exog_extra)
         elif k_constraints is None:
             raise OptionError("score_test needs k_constraints or exog_extra.")
-        sums = score_tests.differentiate(problem, point, observed)
+        sums, _ = score_tests.differentiate(problem, point, observed)
         root = score_tests.inverse_root(sums.information)
         df += 0 if exog_extra is None else root.shape[1] - self._size[1]
         statistic = float(np.sum((sums.score @ root) ** 2)) / self._scale(

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -122,7 +123,8 @@ class ModelBase(GLM):
     def _with(self, spec: Spec) -> "ModelBase":
         """The model as one fit has it: without its varying terms, or with its estimate of alpha."""
         twin = copy.copy(self)
-        twin._spec, twin.family, twin.data = spec, spec.family, _Data(spec, self._source)
+        twin._spec, twin.family = replace(spec, varying=()), spec.family
+        twin.data = _Data(spec, self._source)
         return twin
 
     def __getstate__(self) -> dict[str, Any]:

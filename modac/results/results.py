@@ -279,7 +279,7 @@ def wrap(
 ) -> DistributedGLMResultsWrapper:
     if model is None:
         model = ModelBase(estimate.spec)
-    elif estimate.spec.varying or estimate.spec.free_alpha:
+    elif estimate.spec.free_alpha or estimate.spec.varying != model.data._spec.varying:
         model = model._with(estimate.spec)
     return DistributedGLMResultsWrapper(DistributedGLMResults(estimate, problem, model))
 

@@ -9,6 +9,7 @@ import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 from statsmodels.tools.sm_exceptions import DomainWarning
 
+from modac.design.design import Design
 from modac.design.rowcheck import ROLES
 from modac.design.spec import Spec
 from modac.fitting.estimate import Estimate
@@ -24,6 +25,18 @@ def role_of(source: MemorySource, role: str) -> Array | None:
     exposure = role_of(source, "exposure")
     offset = source.rows.offset - (0.0 if exposure is None else np.log(exposure))
     return offset if role in source.roles or offset.any() else None
+
+
+def _frame(design: Design, source: MemorySource) -> pd.DataFrame:
+    """The rows that are used. Text declares its levels, so that other packages find the same."""
+    frame = source.tables.whole()[source.keep].copy(deep=False)
+    for code in design.predictors:
+        expression, levels = design.expressions[code], design.factors[code].levels
+        for name in expression.columns:
+            if pd.api.types.infer_dtype(frame[name]) == "string":
+                is_own = levels and not expression.is_typed
+                frame[name] = pd.Categorical(frame[name], levels if is_own else None)
+    return frame
 
 
 def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> GLM:
@@ -42,10 +55,7 @@ def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> 
         model = GLM(*data, copy.deepcopy(spec.family), **roles)
     model.data.xnames, model.data.ynames = list(exog.columns), spec.response
     if spec.design is not None:
-        model.formula, model.data.frame = (
-            spec.design.formula.text,
-            source.tables.whole()[source.keep],
-        )
+        model.formula, model.data.frame = spec.design.formula.text, _frame(spec.design, source)
         model.data.model_spec = model.data.design_info = spec.design.info
     return model
 

@@ -71,8 +71,7 @@ def notes(estimate: Estimate) -> list[str]:
             "or p-values; use method='modac' for inference."
         )
     elif options.selects:
-        stopped = " Its steps did not converge." * (not convergence.converged)
-        found.append(f"An elastic net gives no standard errors or p-values.{stopped}")
+        found.append("An elastic net gives no standard errors or p-values.")
     elif convergence.batches > 1 and not convergence.converged:
         found.append(
             f"Updated in {convergence.batches} batches. Earlier rows count through their "

@@ -4,13 +4,15 @@ import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLMResults
 from modac.cli import main
-from tests.helpers import pooled
+from tests import datasets
+from tests.helpers import ANALYSIS, pooled
 
 
 @pytest.fixture
@@ -183,3 +185,32 @@ def test_help_loads_no_numerical_library():
     out = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert "--partition-by" in out
     assert out.endswith("False\n")
+
+
+@pytest.mark.parametrize("style", ["text", "csv", "json", "html", "latex"])
+def test_ratios_of_an_estimated_negative_binomial(style, tmp_path, capsys):
+    datasets.absences().to_csv(tmp_path / "days.csv")
+    flags = ["--family", "negative_binomial", "--eform", "--format", style]
+    assert main(["fit", "Days ~ Eth + Sex + Age + Lrn", str(tmp_path / "days.csv"), *flags]) == 0
+    out, err = capsys.readouterr()
+    expected = ANALYSIS["negbin"]["plain"]
+    ratio = np.exp(expected["coef"]["EthN"])
+    assert "rate ratio" in out + err
+    if style == "json":
+        found = json.loads(out)
+        assert_allclose(
+            [found["ratios"]["Eth[T.N]"]["ratio"], 1 / found["alpha"]],
+            [ratio, expected["theta"]],
+            1e-4,
+        )
+    else:
+        assert f"{ratio:.4f}"[:5] in out
+
+
+def test_two_ways_of_clustering(tmp_path, capsys):
+    datasets.firms().to_parquet(tmp_path / "firms.parquet")
+    flags = ["--cluster", "firm", "--second-cluster", "year", "--format", "json"]
+    assert main(["fit", "y ~ x", str(tmp_path / "firms.parquet"), *flags]) == 0
+    assert_allclose(
+        list(json.loads(capsys.readouterr().out)["bse"].values()), ANALYSIS["two_way"]["linear"]
+    )

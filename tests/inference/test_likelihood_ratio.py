@@ -165,6 +165,21 @@ def test_varying_terms_stay_in_every_submodel(data):
     )
 
 
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+@pytest.mark.parametrize("further", ["", " + x + I(2 * x)"])
+def test_a_raw_year_and_its_cube_give_the_tests_of_a_centred_one(data, family, further):
+    def statistics(year):
+        formula = f"{family} ~ year + I(year**2) + I(year**3){further}"
+        model = DistributedGLM.from_formula(formula, data.assign(year=year), family)
+        tests = (
+            model.fit_constrained("I(year ** 3)").score_test(cov_type=c)
+            for c in ("nonrobust", "HC0")
+        )
+        return [*model.fit().anova().statistic, *(float(next(iter(test))) for test in tests)]
+
+    assert_allclose(statistics(1985.0 + data.cluster), statistics(data.cluster / 20 - 1), rtol=1e-4)
+
+
 def test_a_separated_term_still_has_a_test(data):
     data.loc[data.g == "c", "binomial"] = 0
     with pytest.warns(ModacWarning, match="Separation"):

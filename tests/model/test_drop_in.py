@@ -274,6 +274,21 @@ def test_the_elastic_net_meets_its_optimality_conditions(seed, alpha, share, fam
     assert (np.abs(pull[coef == 0]) <= alpha * share + 1e-4).all()
 
 
+def test_the_elastic_net_warns_where_it_has_no_minimum_or_stops_short(data):
+    data.loc[data.g == "c", "binomial"] = 0
+    built = model("binomial ~ g + x", data, "binomial")
+    with pytest.warns(SeparationWarning, match=r"of 'g\[T.c\]'\."):
+        assert not built.fit_regularized(alpha=[0, 0, 0, 0.01]).converged
+    with pytest.warns(ConvergenceWarning):
+        assert not built.fit_regularized(alpha=0.01, maxiter=1).converged
+    assert built.fit_regularized(alpha=1e-4).converged
+
+
+def test_the_model_of_varying_results_still_fits_the_plain_model(data):
+    built = DistributedGLM(data.poisson, sm.add_constant(data.x), "poisson", partitions=data.site)
+    assert_same(built.fit(varying="Intercept").model.fit(), built.fit())
+
+
 def test_a_refit_is_the_plain_fit_of_the_chosen_columns(data):
     results = model("poisson ~ x + z + w + o", data, "poisson").fit_regularized(
         alpha=[0, 0.03, 0.03, 0.03, 0.03], refit=True
@@ -415,6 +430,7 @@ def test_the_adapter_carries_the_covariance_the_formula_and_the_frame(data):
     assert_allclose([twin.bse, twin.pvalues], [results.bse, results.pvalues])
     assert_allclose(twin.predict(data), results.predict(data))
     assert (twin.model.formula, twin.model.data.frame.shape) == ("poisson ~ x * g", data.shape)
+    assert list(twin.model.data.frame.g.cat.categories) == ["a", "b", "c"]
 
 
 def test_inference_that_is_set_afterwards_takes_effect(data):

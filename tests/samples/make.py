@@ -59,5 +59,29 @@ def main(folder, formula):
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
 
 
+def further_fits(folder):
+    """The kinds of results that only version 2 holds, each beside its summary."""
+    formula, data = "Days ~ Eth + Age + Lrn", datasets.absences()
+    model = DistributedGLM.from_formula(formula, data, "poisson", drop_cols=["Age[T.F2]"])
+    two_ways = {"groups": ["Sex", "rownames"], "df_correction": False}
+    fits = {
+        "negative-binomial": DistributedGLM.from_formula(
+            formula, data, "negative_binomial", labelled=False
+        ).fit(cov_type="HC3"),
+        "constrained": model.fit_constrained(
+            "Eth[T.N] = -0.5", cov_type="cluster", cov_kwds=two_ways
+        ),
+        "elastic-net": model.fit_regularized(alpha=0.5),
+    }
+    (folder / "fits").mkdir(exist_ok=True)
+    for name, results in fits.items():
+        results.save(folder / "fits" / f"{name}.json")
+        numbers = [*results.params, *getattr(results, "bse", []), results.llf, results.df_resid]
+        expected = {"numbers": list(map(float, numbers)), "notes": len(results._notes())}
+        (folder / "fits" / f"{name}.expected").write_text(json.dumps(expected, indent=1))
+
+
 if __name__ == "__main__":
     main(Path(sys.argv[1]), FORMULAS[int(sys.argv[2])])
+    if int(sys.argv[2]) > 1:
+        further_fits(Path(sys.argv[1]))

@@ -44,6 +44,21 @@ def test_a_version_1_file_is_written_again_as_it_was(name, tmp_path):
     assert (tmp_path / name).read_text("utf-8").split("checksum")[0] == old.split("checksum")[0]
 
 
+@pytest.mark.parametrize("name", ["negative-binomial", "constrained", "elastic-net"])
+def test_the_further_fits_of_version_2_open_whole(name):
+    path = V1.with_name("v2") / "fits" / f"{name}.json"
+    results, expected = (
+        DistributedGLMResults.load(path),
+        json.loads(path.with_suffix(".expected").read_text()),
+    )
+    assert json.loads(path.read_text())["version"] == 2
+    assert_allclose(
+        [*results.params, *getattr(results, "bse", []), results.llf, results.df_resid],
+        expected["numbers"],
+    )
+    assert len(results._notes()) >= expected["notes"] > 0
+
+
 def test_what_an_upgraded_party_sends_is_still_version_1(tmp_path):
     rows = datasets.mixed(600, sites=2).query("site == 1")
     summary = sites.site(V1 / "plan1.json", rows, name="site1")
