@@ -165,7 +165,11 @@ class ModelBase(GLM):
         """The product of the frequency and variance weights, for data in memory."""
         return self.freq_weights * self.var_weights
 
-    predict = _from_statsmodels("predict", "Predict at given coefficients")
+    def predict(self, params: Any, exog: Any = None, *args: Any, **kwargs: Any) -> Any:
+        """Predict at given coefficients, for data in memory. See statsmodels' ``GLM.predict``."""
+        self.data.held("predict")
+        return self._stock.predict(np.nan_to_num(np.asarray(params)), exog, *args, **kwargs)
+
     score_obs = _from_statsmodels("score_obs", "Give each row's score")
     score_factor = _from_statsmodels("score_factor", "Give each row's score by its predictor")
     hessian_factor = _from_statsmodels("hessian_factor", "Give each row's weight in the Hessian")

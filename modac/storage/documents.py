@@ -13,6 +13,7 @@ from modac.fitting.study import StudyRound
 from modac.glm import Solution
 from modac.method.options import Options
 from modac.storage.fields import (
+    ALWAYS_WRITTEN,
     Count,
     Flag,
     Mask,
@@ -51,7 +52,8 @@ class Document(Record):
             "forgery."
         )
         schema["properties"]["checksum"] = {"type": "string", "description": about}
-        schema["required"] = list(schema["properties"])
+        required = {*schema["required"], *ALWAYS_WRITTEN, "checksum"}
+        schema["required"] = [name for name in schema["properties"] if name in required]
         return {"$schema": "https://json-schema.org/draft/2020-12/schema", **schema}
 
     def for_file(self) -> dict[str, Any]:

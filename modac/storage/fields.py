@@ -13,8 +13,8 @@ from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, Wi
 from modac.errors import FormatError
 
 # The only fields of version 1 that have a default. Unlike later ones, they are always written.
-_ALWAYS = {"format", "version", "parameter", "link_parameter", "eql", "pickled"}
-_ALWAYS |= {"positions", "matrix"}
+ALWAYS_WRITTEN = {"format", "version", "parameter", "link_parameter", "eql", "pickled"}
+ALWAYS_WRITTEN |= {"positions", "matrix"}
 
 
 class Record(pydantic.BaseModel):
@@ -38,7 +38,9 @@ class Record(pydantic.BaseModel):
     @property
     def is_newer(self) -> bool:
         """Whether this record holds, itself, what version 1 of the formats could not."""
-        return any(name not in _ALWAYS and not is_default for name, is_default in self._optional())
+        return any(
+            name not in ALWAYS_WRITTEN and not is_default for name, is_default in self._optional()
+        )
 
     def _optional(self) -> Iterator[tuple[str, bool]]:
         for name, about in type(self).model_fields.items():
@@ -77,7 +79,7 @@ def dump(value: Any) -> Any:
     read it, and a plan keeps its checksum.
     """
     if isinstance(value, Record):
-        idle = {name for name, is_default in value._optional() if is_default} - _ALWAYS
+        idle = {name for name, is_default in value._optional() if is_default} - ALWAYS_WRITTEN
         fields = type(value).model_fields
         return {fields[name].alias or name: dump(item) for name, item in value if name not in idle}
     if isinstance(value, dict):
