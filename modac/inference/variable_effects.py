@@ -134,8 +134,8 @@ def _of_variables(
     if failed:
         warn(
             f"The effects of {listing(failed)} are NaN: the formula has no derivative by them, or "
-            f"no value at theirs. Name values to compare, as in variables={{{failed[0]!r}: [a, "
-            "b]}}.",
+            "no value at theirs. Name values to compare, as in "
+            f"variables={{{failed[0]!r}: [a, b]}}.",
             ModacWarning,
         )
 

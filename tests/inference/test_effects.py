@@ -81,7 +81,7 @@ def test_the_derivative_of_a_skewed_variable_in_any_units(size, data):
 @pytest.mark.parametrize("term", ["I(age > 25)", "np.floor(age / 5)"])
 def test_a_formula_that_jumps_has_no_derivative(term):
     results = fit(f"low ~ {term} + smoke", datasets.births())
-    with pytest.warns(ModacWarning, match="effects of 'age' are NaN"):
+    with pytest.warns(ModacWarning, match=r"effects of 'age' are NaN.*=\{'age': \[a, b\]\}\.$"):
         table = results.marginal_effects()
     assert list(table.estimate.isna()) == [True, False]
     assert results.marginal_effects({"age": [20, 30]}).estimate.notna().all()
