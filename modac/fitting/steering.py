@@ -80,7 +80,7 @@ def polish(problem: FitProblem, found: Fit) -> Fit:
     def is_done() -> bool:
         if tolerance is None:
             return step <= (1e-14 if cells < LEAST_CELLS // 16 else EXACT)
-        end = max(current.deviance - current.solution.decrement, 0.0)
+        end = current.solution.least(current.deviance)
         return tolerance.is_met([*path, (end / (scale or 1.0), current.solution.coef)])
 
     scale = phi(current.expansion, current.solution)

@@ -47,7 +47,7 @@ def _guess(estimate: Estimate, kept: Array) -> _Guess:
         # The covariance's factor keeps the digits that the cross-products may have lost.
         rotation, root = np.linalg.qr(whole.factor[~kept].T)
         step = linalg.solve_triangular(root.T, whole.coef[~kept], lower=True)
-        least = max(quadratic.deviance - whole.decrement, 0.0)
+        least = whole.least(quadratic.deviance)
         return _Guess(
             (whole.coef - whole.factor @ (rotation @ step))[kept],
             least + step @ step,
@@ -55,7 +55,7 @@ def _guess(estimate: Estimate, kept: Array) -> _Guess:
         )
     part, again = _only(quadratic.at(whole.coef * kept), kept), solve(quadratic)
     best = solve(part)
-    least = max(part.deviance - best.decrement, 0.0)
+    least = best.least(part.deviance)
     is_precise = (
         again.rank == whole.rank and again.worst_rounding * part.deviance <= ROUNDING_LIMIT * least
     )

@@ -59,6 +59,10 @@ class Solution:
     def worst_rounding(self) -> float:
         return float(self.rounding_share[~self.aliased].max(initial=0.0))
 
+    def least(self, deviance: float) -> float:
+        """The deviance at `coef`, from that at the quadratic's point. Rounding may undershoot 0."""
+        return max(deviance - self.decrement, 0.0)
+
     def without(self, dropped: Array) -> "Solution":
         """Set the aliased coefficients in the mask to zero, and let the others make up for it."""
         coef = self.coef - self.null @ (self.coef * dropped)[self.aliased]

@@ -25,20 +25,13 @@ def is_bulk(data: Any, *by_row: Any) -> bool:
     """Whether `data` is other than one table or array in memory."""
     if is_table(data):
         return hasattr(data, "collect_batches") and not any(map(np.ndim, by_row))
-    items = (
-        list(data.values())
-        if isinstance(data, Mapping)
-        else data
-        if isinstance(data, list | tuple)
-        else []
-    )
-    is_lazy = type(data).__name__ in ("DataFrame", "DuckDBPyRelation") or hasattr(
-        data, "get_fragments"
-    )
-    has_pieces = len(items) > 0 and (
-        is_table(items[0]) or (is_path(items[0]) and not isinstance(data, Mapping))
-    )
-    return is_lazy or has_pieces or is_path(data) or isinstance(data, Iterator) or callable(data)
+    if isinstance(data, Mapping):
+        return is_table(next(iter(data.values()), None))
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and (is_table(data[0]) or is_path(data[0]))
+    is_engine = type(data).__name__ in ("DataFrame", "DuckDBPyRelation")
+    is_stream = isinstance(data, Iterator) or callable(data)
+    return is_engine or is_stream or is_path(data) or hasattr(data, "get_fragments")
 
 
 @dataclass(frozen=True)

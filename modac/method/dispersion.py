@@ -40,7 +40,7 @@ def common_phi(
     if first and not exact:
         total = combined.pilot_deviance if options.scale == "dev" else combined.pearson
         return _per_degree(total, combined, sum(info.fitted for info in combined.infos))
-    least = max(combined.quadratic.deviance - solution.decrement, 0.0)
+    least = solution.least(combined.quadratic.deviance)
     total = least if exact or options.scale == "dev" else combined.pearson
     return _per_degree(total, combined, solution.rank + combined.nuisance)
 

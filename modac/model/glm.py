@@ -170,13 +170,8 @@ class DistributedGLM(Restricted):
         if subset is not None:
             data, roles = take_subset(data, subset, {**roles, "partitions": partitions})
             partitions = roles.pop("partitions")
-        dropped = (
-            (drop_cols,)
-            if isinstance(drop_cols, str)
-            else ()
-            if drop_cols is None
-            else tuple(drop_cols)
-        )
+        dropped = () if drop_cols is None else drop_cols
+        dropped = (dropped,) if isinstance(dropped, str) else tuple(dropped)
         env = eval_env
         if not isinstance(env, Mapping):
             env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace

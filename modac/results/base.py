@@ -234,7 +234,7 @@ class ResultsBase(LikelihoodModelResults):
         and of the "deviance" over the dispersion, which start with inf.
         """
         estimate = self._estimate
-        last = max(estimate.combined.quadratic.deviance - estimate.solution.decrement, 0.0)
+        last = estimate.solution.least(estimate.combined.quadratic.deviance)
         path = [*estimate.path, (last / (estimate.scale or 1.0), estimate.solution.coef)]
         deviances, points = ([np.inf, *part] for part in zip(*path, strict=True))
         return {
