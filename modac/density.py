@@ -2,9 +2,10 @@
 
 import html
 import os
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,14 +14,23 @@ from scipy import stats
 
 from modac import storage
 from modac.design.spec import Spec
-from modac.errors import OptionError, listing
+from modac.errors import DataError, FormatError, ModacError, OptionError, listing
 from modac.fitting.study import SiteMetadata
-from modac.glm import Array, Solution, solve
+from modac.glm import Array, Quadratic, Solution, Totals, solve
+from modac.glm.families import make_family
 from modac.inference.contrasts import by_name, read_contrasts
-from modac.method.arguments import check_level
-from modac.method.densities import PartitionDensity
+from modac.inference.ratios import UNKNOWN, scale_of, scale_of_model
+from modac.method.arguments import check_level, whole_number
+from modac.method.densities import PartitionDensity, PartitionInfo
 from modac.method.marginal import marginal
-from modac.method.options import Options
+from modac.method.options import Options, check_options
+from modac.sources.estimates import (
+    common_name,
+    is_table_file,
+    read_csv,
+    read_estimate,
+    read_results,
+)
 from modac.storage import files
 from modac.tables.markup import without_math
 
@@ -30,8 +40,8 @@ class ConfidenceDensity:
     """One partition's Gaussian confidence density (the paper's eq. 4).
 
     It is immutable, its size depends on the number of coefficients alone, and it holds no rows.
-    Get densities from `DistributedGLM.confidence_densities` or `load`, not from the constructor,
-    and multiply them with `combine`.
+    Get densities from `DistributedGLM.confidence_densities`, `from_estimate`, `from_results` or
+    `load`, not from the constructor, and multiply them with `combine`.
 
     Attributes
     ----------
@@ -48,7 +58,7 @@ class ConfidenceDensity:
     scale : float
         The dispersion.
     nobs : int
-        The number of rows used.
+        The number of rows used; 0 if that is not known.
     names : list of str
         The coefficients' names.
     label : hashable
@@ -62,6 +72,94 @@ class ConfidenceDensity:
     _round: int = 1
     _metadata: SiteMetadata | None = None
     _holds_its_plan: bool = True
+
+    @classmethod
+    def from_estimate(
+        cls,
+        mean: Any,
+        cov: Any = None,
+        *,
+        information: Any = None,
+        names: Sequence[str] | None = None,
+        label: Hashable = None,
+        nobs: int | None = None,
+        ratio: str | None = None,
+    ) -> "ConfidenceDensity":
+        """Make the density of an estimate from anywhere, such as a published table.
+
+        Parameters
+        ----------
+        mean : float, array_like, Series or dict
+            The coefficients. A ratio must be given as its logarithm.
+        cov, information : float, array_like or DataFrame
+            Their covariance, or else its inverse, which may be singular. A frame is matched by
+            name.
+        names : list of str, optional
+            The coefficients' names, by which `combine` matches them. By default those of `mean`,
+            or x1, x2 and so on.
+        label : hashable, optional
+            The study's or site's name. By default, `combine` numbers it by its place.
+        nobs : int, optional
+            The number of observations. It is only reported, and sets the degrees of freedom.
+        ratio : str, optional
+            What ``exp(coef)`` means, such as ``"hazard ratio"``, for tables and plots.
+
+        Returns
+        -------
+        ConfidenceDensity
+
+        Raises
+        ------
+        DataError
+            If the matrix is not symmetric and positive definite, or a number is missing.
+
+        Examples
+        --------
+        >>> trial = ConfidenceDensity.from_estimate({"vaccine": -0.89}, 0.57**2, label="Aronson")
+        >>> trial.conf_int().round(2).to_numpy().tolist()
+        [[-2.01, 0.23]]
+        """
+        try:
+            columns, point, gram = read_estimate(mean, cov, information, names)
+        except DataError as error:
+            where = "" if label is None else f"Partition {listing([label])}: "
+            raise DataError(f"{where}{error}") from None
+        rows = 0 if nobs is None else whole_number("nobs", nobs, "a whole number, 1 or more", 1)
+        constant = np.array([1.0 * (common_name(name) == "Intercept") for name in columns])
+        spec = Spec(columns, "y", make_family("gaussian"), constant, external=str(ratio or UNKNOWN))
+        options = check_options({"method": "meta", "scale": "partition"}, spec.loss, True)
+        sums = PartitionDensity(
+            quadratic=Quadratic.plain(gram, point, 0.0),
+            totals=Totals(rows, float(rows), weight=1.0),
+            pearson=0.0,
+            info=PartitionInfo(label, rows, 0, scale=1.0),
+        )
+        return cls(spec, options, sums, 1.0)
+
+    @classmethod
+    def from_results(cls, results: Any, label: Hashable = None) -> "ConfidenceDensity":
+        """Make the density of any statsmodels fit, such as a Cox model or a GEE.
+
+        Parameters
+        ----------
+        results : statsmodels results
+            Their `params` and ``cov_params()`` are taken as they are, robust or not. Of a mixed
+            model, the fixed effects are.
+        label : hashable, optional
+            As for `from_estimate`.
+
+        Returns
+        -------
+        ConfidenceDensity
+        """
+        found = read_results(results)
+        own = getattr(results, "_spec", None)
+        scale = (
+            scale_of(own)
+            if isinstance(own, Spec)
+            else scale_of_model(getattr(results, "model", None))
+        )
+        return cls.from_estimate(**found, label=label, ratio=scale)
 
     @cached_property
     def _solution(self) -> Solution:
@@ -205,11 +303,20 @@ class ConfidenceDensity:
         Parameters
         ----------
         path : str or path
+            A name that ends in ``.csv`` or ``.tsv`` is read as an estimate from elsewhere, with
+            one row for each coefficient: its name, its estimate, and its row of the covariance.
 
         Returns
         -------
         ConfidenceDensity
         """
+        if is_table_file(path):
+            try:
+                density = cls.from_estimate(**read_csv(path))
+            except ModacError as error:
+                raise FormatError(f"{os.fspath(path)}: {error}") from None
+            info = replace(density._sums.info, label=Path(path).stem)
+            return replace(density, _sums=replace(density._sums, info=info))
         with files.reading(path, "density") as document:
             return _restored(document, trusted=False)
 

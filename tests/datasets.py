@@ -52,6 +52,31 @@ def herds():
     return _load("lme4", "cbpp").copy()
 
 
+def sleep():
+    """Reaction times of 18 drivers over 10 days of too little sleep."""
+    return _load("lme4", "sleepstudy").copy()
+
+
+def verbal():
+    """Answers of 316 students to 24 questions on verbal aggression."""
+    return _load("lme4", "VerbAgg").copy()
+
+
+def children():
+    """Immunisation of 2,159 Guatemalan children, of 1,595 mothers in 161 communities."""
+    return _load("mlmRev", "guImmun").copy()
+
+
+def seizures():
+    """Counts of epileptic seizures in 59 patients over four periods."""
+    return _load("MASS", "epil").copy()
+
+
+def melanoma():
+    """Deaths from melanoma in 354 counties of nine European nations."""
+    return _load("mlmRev", "Mmmec").copy()
+
+
 def firms():
     """Petersen's simulated panel of 500 firms over 10 years."""
     return _load("sandwich", "PetersenCL").copy()

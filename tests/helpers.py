@@ -16,6 +16,7 @@ FAMILIES = {
 _REFERENCE = Path(__file__).parent / "reference"
 R = json.loads((_REFERENCE / "values.json").read_text())
 ANALYSIS = json.loads((_REFERENCE / "analysis.json").read_text())
+MIXED = json.loads((_REFERENCE / "mixed.json").read_text())
 R_TERMS = " + ".join(f"x{j}" for j in range(1, 9))
 
 

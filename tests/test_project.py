@@ -20,6 +20,7 @@ import nbformat
 import pytest
 
 import modac
+from modac.results.mixed import MixedResults
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.rst", *sorted((ROOT / "docs").glob("*.md"))]
@@ -37,7 +38,7 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
 
 
 def test_docstring_examples():
-    for module in (modac.DistributedGLM, modac.simulate):
+    for module in (modac.DistributedGLM, modac.ConfidenceDensity, modac.simulate):
         outcome = doctest.testmod(inspect.getmodule(module), optionflags=FLAGS)
         assert (outcome.failed, outcome.attempted > 0) == (0, True)
 
@@ -66,8 +67,29 @@ def test_notebooks_have_outputs_and_run(path):
 
 # Each may import only those before it, so no two can import each other.
 LAYERS = [
-    *("errors", "glm", "lasso", "curvature", "method", "tables", "design", "sources", "fitting"),
-    *("inference", "storage", "results", "density", "combiner", "model", "sites", "simulation"),
+    *(
+        "errors",
+        "glm",
+        "lasso",
+        "curvature",
+        "method",
+        "mixed",
+        "tables",
+        "design",
+        "sources",
+        "fitting",
+    ),
+    *(
+        "inference",
+        "storage",
+        "results",
+        "density",
+        "matching",
+        "combiner",
+        "model",
+        "sites",
+        "simulation",
+    ),
     *("__init__", "cli", "__main__"),
 ]
 SOURCES = {
@@ -85,7 +107,7 @@ def upward_imports(path, tree):
                 layer = LAYERS.index(inner if inner in LAYERS else "__init__")
                 if (top == "modac" and layer > own) or getattr(node, "level", 0):
                     yield inner
-                if own <= LAYERS.index("method") and top in ("pandas", "pyarrow", "patsy"):
+                if own <= LAYERS.index("mixed") and top in ("pandas", "pyarrow", "patsy"):
                     yield top
 
 
@@ -113,14 +135,15 @@ def test_a_class_name_means_one_thing():
 
 def test_public_names_are_documented():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for owner in (modac.DistributedGLM, modac.ConfidenceDensity, modac.DistributedGLMResults):
+    for owner in (modac.DistributedGLM, modac.ConfidenceDensity, MixedResults):
         for name, member in inspect.getmembers(owner):
             function = getattr(member, "fget", member)
             if not name.startswith("_") and str(getattr(function, "__module__", "")).startswith(
                 "modac"
             ):
                 assert re.search(rf"`{name}\b", reference), name
-                assert function.__doc__ or re.search(rf"\b{name}\b", owner.__doc__), name
+                about = "".join(kind.__doc__ or "" for kind in owner.__mro__[:2])
+                assert function.__doc__ or re.search(rf"\b{name}\b", about), name
 
 
 def run(*command, **options):

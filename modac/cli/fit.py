@@ -102,6 +102,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     Examples:
       modac fit 'died ~ age + C(region)' visits/ --family binomial
       modac fit 'claims ~ age' a.csv b.csv --family poisson --exposure years --cov-type HC1
+      modac fit 'died ~ age + (1 | hospital)' visits/ --family binomial
       modac fit 'y ~ x + g' data.parquet --partition-by site --test g --format json
     """
     if given["partition_by"] is not None and given["partitions"] is not None:
@@ -131,7 +132,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     for test in given["tests"]:  # a typing error should not cost a long fit
         read_contrasts(test, model._spec).independent()
     if given["eform"]:
-        ratio_name(model._spec.loss)
+        ratio_name(model._spec)
     results = model.fit(n_jobs=given["n_jobs"], progress=given["progress"], **options)
     if given["save"]:
         results.save(given["save"])

@@ -62,6 +62,16 @@ model = group(
     ),
 )
 
+random = group(
+    click.option(
+        "--random",
+        multiple=True,
+        metavar="TERM",
+        help="A term that varies at random between partitions, such as Intercept. Repeatable.",
+    ),
+    click.option("--ml", is_flag=True, help="With random terms: maximum likelihood, not REML."),
+)
+
 inference = group(
     click.option(
         "--alpha",
@@ -81,6 +91,13 @@ inference = group(
         multiple=True,
         metavar="TERM",
         help="A term that each partition keeps for itself, such as Intercept. Repeatable.",
+    ),
+    random,
+    click.option(
+        "--nodes",
+        type=int,
+        metavar="N",
+        help="Quadrature nodes for one random term; 25 by default, and 1 for Laplace.",
     ),
     click.option(
         "--cov-type",
@@ -185,6 +202,14 @@ def model_arguments(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def random_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    terms = list(given["random"])
+    return {
+        "random": terms[0] if len(terms) == 1 else terms or None,
+        "reml": False if given["ml"] else None,
+    }
+
+
 def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
     groups = given["cluster"]
     cov_type = given["cov_type"] or ("cluster" if groups else DEFAULTS["cov_type"])
@@ -193,6 +218,8 @@ def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
     return {
         **{name: given[name] for name in DEFAULTS if name in given},
         "varying": list(given["varying"]) or None,
+        **random_arguments(given),
+        "nodes": given["nodes"],
         "cov_type": cov_type,
         "cov_kwds": groups and {"groups": groups},
     }

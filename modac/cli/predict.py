@@ -1,6 +1,7 @@
 """The command that adds predictions to files."""
 
 import pickle
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -21,6 +22,7 @@ from modac.cli.writing import check_outputs, show
     help="The .parquet, .csv or .tsv file to write.",
 )
 @click.option("--linear", is_flag=True, help="Predict the linear predictor, and not the mean.")
+@click.option("--no-random", is_flag=True, help="Leave out the partitions' random effects.")
 @click.option("--offset", metavar="COL", help="The offset, if not the column that the model names.")
 @click.option("--exposure", metavar="COL", help="The same for the exposure.")
 @flags.reading
@@ -48,10 +50,11 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
         raise click.UsageError(
             f"{results} holds no results of modac's. Give the file from --save first."
         ) from None
+    predictor = replace(predictor, effects=None) if given["no_random"] else predictor
     task = Predict(
         predictor, True, given["offset"], given["exposure"], "linear" if linear else "mean"
     )
     pieces = open_all_columns(task, list(files), flags.file_options(given), out)
     check_outputs([(out, "predictions")], pieces.paths, True)
-    rows, empty = write_scored(task, pieces, out)
+    rows, empty = write_scored(task.among(pieces.columns), pieces, out)
     show(f"Wrote {rows:,} rows to {out}." + f" {empty:,} of them have no prediction." * bool(empty))

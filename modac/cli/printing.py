@@ -1,11 +1,14 @@
 """Results as text, in each format."""
 
+import contextlib
 from collections.abc import Sequence
 from typing import Any
 
 import click
+import numpy as np
 import pandas as pd
 
+from modac.errors import UnavailableError
 from modac.glm import families
 from modac.storage import files
 from modac.tables import markup
@@ -26,10 +29,16 @@ def render(
     if tests:
         rows = [_test_row(results.wald_test(test)) for test in tests]
         tables["tests"] = pd.DataFrame(rows, pd.Index(tests, name="Wald test"), _TEST_COLUMNS)
+    if hasattr(results, "cov_re"):
+        tables["variance_components"] = results.conf_int_re().rename_axis("Random effects")
+        new = results.prediction_interval()
+        tables["prediction_interval"] = new.rename_axis("A new partition")
     if heterogeneity:
         test = results.heterogeneity()
         overall = pd.DataFrame(
-            [[test.statistic, test.df, test.pvalue]], ["(all terms)"], test.terms.columns
+            [[test.statistic, test.df, test.pvalue, test.i2, np.nan]],
+            ["(all terms)"],
+            test.terms.columns,
         )
         tables["heterogeneity"] = pd.concat([overall, test.terms]).rename_axis("Heterogeneity")
     if style == "json":
@@ -87,7 +96,7 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame], eform: bool) -> dict[
     """A quantity that cannot be had is null, as is NaN."""
     fields: dict[str, Any] = {
         "formula": getattr(results.model, "formula", None),
-        "family": families.describe(results.family),
+        "family": None if results._spec.external else families.describe(results.family),
     }
     for name in ("params", "bse", "tvalues", "pvalues", "votes"):
         fields[name] = getattr(results, name).to_dict() if hasattr(results, name) else None
@@ -102,6 +111,12 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame], eform: bool) -> dict[
         )
     if hasattr(results, "alpha_se"):
         fields |= {"alpha": results.family.alpha, "alpha_se": results.alpha_se}
+    if hasattr(results, "cov_re"):
+        fields["cov_re"] = results.cov_re.to_dict()
+        for name in ("random_effects", "random_effects_se"):
+            fields[name] = getattr(results, name).rename(index=str).to_dict("index")
+        with contextlib.suppress(UnavailableError):
+            fields["variance_test"] = results.variance_test()._asdict()
     plain = ("nobs", "df_model", "df_resid", "scale", "method", "rounds", "converged", "cov_type")
     fields |= {
         name: getattr(results, name, None) for name in (*plain, "llf", "deviance", "aic", "bic")

@@ -24,7 +24,7 @@ def open_all_columns(task: Predict, paths: list[str], file_options: Any, out: st
     """Columns outside the model are only carried along, so nothing in them is an error."""
     request = task.request(file_options)
     found = Files(paths, request)
-    require(found, task.columns)
+    require(found, task.among(found.columns).columns)
     if COLUMN in found.columns:
         raise DataError(f"The data have a column {COLUMN!r} already. Rename it.")
     others = [str(name) for name in found.columns if name not in task.columns]

@@ -158,6 +158,23 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
     show(f"Wrote {out}.")
 
 
+def _combined(paths: tuple[str, ...], given: dict[str, Any]) -> tuple[Any, Any]:
+    """The round of a study and its results; or no round, and the results of any densities."""
+    from modac import ConfidenceDensity, combiner
+    from modac.results import wrap
+    from modac.sites.coordinator import Exchange, loose_densities
+
+    densities = {path: ConfidenceDensity.load(path) for path in paths}
+    is_asked = any(given[name] for name in ("contrast", "random", "ml", "use_t"))
+    if not (is_asked or any(one._spec.external for one in densities.values())):
+        gathered = Exchange(paths, densities.__getitem__)
+        return gathered, wrap(gathered.estimate)
+    contrast, random = list(given["contrast"]) or None, flags.random_arguments(given)
+    return None, combiner.combine(
+        loose_densities(paths, densities), contrast, use_t=given["use_t"], **random
+    )
+
+
 @click.command()
 @click.argument("summaries", nargs=-1, required=True, metavar="SUMMARY...")
 @click.option(
@@ -172,11 +189,26 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
     metavar="COEF FILE",
     help="Draw a coefficient's forest plot into an image file.",
 )
+@click.option(
+    "--contrast",
+    multiple=True,
+    metavar="TERM",
+    help="Combine only this term or coefficient; the others may differ. Repeatable.",
+)
+@flags.random
+@click.option("--use-t", is_flag=True, help="Use t and F; with --random, Hartung and Knapp's.")
 @flags.output
 def combine(
     summaries: tuple[str, ...], following: str | None, forest: tuple[str, str] | None, **given: Any
 ) -> None:
-    """At the coordinator: combine one round's summaries into results."""
+    """At the coordinator: combine one round's summaries into results.
+
+    A SUMMARY may also be a CSV file with an estimate from elsewhere: one row for each coefficient,
+    with its name, its estimate and its row of the covariance. R writes one with
+
+    \b
+      write.csv(cbind(estimate = coef(fit), vcov(fit)), "north.csv")
+    """
     outputs = [
         (following, "plan"),
         (given["save"], "results"),
@@ -184,19 +216,16 @@ def combine(
     ]
     check_outputs(outputs, summaries, given["force"])
     from modac.cli.printing import render
-    from modac.results import wrap
-    from modac.sites.coordinator import Exchange
 
-    gathered = Exchange(summaries)
-    results, (worth, advice) = wrap(gathered.estimate), gathered.advice()
-    text = render(
-        results,
-        given["tests"],
-        given["style"],
-        given["heterogeneity"],
-        given["eform"],
-        {"another_round": worth},
-    )
+    gathered, results = _combined(summaries, given)
+    if following and gathered is None:
+        raise click.UsageError(
+            "--next goes on with a plan's own summaries, so it takes no CSV file, --contrast, "
+            "--random or --use-t. For a mixed model, give --random to modac plan."
+        )
+    worth, advice = gathered.advice() if gathered else (False, "")
+    shown = given["tests"], given["style"], given["heterogeneity"], given["eform"]
+    text = render(results, *shown, {"another_round": worth})
     if given["save"]:
         results.save(given["save"])
     if forest:

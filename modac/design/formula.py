@@ -55,7 +55,8 @@ def parse(text: str, own_offset: bool = False) -> Formula:
     try:
         described = evaluator.eval(parse_formula(text), require_evalexpr=False)
     except PatsyError as error:
-        raise FormulaError(f"Cannot parse the formula: {error}") from None
+        advice = f"\n{r_syntax.advice(text, [ast.BitOr])}" * ("|" in text)
+        raise FormulaError(f"Cannot parse the formula: {error}{advice}") from None
     except (RecursionError, MemoryError):
         raise FormulaError("The formula is nested too deeply. Write its terms out.") from None
     except Exception as error:  # the tokenizer lets its own errors through

@@ -28,6 +28,19 @@ def _tokens(text: str) -> Iterator[tuple[str, bool, bool]]:
         before, after_group = token, closes_group or token == "."
 
 
+def added_brackets(text: str) -> Iterator[tuple[int, int]]:
+    """The spans of the brackets that stand alone in the sum after ``~``."""
+    depth = position = start = 0
+    for token in _TOKEN.findall(text):
+        start = position if depth == 0 else start
+        position += len(token)
+        depth += (token in "([{") - (token in ")]}")
+        if token == ")" and depth == 0 and text[start] == "(" and "~" in text[:start]:
+            before, after = text[:start].rstrip()[-1], text[position:].lstrip()[:1]
+            if before in "+~" and after in "+-":
+                yield start, position
+
+
 def translated(text: str) -> str:
     """``(a + b)^2`` as ``(a + b)**2``, and dotted names as Python's."""
     return "".join(
@@ -60,8 +73,8 @@ def advice(code: str, operators: Collection[type] | None = None) -> str:
     if ast.BitOr in operators:
         is_term = any(token == "|" and outside for token, outside, _ in _tokens(code))
         said.append(
-            "modac has no random effects: for an intercept in each group, use C(group), or "
-            "partitions='group' with varying='Intercept'."
+            "For random effects, add a term in brackets beside its fixed part, as in "
+            "y ~ x + (1 + x | site)."
             if is_term
             else "For 'or', join comparisons that are each in brackets, as in (a == 1) | (b > 2)."
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from modac.design.design import Design
+from modac.design.random_terms import RandomTerms, resolve_blocks
 from modac.design.rowcheck import check_levels
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Array, Loss, Totals
@@ -37,6 +38,11 @@ class Spec:
         estimate, or is Poisson's if that is 0.
     labelled
         Whether results come as pandas objects.
+    random
+        The columns whose coefficients vary at random between partitions.
+    external
+        If some densities are estimates made elsewhere: what ``exp(coef)`` means, as in
+        `inference.ratios`. Without a `design`, `family` then says nothing.
     """
 
     columns: tuple[str, ...]
@@ -52,6 +58,8 @@ class Spec:
     contrasts: str | None = None
     free_alpha: bool = False
     labelled: bool = True
+    random: RandomTerms | None = None
+    external: str | None = None
 
     @classmethod
     def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":
@@ -99,6 +107,31 @@ class Spec:
     def partition_model(self) -> PartitionModel:
         varying = ~self.shared if self.varying else None
         return PartitionModel(self.loss, self.constant_coef, varying, self.indicator_sets)
+
+    @property
+    def by_partition(self) -> bool:
+        """Whether a row's fitted mean depends on its partition."""
+        return bool(self.varying or self.random)
+
+    @property
+    def random_terms(self) -> RandomTerms:
+        assert self.random is not None
+        return self.random
+
+    @cached_property
+    def random_directions(self) -> Array:
+        return self.random_terms.directions(self.names, self.constant_coef[self.shared])
+
+    def with_random(self, blocks: Iterable[Iterable[str]], written: str = "") -> "Spec":
+        """Let these terms vary at random. Those of one block are correlated."""
+        found = resolve_blocks(blocks, self.names, self.terms, self.constant_coef[self.shared])
+        return replace(self, random=RandomTerms(found, written=written))
+
+    @property
+    def formula(self) -> str | None:
+        """The formula with its random terms, which the design's own leaves out."""
+        written = self.random.written if self.random else ""
+        return self.design.formula.text + f" + {written}" * bool(written) if self.design else None
 
     def null_model(self, totals: Totals) -> Array:
         """The shared coefficients of a model with an intercept alone."""
@@ -174,7 +207,7 @@ class Spec:
                     factor.levels or states
                 )
         mark = hashlib.sha256(repr(meaning).encode()).hexdigest()[:16]
-        plain = replace(self, design=None, varying=(), contrasts=mark)
+        plain = replace(self, design=None, varying=(), random=None, contrasts=mark)
         return replace(plain, columns=labels, constant_coef=np.zeros(len(labels)))
 
     def with_varying(self, terms: str | Iterable[str]) -> "Spec":

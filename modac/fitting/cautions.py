@@ -39,6 +39,11 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
             "Merge rare levels, or drop the terms."
         )
+    elif convergence.moving and estimate.random:
+        yield ConvergenceWarning(
+            f"No convergence after {convergence.rounds} rounds: the mixed model's likelihood is "
+            "not at a maximum. Allow more rounds, or try fewer random terms or another link."
+        )
     elif convergence.moving and not convergence.boundary:
         yield ConvergenceWarning(
             f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
@@ -74,6 +79,8 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             "batch's own residuals, and are off where those are small or differ. A pass at the "
             "combined estimate makes them exact."
         )
+    if estimate.random:
+        yield from _random_cautions(estimate, estimate.random.densities.count)
     if spec.free_alpha and spec.loss.is_poisson:
         yield ModacWarning(
             "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
@@ -82,6 +89,21 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
     if not np.isfinite(estimate.factor).all():
         yield PrecisionWarning(
             "No degrees of freedom are left for the dispersion, so standard errors are NaN."
+        )
+
+
+def _random_cautions(estimate: Estimate, count: int) -> Iterator[Warning]:
+    if count < (5 if estimate.options.use_t else 10):
+        remedy = "Use use_t=True, and see" if not estimate.options.use_t else "See"
+        yield ModacWarning(
+            f"Only {count} partitions inform the random effects, so their variance is poorly known "
+            f"and the intervals may be too short. {remedy} conf_int_re()."
+        )
+    statuses = {info.status for info in estimate.combined.infos} - {"empty"}
+    if statuses == {"no events", "only events"}:
+        yield SeparationWarning(
+            "Every partition has a single outcome, so the variance between them has no finite "
+            "estimate. These results mean nothing. Analyse one row for each partition instead."
         )
 
 

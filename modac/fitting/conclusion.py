@@ -43,6 +43,10 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     estimate = replace(estimate, other_clusters=sum(counts[1:]), path=fit.path)
     if fit.measure is not None:
         estimate = replace(estimate, measures=fit.measure(combined, solution, scale))
+    return cautioned(estimate)
+
+
+def cautioned(estimate: Estimate) -> Estimate:
     for caution in cautions(estimate):
         warn(str(caution), type(caution))
     return estimate

@@ -10,10 +10,11 @@ from scipy import stats
 from modac.design.spec import Spec
 from modac.errors import UnavailableError
 from modac.fitting.measures import FitMeasures
-from modac.glm import Array, Solution
+from modac.glm import Array, Quadratic, Solution
 from modac.glm.convergence import CLOSE, is_precise
 from modac.method.densities import CombinedDensity
 from modac.method.options import Options
+from modac.mixed.densities import GroupDensities
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,23 @@ class Constraints:
 
 
 @dataclass(frozen=True)
+class RandomFit:
+    """The random effects' part of an estimate. Their covariance is ``root @ root.T``.
+
+    `ratio` is twice the gain of `llf` over the model without them, and `df` is for t tests, which
+    are Hartung and Knapp's with `knapp`. After quadrature, `shape` is that of `mixed.Profile`.
+    """
+
+    root: Array
+    densities: GroupDensities
+    llf: float
+    ratio: float
+    df: int
+    knapp: bool = False
+    shape: Quadratic | None = None
+
+
+@dataclass(frozen=True)
 class Estimate:
     """All that results are made of.
 
@@ -90,6 +108,7 @@ class Estimate:
     those of the "fitted" and the "null" model, if the last pass brought them along. With two ways
     of clustering, `clusters` and `other_clusters` count those of each. `penalty` is an elastic
     net's alpha by column, and `alpha_se` the standard error of a negative binomial's alpha.
+    With `random` effects, `combined` is still that of the model without them.
     """
 
     spec: Spec
@@ -106,6 +125,7 @@ class Estimate:
     penalty: Array | None = None
     alpha_se: float | None = None
     path: tuple[tuple[float, Array], ...] = ()
+    random: RandomFit | None = None
 
     @property
     def parameters(self) -> int:
@@ -114,11 +134,15 @@ class Estimate:
 
     @property
     def df_resid(self) -> float:
+        if self.spec.external and not all(info.nobs for info in self.combined.infos):
+            return np.nan
         return self.combined.totals.size - self.parameters
 
     @property
     def df_inference(self) -> float:
         """The denominator's degrees of freedom, in t and F tests."""
+        if self.random and not self.clusters:
+            return self.random.df
         clusters = min(self.clusters, self.other_clusters or self.clusters)
         df = clusters - 1 if clusters and self.options.df_correction else self.df_resid
         return int(df) if df % 1 == 0 else df

@@ -31,11 +31,14 @@ class InMemoryFit(FitProblem):
     source: MemorySource
 
     @classmethod
-    def of(cls, problem: FitProblem) -> "InMemoryFit | None":
+    def of(cls, problem: FitProblem, always: bool = False) -> "InMemoryFit | None":
         source = problem.source
         if not (isinstance(source, MemorySource) and problem.wants_only_the_mle):
             return None
-        return cls(**vars(problem)) if np.prod(source.rows.x.shape) >= LEAST_CELLS else None
+        if isinstance(problem, cls):
+            return problem
+        is_worth = always or np.prod(source.rows.x.shape) >= LEAST_CELLS
+        return cls(**vars(problem)) if is_worth else None
 
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         total = self.reduce_rows(task, title)

@@ -61,7 +61,7 @@ class FitProblem:
 
         Without `varying`, the task has no use for the partitions' own terms.
         """
-        source, apart = self.source, (varying and self.spec.varying) or self.options.own_scale
+        source, apart = self.source, (varying and self.spec.by_partition) or self.options.own_scale
         if isinstance(source, MemorySource) and not apart:
             return source.reduce_runs(task, replace(self.execution, title=title))
         execution = replace(self.execution, compact=not apart)

@@ -8,10 +8,11 @@ import numpy as np
 from modac.design.spec import Spec
 from modac.fitting.estimate import Convergence, Fit
 from modac.fitting.feasibility import unchecked
-from modac.glm import Array, newton
+from modac.glm import Array, Quadratic, newton
 from modac.glm.convergence import CLOSE, growing, has_converged, running_away, step_length
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
+from modac.mixed.densities import GroupDensities
 
 # The status by which a site says, after the first round, that a fitted mean is at an edge.
 AT_AN_EDGE = "not converged"
@@ -24,6 +25,25 @@ class Member:
     name: str
     fingerprint: str | None = None
     scale: float = np.nan
+
+
+@dataclass(frozen=True)
+class MixedRound:
+    """`point` and `origin` for a mixed model; and the dispersion of the model without effects."""
+
+    point: Array
+    origin: Array
+    plain_phi: float
+
+
+@dataclass(frozen=True)
+class MixedAnswer:
+    """One site's `MarginalRound`, `DensitiesAtModes`, `MarginalDeviances` and `PlainLikelihood`."""
+
+    likelihood: Quadratic
+    densities: GroupDensities
+    deviances: Array
+    plain_llf: Array
 
 
 @dataclass(frozen=True)
@@ -41,15 +61,14 @@ class StudyRound:
     point: Array | None = None
     origin: Array | None = None
     unscaled_se: Array | None = None
+    mixed: MixedRound | None = None
 
     def retreat(self, metadata: Sequence["SiteMetadata | None"]) -> Array | None:
         """The best point on the way back, if the step to `point` made the fit worse."""
         if self.point is None or self.origin is None:
             return None
         deviances = np.sum([site.deviances for site in metadata if site], axis=0)
-        if deviances[0] <= deviances[-1] + 1e-9 * abs(deviances[-1]):
-            return None
-        return newton.along(self.origin, self.point)[np.argmin(deviances)]
+        return newton.retreat(self.origin, self.point, deviances)
 
     def judge(self, spec: Spec, options: Options, fit: Fit, retreat: Array | None) -> Fit:
         """Judge a round after the first. `fit` is what it would say as a first one."""
@@ -95,3 +114,4 @@ class SiteMetadata:
     max_ratio: float | None
     strict: bool
     deviances: Array
+    mixed: MixedAnswer | None = None

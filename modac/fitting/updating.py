@@ -29,6 +29,11 @@ def update(
         raise OptionError(
             "Results about H beta cannot be updated. Combine all the densities again."
         )
+    if spec.random or spec.external:
+        raise OptionError(
+            "Results with random effects, or with estimates made elsewhere, cannot be updated. Fit "
+            "all rows anew, or combine all the densities again."
+        )
     if options.cov_type == "cluster":
         raise OptionError(
             "A cluster may span old and new rows, so clustered results cannot be updated."

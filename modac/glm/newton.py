@@ -201,6 +201,13 @@ def along(origin: Array, target: Array) -> Array:
     return points
 
 
+def retreat(origin: Array, target: Array, deviances: Array) -> Array | None:
+    """The best of the points `along` the way back, if `target` is worse than `origin`."""
+    if deviances[0] <= deviances[-1] + 1e-9 * abs(deviances[-1]):
+        return None
+    return along(origin, target)[np.argmin(deviances)]
+
+
 def search(objective: Objective[E], origin: Array, target: Array) -> Array:
     points = along(origin, target)
     return points[np.argmin(np.nan_to_num(objective.deviances(points), nan=np.inf))]

@@ -1,6 +1,6 @@
 """Predictions for data that are read a block at a time, or that stay on a cluster."""
 
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -58,8 +58,14 @@ class Predict:
             names = [name for code in self._codes for name in design.expressions[code].columns]
         for role, given in (("offset", self.offset), ("exposure", self.exposure)):
             names.append(spec.roles.get(role) if given is None else given)
-        names += [spec.partition_column] * bool(spec.varying)
+        names += [spec.partition_column] * bool(spec.varying or self.predictor.effects is not None)
         return [name for name in dict.fromkeys(names) if isinstance(name, str)]
+
+    def among(self, columns: Sequence[Hashable]) -> "Predict":
+        """Data that name no partition get no random effects."""
+        if self.predictor.spec.partition_column in columns:
+            return self
+        return replace(self, predictor=replace(self.predictor, effects=None))
 
     def request(self, file_options: Any) -> Request:
         spec = self.predictor.spec
@@ -112,6 +118,7 @@ def predicted_frames(
 def predict_in_bulk(task: Predict, data: Any, file_options: Any) -> Any:
     """See `DistributedGLMResults.predict`."""
     pieces: Any = open_pieces(data, task.request(file_options), in_memory=False)
+    task = task.among(pieces.columns)
     require(pieces, task.columns)
     columns = task.columns or list(pieces.columns[:1])
     if not isinstance(pieces, Chunked | HeldFrames):

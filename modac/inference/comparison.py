@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from modac.fitting.problem import FitProblem, require_rows
 from modac.glm import Array, Partition, Quadratic, Solution, solve
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity, PartitionDensity
+from modac.method.dispersion import is_phi_estimated
 from modac.method.marginal import marginal
 from modac.method.steps import FirstRound, NextRound
 
@@ -30,6 +32,7 @@ class Comparison:
     against_rest: float
     rank_against_rest: int
     marginals: tuple[tuple[Quadratic, int], ...]
+    status: str
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,7 @@ class Compare:
             against_rest=float(((score @ directions[:, free]) ** 2 / left[free]).sum()),
             rank_against_rest=int(free.sum()),
             marginals=tuple(marginal(own, fit, identity[span]) for span in self.wide_terms),
+            status=density.info.status,
         )
 
 
@@ -116,6 +120,57 @@ def compare_partitions(
     )
     found = dict(problem.reduce(CompareAgain(last_round(estimate, problem), compare), "comparing"))
     return [found[info.label] for info in combined.infos]
+
+
+def own_errors(estimate: Estimate, comparisons: Sequence[Comparison]) -> Array:
+    """The partitions' errors, with a linear model's dispersion taken within them.
+
+    The pooled one also holds their differences, which would hide a part of those.
+    """
+    errors, spec = np.array([one.error for one in comparisons]), estimate.spec
+    df = estimate.df_resid - sum(one.rank for one in comparisons) + estimate.solution.rank
+    within = estimate.df_resid - sum(one.distance for one in comparisons)
+    is_known = spec.loss.quadratic and is_phi_estimated(spec.loss, estimate.options)
+    return errors * np.sqrt(within / df if is_known and df > 0 and within > 0 else 1.0)
+
+
+class OwnEstimates(NamedTuple):
+    """Each partition's estimates, by itself, and `what` those are in words."""
+
+    means: Array
+    errors: Array
+    what: str
+
+
+def own_estimates(
+    estimate: Estimate, problem: FitProblem | None, last: Callable[[], list[Comparison]]
+) -> OwnEstimates:
+    """The partitions' MLEs if the rows can be read; otherwise what the `last` round has of them."""
+    options, what = estimate.options, "the partition's own estimate"
+    is_first = estimate.convergence.rounds == 1 and estimate.convergence.distance is None
+    if estimate.spec.loss.quadratic or options.method == "meta":
+        comparisons = last()
+    elif is_first:
+        comparisons, what = last(), "the partition's own lasso estimate, corrected for its bias"
+    elif problem is None or estimate.constraints:
+        comparisons = last()
+        what = (
+            "one Newton step from the pooled estimate on the partition's rows, which can be far "
+            "from its own estimate"
+        )
+    else:
+        if len(estimate.combined.infos) > 1:
+            problem.warn_if_arbitrary("plot_forest")
+        compare = Compare(estimate.solution, estimate.scale, [])
+        own = replace(options, method="meta", rounds=1, curvature=False, ridge=0.0)
+        step = CompareAgain(FirstRound(estimate.spec.partition_model, own), compare)
+        found = dict(problem.reduce(step, "own estimates"))
+        comparisons = [found[info.label] for info in estimate.combined.infos]
+    means, errors = np.array([one.mean for one in comparisons]), own_errors(estimate, comparisons)
+    # An infinite estimate has stopped where it holds far less information than a single row.
+    by_row = estimate.solution.unscaled_se * np.sqrt(estimate.scale * estimate.combined.totals.size)
+    is_lost = (errors > 50 * by_row) & np.array([[one.status != "ok"] for one in comparisons])
+    return OwnEstimates(np.where(is_lost, np.nan, means), np.where(is_lost, np.nan, errors), what)
 
 
 def cochran_single(means: Array, errors: Array) -> tuple[Array, Array]:

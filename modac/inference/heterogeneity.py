@@ -1,7 +1,8 @@
 """Do the partitions share their coefficients?"""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,13 @@ from scipy import stats
 from modac.errors import ModacWarning, UnavailableError, warn
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
-from modac.inference.comparison import Comparison, cochran_joint, cochran_single, wide_terms
+from modac.inference.comparison import (
+    Comparison,
+    cochran_joint,
+    cochran_single,
+    own_errors,
+    wide_terms,
+)
 from modac.tables.markup import without_math
 
 
@@ -23,8 +30,13 @@ class Heterogeneity:
     statistic : float
     df : int
     pvalue : float
+    i2 : float
+        I squared, ``(Q - df) / Q`` or 0: the share of the variation that is not due to chance.
+    tau2 : Series
+        Each coefficient's variance between partitions, by REML from the same densities as Q.
     terms : DataFrame
-        The statistic, df and pvalue of each term, with all other terms free to differ.
+        The statistic, df, pvalue and i2 of each term, with all other terms free to differ; and
+        the tau2 of a term with one column.
     partitions : DataFrame
         Each partition's `contribution` to Q and its `density` of it; and the statistic, df and
         pvalue of a test of that partition against all the others.
@@ -38,11 +50,22 @@ class Heterogeneity:
     terms: pd.DataFrame
     partitions: pd.DataFrame
     contributions: pd.DataFrame
+    tau2: pd.Series
+
+    @property
+    def i2(self) -> float:
+        return float(inconsistency(self.statistic, self.df))
+
+    def with_tau2(self, tau2: pd.Series, spans: Mapping[str, Array]) -> "Heterogeneity":
+        single = {term: tau2.iloc[span[0]] for term, span in spans.items() if len(span) == 1}
+        return replace(
+            self, tau2=tau2, terms=self.terms.assign(tau2=pd.Series(single, dtype=float))
+        )
 
     def _headline(self) -> str:
         return (
             f"Heterogeneity over {len(self.partitions)} partitions: Q = {self.statistic:.2f}, "
-            f"df = {self.df}, p = {self.pvalue:.3g}"
+            f"df = {self.df}, p = {self.pvalue:.3g}, I² = {self.i2:.0%}"
         )
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:
@@ -70,6 +93,40 @@ def _short(value: float) -> str:
 
 def _tail(statistic: Array | float, df: Array | int) -> Array:
     return np.where(np.asarray(df) > 0, stats.chi2.sf(statistic, np.maximum(df, 1)), np.nan)
+
+
+def inconsistency(statistic: Any, df: Any) -> Any:
+    """Higgins and Thompson's I squared."""
+    return np.where(df > 0, 1 - df / np.maximum(statistic, np.maximum(df, 1)), np.nan)[()]
+
+
+def between_variance(means: Array, errors: Array) -> Array:
+    """For each column, the tau^2 that minimises ``sum(w r^2 - log w) + log sum w``.
+
+    That is REML, with ``w = 1 / (se^2 + tau^2)`` and r the gaps from the weighted mean.
+    """
+    known = ~np.isnan(means)
+    y, variances = np.nan_to_num(means), np.where(known, errors**2, np.inf)
+
+    def criterion_and_slope(tau2: Array) -> tuple[Array, Array]:
+        w = 1 / (variances + tau2)
+        total = w.sum(axis=0)
+        squares = (y - (w * y).sum(axis=0) / total) ** 2
+        value = (w * squares - np.log(np.where(known, w, 1.0))).sum(axis=0) + np.log(total)
+        return value, total - (w * w * (squares + 1 / total)).sum(axis=0)
+
+    with np.errstate(all="ignore"):
+        grid = np.outer(np.r_[0, 2.0 ** np.arange(-8, 60)], variances.min(axis=0))
+        best = np.argmin(
+            [np.nan_to_num(criterion_and_slope(row)[0], nan=np.inf) for row in grid], 0
+        )
+        ends = np.clip([best - 1, best + 1], 0, len(grid) - 1)
+        low, high = np.take_along_axis(grid, ends, axis=0)
+        for _ in range(45):
+            middle = (low + high) / 2
+            rises = criterion_and_slope(middle)[1] > 0
+            low, high = np.where(rises, low, middle), np.where(rises, middle, high)
+    return np.where(known.sum(axis=0) > 1, low, np.nan)
 
 
 def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Heterogeneity:
@@ -107,4 +164,11 @@ def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Hete
     contributions = pd.DataFrame({term: each for term, (each, _) in by_term.items()}, labels)
     terms = pd.DataFrame({"statistic": contributions.sum(), "df": [n for _, n in by_term.values()]})
     terms["pvalue"] = _tail(terms["statistic"].to_numpy(), terms["df"].to_numpy())
-    return Heterogeneity(total, df, float(_tail(total, df)), terms, partitions, contributions)
+    terms["i2"] = inconsistency(terms["statistic"].to_numpy(), terms["df"].to_numpy())
+    tau2 = pd.Series(
+        between_variance(means, own_errors(estimate, comparisons)), estimate.spec.names
+    )
+    found = Heterogeneity(
+        total, df, float(_tail(total, df)), terms, partitions, contributions, tau2
+    )
+    return found.with_tau2(tau2, estimate.spec.terms)

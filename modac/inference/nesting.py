@@ -34,11 +34,10 @@ class Fitted:
         return self.measure()
 
 
-def check_nested(full: Fitted, restricted: Fitted) -> None:
-    """Sums show most differences. Where rows can be read, they settle the rest."""
-    big, small = full.estimate.spec, restricted.estimate.spec
-    _check_families(big, small)
-    one, other = full.estimate.combined.totals, restricted.estimate.combined.totals
+def check_same_rows(full: Estimate, restricted: Estimate, deviance: float) -> None:
+    """As far as sums show. The `deviance` sets the scale of the response."""
+    _check_families(full.spec, restricted.spec)
+    one, other = full.combined.totals, restricted.combined.totals
     if one.rows != other.rows:
         raise DataError(
             f"The models were fitted to different rows: {one.rows:,} and {other.rows:,}. "
@@ -46,9 +45,16 @@ def check_nested(full: Fitted, restricted: Fitted) -> None:
         )
     sizes = [[totals.size, totals.weight, totals.response] for totals in (one, other)]
     if not np.allclose(
-        sizes[0], sizes[1], rtol=1e-9, atol=1e-9 * np.sqrt(one.weight * abs(full.measures.deviance))
+        sizes[0], sizes[1], rtol=1e-9, atol=1e-9 * np.sqrt(one.weight * abs(deviance))
     ):
         raise DataError(f"The models were fitted to different rows or responses. {_SAME_ROWS}")
+
+
+def check_nested(full: Fitted, restricted: Fitted) -> None:
+    """Sums show most differences. Where rows can be read, they settle the rest."""
+    check_same_rows(full.estimate, restricted.estimate, full.measures.deviance)
+    big, small = full.estimate.spec, restricted.estimate.spec
+    one, other = full.estimate.combined.totals, restricted.estimate.combined.totals
     if big.varying or small.varying:
         _check_partitions(full.estimate, restricted.estimate)
     elif (held := _held_alike(full, restricted)) is not None:

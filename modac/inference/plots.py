@@ -15,9 +15,8 @@ from modac.inference.comparison import Comparison
 from modac.inference.ratios import ratio_name
 from modac.inference.region import conf_region
 from modac.inference.simultaneous import simultaneous
-from modac.method.arguments import check_level
 
-_PART, _WHOLE, _GUIDE = "tab:blue", "tab:red", "0.6"
+PART, WHOLE, GUIDE = "tab:blue", "tab:red", "0.6"
 
 
 def _axes(ax: Any, height: float = 4.2, width: float = 6.8) -> Any:
@@ -30,7 +29,7 @@ def _axes(ax: Any, height: float = 4.2, width: float = 6.8) -> Any:
     return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
 
 
-def _text(label: object, width: int = 48) -> str:
+def plain_text(label: object, width: int = 48) -> str:
     """Shorten in the middle, since a long name's end tells its level; keep $ from being math."""
     text = str(label)
     if len(text) > width:
@@ -38,18 +37,19 @@ def _text(label: object, width: int = 48) -> str:
     return text.replace("$", r"\$")
 
 
-def _title(text: str) -> str:
-    return "\n".join(textwrap.wrap(_text(text, 120), 46))
+def wrapped_title(text: str) -> str:
+    return "\n".join(textwrap.wrap(plain_text(text, 120), 46))
 
 
-def _rows(ax: Any, labels: Sequence[object], most: int = 150) -> Any:
-    """Axes with one labelled row for each item, from the top down."""
+def labelled_rows(
+    ax: Any, labels: Sequence[object], most: int = 150, room: tuple[float, float] = (0, 0)
+) -> Any:
+    """Axes with one labelled row for each item, from the top down; and `room` for text."""
     count = len(labels)
-    texts = [_text(label) for label in labels]
+    texts = [plain_text(label) for label in labels]
     pitch, size = (0.26, 10) if count <= 40 else (0.14, 7)
-    ax = _axes(
-        ax, 1.3 + pitch * min(max(count, 4), most), 5.5 + 0.0075 * size * max(map(len, texts))
-    )
+    width = 5.5 + room[0] + 0.0075 * size * max(map(len, texts))
+    ax = _axes(ax, 1.3 + room[1] + pitch * min(max(count, 4), most), width)
     shown = sorted({*range(0, count, -(-count // most)), count - 1})
     ax.set_yticks(shown, [texts[i] for i in shown], fontsize=size)
     ax.set_ylim(count - 0.3, -0.7)
@@ -57,28 +57,23 @@ def _rows(ax: Any, labels: Sequence[object], most: int = 150) -> Any:
     return ax
 
 
-def _own_estimates(
-    estimate: Estimate, comparisons: Sequence[Comparison], name: str
-) -> tuple[Array, Array, float, float]:
-    """Each partition's estimate of a coefficient with its error, and the combined ones."""
+def position_of(estimate: Estimate, name: str) -> int:
     if name not in (usable := estimate.spec.pick(~estimate.solution.aliased)):
         raise OptionError(
             f"{name!r} is not an estimated coefficient. Choose from {listing(usable, 20)}."
         )
-    j = estimate.spec.names.index(name)
-    means, errors = np.array([(one.mean[j], one.error[j]) for one in comparisons]).T
-    return means, errors, estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
+    return estimate.spec.names.index(name)
 
 
-def _label_estimates(ax: Any, ratio: str | None, alpha: float) -> None:
+def label_estimates(ax: Any, ratio: str | None, alpha: float) -> None:
     """With a `ratio`, the estimates are its logarithms, and the axis is marked in the ratio."""
-    what = ratio.capitalize() if ratio else "Estimate"
+    what = plain_text(ratio).capitalize() if ratio else "Estimate"
     ax.set_xlabel(f"{what} and {100 * (1 - alpha):g}% confidence interval")
     if ratio:
         from matplotlib.ticker import MaxNLocator
 
         ends = np.exp(np.clip(ax.get_xlim(), -300, 300))
-        locator = MaxNLocator(6, steps=[1, 2, 5, 10]) if ends[1] < 5 * ends[0] else _log_ticks(ends)
+        locator = MaxNLocator(8, steps=[1, 2, 5, 10]) if ends[1] < 5 * ends[0] else _log_ticks(ends)
         ticks = [tick for tick in locator.tick_values(*ends) if ends[0] <= tick <= ends[1]]
         ax.set_xticks(np.log(ticks), [f"{tick:g}" for tick in ticks])
 
@@ -86,69 +81,29 @@ def _label_estimates(ax: Any, ratio: str | None, alpha: float) -> None:
 def plot_coefficients(
     estimate: Estimate, contrast: Any, alpha: float, method: str | None, ax: Any, eform: bool
 ) -> Any:
-    ratio = ratio_name(estimate.spec.loss) if eform else None
+    ratio = ratio_name(estimate.spec) if eform else None
     table = simultaneous(estimate, contrast, method or "bonferroni", alpha)
-    ax, rows = _rows(ax, list(table.index)), np.arange(len(table))
+    ax, rows = labelled_rows(ax, list(table.index)), np.arange(len(table))
     reach = estimate.distribution.isf(alpha / 2) * table["se"]
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
     if method:
         label = f"together ({method})"
-        ax.hlines(rows, table["lower"], table["upper"], _PART, linewidth=0.8, label=label)
+        ax.hlines(rows, table["lower"], table["upper"], PART, linewidth=0.8, label=label)
     low, high = table["estimate"] - reach, table["estimate"] + reach
-    ax.hlines(rows, low, high, _PART, linewidth=2.4, label="singly")
+    ax.hlines(rows, low, high, PART, linewidth=2.4, label="singly")
     ax.plot(table["estimate"], rows, "o", color="black", markersize=3.5)
-    _label_estimates(ax, ratio, alpha)
+    label_estimates(ax, ratio, alpha)
     if method:
         ax.legend(fontsize="small")
-    return ax.figure
-
-
-def plot_forest(
-    estimate: Estimate,
-    comparisons: Sequence[Comparison],
-    name: str,
-    alpha: float,
-    ax: Any,
-    eform: bool,
-) -> Any:
-    ratio = ratio_name(estimate.spec.loss) if eform else None
-    means, errors, mean, error = _own_estimates(estimate, comparisons, name)
-    labels = [info.label for info in estimate.combined.infos]
-    ax, rows = _rows(ax, [*labels, "Combined"]), np.arange(len(labels))
-    reach = stats.norm.isf(check_level(alpha) / 2) * errors
-    known = ~np.isnan(means)
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.axvline(mean, color=_WHOLE, linewidth=0.8, linestyle="--")
-    ax.hlines(rows, means - reach, means + reach, _PART, linewidth=1.1)
-    whole = estimate.distribution.isf(alpha / 2) * error
-    low, high = mean - whole, mean + whole
-    if known.any():
-        area = (60 if len(rows) < 40 else 22) * (np.nanmin(errors) / errors) ** 2
-        ax.scatter(means, rows, np.maximum(np.nan_to_num(area), 4), _PART, marker="s", zorder=3)
-        # A few uninformative partitions must not squeeze all the others into a line.
-        informative = reach <= 4 * np.nanmedian(reach)
-        low = min(low, (means - reach)[informative].min())
-        high = max(high, (means + reach)[informative].max())
-    margin = 0.05 * (high - low)
-    ax.set_xlim(low - margin, high + margin)
-    for beyond, edge, mark in (
-        (means - reach < low - margin, low - 0.8 * margin, "<"),
-        (means + reach > high + margin, high + 0.8 * margin, ">"),
-    ):
-        ax.plot(np.full(beyond.sum(), edge), rows[beyond], mark, color=_PART, markersize=4)
-    for row in rows[~known] if len(rows) <= 150 else ():
-        ax.text(low, row, "not identified", color="0.4", fontsize=7, va="center")
-    diamond = mean + whole * np.array([-1, 0, 1, 0]), len(rows) + np.array([0, 0.4, 0, -0.4])
-    ax.fill(*diamond, color=_WHOLE)
-    ax.set_title(_title(name))
-    _label_estimates(ax, ratio, alpha)
     return ax.figure
 
 
 def plot_densities(
     estimate: Estimate, comparisons: Sequence[Comparison], name: str, ax: Any
 ) -> Any:
-    means, errors, mean, error = _own_estimates(estimate, comparisons, name)
+    j = position_of(estimate, name)
+    means, errors = np.array([(one.mean[j], one.error[j]) for one in comparisons]).T
+    mean, error = estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
     known = ~np.isnan(means)
     means, errors = means[known], errors[known]
     typical = 4 * error
@@ -159,10 +114,14 @@ def plot_densities(
     ax = _axes(ax)
     opacity = float(np.clip(3 / np.sqrt(len(means) + 1), 0.05, 0.8))
     heights = stats.norm.pdf(grid[:, None], means, errors)
-    if lines := ax.plot(grid, heights, color=_PART, alpha=opacity, linewidth=0.9):
+    if lines := ax.plot(grid, heights, color=PART, alpha=opacity, linewidth=0.9):
         lines[0].set_label(f"{len(means)}{'' if known.all() else f' of {len(known)}'} partitions")
-    ax.plot(grid, stats.norm.pdf(grid, mean, error), color=_WHOLE, linewidth=2, label="combined")
-    ax.set(xlabel=_title(name), ylabel="Confidence density", xlim=(mean - typical, mean + typical))
+    ax.plot(grid, stats.norm.pdf(grid, mean, error), color=WHOLE, linewidth=2, label="combined")
+    ax.set(
+        xlabel=wrapped_title(name),
+        ylabel="Confidence density",
+        xlim=(mean - typical, mean + typical),
+    )
     ax.set_ylim(bottom=0)
     ax.legend(fontsize="small")
     return ax.figure
@@ -173,16 +132,18 @@ def plot_ellipse(estimate: Estimate, contrast: Any, alpha: float, ax: Any) -> An
     edge, center = region.boundary().to_numpy(), region.center.to_numpy()
     reach = estimate.distribution.isf(alpha / 2) * np.sqrt(np.diag(region.cov))
     ax = _axes(ax, 5.2, 6.0)
-    ax.fill(*edge.T, color=_PART, alpha=0.2)
-    ax.plot(*edge.T, color=_PART, label=f"joint {100 * (1 - alpha):g}% region")
+    ax.fill(*edge.T, color=PART, alpha=0.2)
+    ax.plot(*edge.T, color=PART, label=f"joint {100 * (1 - alpha):g}% region")
     corners = center + reach * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1], [-1, -1]])
     ax.plot(*corners.T, color="0.4", linestyle="--", linewidth=0.9, label="separate intervals")
     ax.plot(*center, "o", color="black", markersize=4)
     ax.margins(0.12)
     ax.set_xlim(ax.get_xlim()), ax.set_ylim(ax.get_ylim())
-    ax.axhline(0, color=_GUIDE, linewidth=0.8)
-    ax.axvline(0, color=_GUIDE, linewidth=0.8)
-    ax.set(xlabel=_title(region.center.index[0]), ylabel=_title(region.center.index[1]))
+    ax.axhline(0, color=GUIDE, linewidth=0.8)
+    ax.axvline(0, color=GUIDE, linewidth=0.8)
+    ax.set(
+        xlabel=wrapped_title(region.center.index[0]), ylabel=wrapped_title(region.center.index[1])
+    )
     ax.legend(fontsize="small")
     return ax.figure
 
@@ -197,22 +158,22 @@ def plot_cv(estimate: Estimate, partition: Hashable, ax: Any) -> Any:
             f"Partition {partition!r} has no curve. These have: {listing(r.label for r in infos)}."
         )
     curve, ax = info.curve, _axes(ax)
-    style = {"fmt": "o-", "color": _PART, "ecolor": "0.7", "markersize": 4, "capsize": 2}
+    style = {"fmt": "o-", "color": PART, "ecolor": "0.7", "markersize": 4, "capsize": 2}
     ax.errorbar(curve.alphas, curve.deviance, curve.error, **style)
     label = f"chosen: {info.alpha:.3g}, with {info.nonzeros} non-zeros"
-    ax.axvline(info.alpha, color=_WHOLE, linestyle="--", label=label)
+    ax.axvline(info.alpha, color=WHOLE, linestyle="--", label=label)
     ax.set(xscale="log", xlabel="alpha", ylabel="Mean held-out deviance")
     ax.xaxis.set_major_locator(_log_ticks(curve.alphas))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(axis="x", which="minor", labelbottom=False)
-    ax.set_title(_title(f"Partition {info.label}"))
+    ax.set_title(wrapped_title(f"Partition {info.label}"))
     ax.legend(fontsize="small")
     return ax.figure
 
 
 def plot_calibration(table: pd.DataFrame, title: str, ax: Any) -> Any:
     ax = _axes(ax, 5.2, 5.6)
-    style = {"fmt": "o", "color": _PART, "ecolor": "0.6", "markersize": 5, "capsize": 2}
+    style = {"fmt": "o", "color": PART, "ecolor": "0.6", "markersize": 5, "capsize": 2}
     ax.errorbar(
         table["predicted"],
         table["observed"],
@@ -221,7 +182,7 @@ def plot_calibration(table: pd.DataFrame, title: str, ax: Any) -> Any:
         label="bins, with 95% error bars",
     )
     ends = [min(*ax.get_xlim(), *ax.get_ylim()), max(*ax.get_xlim(), *ax.get_ylim())]
-    ax.plot(ends, ends, color=_GUIDE, linestyle="--", linewidth=0.9, label="perfect calibration")
+    ax.plot(ends, ends, color=GUIDE, linestyle="--", linewidth=0.9, label="perfect calibration")
     ax.set(xlim=ends, ylim=ends, xlabel="Mean prediction", ylabel="Mean response", title=title)
     ax.legend(fontsize="small")
     return ax.figure

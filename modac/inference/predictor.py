@@ -1,7 +1,7 @@
 """The linear predictor of any rows. It holds none itself, so it can be sent to workers."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -35,22 +35,45 @@ class NewRows:
 
 @dataclass(frozen=True)
 class Predictor:
-    """`own` has each partition's varying coefficients."""
+    """`own` has each partition's varying coefficients.
+
+    `effects` has what its random ones add to the coefficients, in the row that `places` gives.
+    """
 
     spec: Spec
     solution: Solution
     own: Mapping[Hashable, VaryingFit]
+    effects: Array | None = None
+    places: Mapping[Hashable, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Predictor":
         own = {info.label: info.varying for info in estimate.combined.infos if info.varying}
-        return cls(estimate.spec, estimate.solution, own)
+        if (random := estimate.random) is None:
+            return cls(estimate.spec, estimate.solution, own)
+        modes = (
+            random.densities.at(estimate.solution.coef).effects(random.root, estimate.scale).mode
+        )
+        places = {info.label: k for k, info in enumerate(estimate.combined.infos)}
+        return cls(
+            estimate.spec, estimate.solution, own, modes @ estimate.spec.random_directions.T, places
+        )
+
+    def place(self, label: Hashable) -> int:
+        """A site's name is text, though the column that names it may hold numbers."""
+        place = self.places.get(label, self.places.get(str(label)))
+        if place is None:
+            raise DataError(
+                f"The fit has no partition {listing([label])}, so its random effects are unknown. "
+                "For a new partition, predict with random=False."
+            )
+        return place
 
     def linear(self, rows: NewRows) -> tuple[Array, int]:
         """The predictor, and in how many rows it is NaN because the fit leaves it open."""
         eta = np.full(len(rows.offset), np.nan)
-        if not self.spec.varying:
-            eta = self._of(rows.x, None, rows.fitted)
+        if not self.spec.varying and (self.effects is None or rows.labels is None):
+            eta = replace(self, effects=None)._of(rows.x, None, rows.fitted)
         elif rows.labels is None:
             raise UnavailableError(
                 "With varying terms, predict needs each row's partition: build the model with "
@@ -71,8 +94,9 @@ class Predictor:
     def _of(self, x: Any, label: Hashable, fitted: bool) -> Array:
         """Infinite where aliasing leaves it open, as it never does for a row of the fit."""
         spec, solution = self.spec, self.solution
+        coef = solution.coef + (0 if self.effects is None else self.effects[self.place(label)])
         if not spec.varying:
-            eta = x @ solution.coef
+            eta = x @ coef
             open_: Any = False if fitted else ~solution.estimable(np.nan_to_num(x))
         else:
             if label not in self.own:
@@ -80,7 +104,7 @@ class Predictor:
                     f"The fit has no partition {listing([label])}, so its own terms are unknown."
                 )
             fit, shared, own = self.own[label], dense(x)[:, spec.shared], dense(x)[:, ~spec.shared]
-            eta = shared @ solution.coef + own @ (fit.base - fit.slope @ solution.coef)
+            eta = shared @ coef + own @ (fit.base - fit.slope @ coef)
             # Its own terms move with the shared ones, and may absorb an aliased one.
             sizes = (np.abs(shared) + np.abs(own @ fit.slope)) @ np.abs(solution.null)
             leak = without_noise((shared - own @ fit.slope) @ solution.null, sizes)
@@ -114,6 +138,10 @@ class Predictor:
         spec = self.spec
         if spec.contrasts:
             raise UnavailableError("Results about H beta alone cannot predict.")
+        if spec.external and spec.design is None:
+            raise UnavailableError(
+                "Estimates made elsewhere bring no formula or link to predict by."
+            )
         formula = spec.design is not None and transform
         frame = _as_table(exog, spec.columns, formula)
         if formula:

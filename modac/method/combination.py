@@ -21,7 +21,7 @@ def combine_densities(densities: Iterable[CombinedDensity]) -> tuple[CombinedDen
     in any grouping, so each density may be one that an engine has multiplied already.
     """
     product = functools.reduce(operator.add, densities)
-    if not product.totals.size:
+    if not product.totals.weight:
         dropped = sum(info.dropped for info in product.infos)
         raise DataError(
             f"No rows are left to fit: {dropped:,} have a missing value, and "

@@ -13,7 +13,9 @@ from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.fitting import rounds as fitting
 from modac.fitting.estimate import Estimate
+from modac.fitting.mixed import fit_mixed
 from modac.fitting.problem import FitProblem
+from modac.fitting.random_options import refuse_varying, with_random
 from modac.glm.families import as_family, leaves_alpha_open, make_family
 from modac.inference.contrasts import coefficients
 from modac.method.arguments import flag, whole_number
@@ -137,7 +139,8 @@ class DistributedGLM(Restricted):
         ----------
         formula : str
             In patsy's language, with R's ``offset``, ``factor``, ``relevel``, ``cbind``, ``poly``,
-            ``ns`` and ``.``. Every variable must be a column of `data`.
+            ``ns`` and ``.``. Every variable must be a column of `data`. lme4's ``(1 + x | site)``
+            adds random effects, and makes the values of ``site`` the partitions.
         data
             A pandas, Polars or Arrow table; a list or dict of them; a function that returns an
             iterator of them; a one-time iterator; a path, glob, folder or list of paths; an
@@ -208,6 +211,9 @@ class DistributedGLM(Restricted):
         ridge: float = DEFAULTS["ridge"],
         scale: float | str | None = DEFAULTS["scale"],
         varying: str | Iterable[str] | None = None,
+        random: str | Iterable[str] | None = None,
+        reml: bool | None = None,
+        nodes: int | None = None,
         votes: float | None = DEFAULTS["votes"],
         unshrink: bool = DEFAULTS["unshrink"],
         cov_type: str = DEFAULTS["cov_type"],
@@ -258,6 +264,14 @@ class DistributedGLM(Restricted):
             ``"partition"`` gives each partition the paper's own phi_k.
         varying : str or list of str, optional
             Terms that each partition keeps for itself, such as ``["Intercept"]``.
+        random : str or list of str, optional
+            Terms whose coefficients vary at random between the partitions, with any covariance:
+            ``["Intercept", "x"]`` is lme4's ``(1 + x | partition)``.
+        reml : bool, optional
+            For a linear mixed model, False takes maximum likelihood in place of REML.
+        nodes : int, optional
+            For other mixed models, the nodes of the adaptive quadrature, as lme4's ``nAGQ``. One
+            random column has 25 by default. Several have 1, which is Laplace's approximation.
         votes : float, optional
             For ``"vote"``: keep the columns that more than this many partitions chose. By default,
             more than half.
@@ -301,7 +315,7 @@ class DistributedGLM(Restricted):
             Each names the terms or partitions concerned.
         """
         problem = self._problem(locals())
-        return self._wrapped(fitting.fit(problem), problem)
+        return self._wrapped((fit_mixed if problem.spec.random else fitting.fit)(problem), problem)
 
     def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
         results = wrap(estimate, replace(problem, spec=estimate.spec), self)
@@ -357,6 +371,8 @@ class DistributedGLM(Restricted):
         options = check_options(arguments, spec.loss, source.repeatable)
         if arguments.get("varying") is not None:
             spec = spec.with_varying(arguments["varying"])
+        spec = with_random(spec, options, arguments, by_quadrature=options.rounds != 1)
+        refuse_varying(spec)
         if spec.varying and options.method == "vote":
             raise OptionError(
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."
@@ -371,7 +387,11 @@ class DistributedGLM(Restricted):
         start = arguments.get("start_params")
         start = None if start is None else coefficients(start, spec.names, "start_params")
         solver = check_solver(arguments, start, options)
+        if spec.random and (start is not None or solver.maxiter == 0):
+            raise OptionError(
+                "A mixed model finds its own start. Leave out start_params and maxiter=0."
+            )
         problem = FitProblem(spec, options, source, execution, allowed * is_auto, solver)
-        if spec.varying:
-            problem.warn_if_arbitrary("varying")
+        if spec.by_partition:
+            problem.warn_if_arbitrary("varying" if spec.varying else "random")
         return problem

@@ -1,6 +1,7 @@
 """The model's likelihood at any coefficients. Each call is a pass over the rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +31,7 @@ class Likelihood(ModelBase):
                 f"{wanted} needs a pass of its own over the rows, and a one-time iterator can be "
                 "read only once. Pass a function that returns it."
             )
-        spec = self._spec
+        spec = replace(self._spec, random=None)
         return FitProblem(spec, check_options({}, spec.loss, True), self._source, Execution.of())
 
     @cached_property

@@ -52,6 +52,8 @@ class Restricted(Likelihood):
         bound = inspect.signature(self.fit).bind(start_params, **fit_kwds)
         bound.apply_defaults()
         problem = self._problem(bound.arguments)
+        if problem.spec.random:
+            raise OptionError("fit_constrained takes no random terms. Test with wald_test instead.")
         rows = read_contrasts(constraints, problem.spec).independent()
         return self._wrapped(
             fit_constrained(problem, Constraints(rows.matrix, np.array(rows.values))), problem
@@ -101,6 +103,8 @@ class Restricted(Likelihood):
         share = real_number("L1_wt", L1_wt, high=1)
         if one_of("method", method, ("elastic_net", "l1_slsqp")) == "l1_slsqp" and share != 1:
             raise OptionError("L1_wt must be 1 with method='l1_slsqp'.")
+        if self._spec.random:
+            raise OptionError("fit_regularized takes no random terms. Leave them out.")
         if self._spec.free_alpha:
             raise OptionError(
                 "fit_regularized needs a fixed alpha, as in NegativeBinomial(alpha=0.5)."

@@ -229,12 +229,12 @@ class Analysis(Measures):
                     "The offset, exposure, weights and file_options belong to data. Pass that too."
                 )
             return calibration(estimate, require_rows(self._problem, "calibration"), bins, True)
-        if spec.varying and spec.partition_column is None:
+        if spec.by_partition and spec.partition_column is None:
             raise UnavailableError(
-                "With varying terms, new rows need their partition: build the model with "
+                "With varying or random terms, new rows need their partition: build the model with "
                 "partitions=<column>."
             )
-        execution, partitions = Execution.of(), spec.partition_column if spec.varying else None
+        execution, partitions = Execution.of(), spec.partition_column if spec.by_partition else None
         source = open_further(spec, data, partitions, roles, file_options, execution, "calibration")
         return calibration(
             estimate, FitProblem(spec, estimate.options, source, execution), bins, False

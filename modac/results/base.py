@@ -103,6 +103,11 @@ class ResultsBase(LikelihoodModelResults):
     def _factor(self) -> Array:
         return self._estimate.covariance_factor()
 
+    @property
+    def _plain(self) -> Estimate:
+        """The estimate at which the partitions' densities were taken and combined."""
+        return self._estimate
+
     def _once(self, key: str, compute: Callable[[], Any]) -> Any:
         if key not in self._known:
             self._known[key] = compute()

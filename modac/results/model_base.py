@@ -118,7 +118,7 @@ class ModelBase(GLM):
         self.family, self.k_constant = spec.family, self.data.k_constant
         self._data_attr: list[str] = []
         if spec.design is not None:
-            self.formula = spec.design.formula.text
+            self.formula = spec.formula
 
     def _with(self, spec: Spec) -> "ModelBase":
         """The model as one fit has it: without its varying terms, or with its estimate of alpha."""
@@ -135,6 +135,8 @@ class ModelBase(GLM):
         return stock_model(self._definite(), self.data.held("This"))
 
     def _definite(self) -> Spec:
+        if self._spec.random:
+            raise UnavailableError("With random terms, the model offers fit alone.")
         if self._spec.free_alpha and np.isnan(getattr(self.family, "alpha", 0.0)):
             raise UnavailableError("alpha is not estimated yet. Use results.model, after a fit.")
         return self._spec

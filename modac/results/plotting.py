@@ -2,16 +2,17 @@
 
 import functools
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
-from modac.inference import plots
-from modac.inference.comparison import Comparison, compare_partitions
+from modac.inference import forest, plots
+from modac.inference.comparison import Comparison, OwnEstimates, compare_partitions, own_estimates
 from modac.results.base import ResultsBase
 
 
 class Plots(ResultsBase):
     def _comparisons(self, wanted: str) -> list[Comparison]:
-        compute = functools.partial(compare_partitions, self._estimate, self._problem, wanted)
+        compute = functools.partial(compare_partitions, self._plain, self._problem, wanted)
         return self._once("comparisons", compute)
 
     def plot_coefficients(
@@ -48,6 +49,10 @@ class Plots(ResultsBase):
     ) -> Any:
         """Plot each partition's estimate of one coefficient, above the combined one.
 
+        Columns give the estimates, intervals and weights, and a caption says what is drawn. After
+        further rounds it takes a pass for the partitions' own estimates, if the rows can be read.
+        For a coefficient that varies at random, it adds the prediction interval.
+
         Parameters
         ----------
         name : str
@@ -62,9 +67,18 @@ class Plots(ResultsBase):
         -------
         matplotlib Figure
         """
-        return plots.plot_forest(
-            self._estimate, self._comparisons("plot_forest"), name, alpha, ax, eform
+        plots.position_of(self._estimate, name)  # a typing error should not cost a pass
+        return forest.plot_forest(
+            self._estimate, self._once("own", self._own), name, alpha, ax, eform
         )
+
+    def _own(self) -> OwnEstimates:
+        self._estimate.covariance_factor()
+        plain = self._plain
+        if not self._spec.loss.quadratic:  # random effects take their part out of the dispersion
+            plain = replace(plain, scale=self._estimate.scale)
+        last = functools.partial(compare_partitions, plain, self._problem, "plot_forest")
+        return own_estimates(plain, self._problem, last)
 
     def plot_densities(self, name: str, ax: Any = None) -> Any:
         """Plot each partition's confidence density of one coefficient, and their product.
@@ -79,7 +93,7 @@ class Plots(ResultsBase):
         -------
         matplotlib Figure
         """
-        return plots.plot_densities(self._estimate, self._comparisons("plot_densities"), name, ax)
+        return plots.plot_densities(self._plain, self._comparisons("plot_densities"), name, ax)
 
     def plot_ellipse(self, contrast: Any, alpha: float = 0.05, ax: Any = None) -> Any:
         """Plot the joint confidence region of two coefficients, and their separate intervals.

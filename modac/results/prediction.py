@@ -167,7 +167,7 @@ class Predictions(ResultsBase):
             raise OptionError("agg_weights applies only with average=True.")
         rows = self._new_rows(exog, transform, offset, exposure)
         eta = self._linear(rows)
-        variance = np.where(np.isnan(eta), np.nan, np.linalg.norm(rows.x @ factor, axis=1) ** 2)
+        variance = np.where(np.isnan(eta), np.nan, self._variance(rows))
         common["row_labels"] = rows.index if row_labels is None else row_labels
         linear = _Linear(eta, variance, **common)
         if is_linear:
@@ -176,6 +176,9 @@ class Predictions(ResultsBase):
             mean, variance = link.inverse(eta), link.inverse_deriv(eta) ** 2 * variance
         kind = _Mean if which is None else _Predicted
         return kind(mean, variance, self.scale, linpred=linear, link=link, **common)
+
+    def _variance(self, rows: NewRows) -> Array:
+        return np.linalg.norm(rows.x @ self._factor, axis=1) ** 2
 
     def _average(self, data: tuple[Any, ...], is_linear: bool, weights: Any) -> tuple[Array, Array]:
         task = MeanPrediction(self._spec.loss, self._estimate.solution.coef, is_linear)
@@ -206,7 +209,8 @@ class Predictions(ResultsBase):
     def _held(self, wanted: str) -> MemorySource:
         source = self._problem.source if self._problem else None
         # Rows that are gathered later would be split anew.
-        is_split_anew = self._spec.varying and isinstance(source, LazySource) and not source.named
+        is_lazy = isinstance(source, LazySource) and not source.named
+        is_split_anew = is_lazy and self._spec.by_partition
         return held(None if is_split_anew else source, wanted)
 
     def _new_rows(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> NewRows:
@@ -224,7 +228,7 @@ class Predictions(ResultsBase):
                 )
                 given = self._predictor.shift(role, given, pd.DataFrame(index=index), len(index))
                 total = total + given - (np.log(own) if role == "exposure" else own)
-        if self._spec.varying:
+        if self._spec.by_partition:
             dealt = source.dealt(self._estimate.options.seed)
             labels = pd.Series(list(dealt.labels), dtype=object).iloc[dealt.codes]
         return NewRows(source.rows.x, total, index if self._spec.labelled else None, labels, True)

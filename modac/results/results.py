@@ -110,7 +110,7 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         -------
         Heterogeneity
         """
-        return heterogeneity(self._estimate, self._comparisons("heterogeneity"))
+        return heterogeneity(self._plain, self._comparisons("heterogeneity"))
 
     def update(
         self,
@@ -277,11 +277,15 @@ wrapper.populate_wrapper(DistributedGLMResultsWrapper, DistributedGLMResults)
 def wrap(
     estimate: Estimate, problem: FitProblem | None = None, model: ModelBase | None = None
 ) -> DistributedGLMResultsWrapper:
+    spec = estimate.spec
     if model is None:
-        model = ModelBase(estimate.spec)
-    elif estimate.spec.free_alpha or estimate.spec.varying != model.data._spec.varying:
-        model = model._with(estimate.spec)
-    return DistributedGLMResultsWrapper(DistributedGLMResults(estimate, problem, model))
+        model = ModelBase(spec)
+    elif spec.free_alpha or spec.random or spec.varying != model.data._spec.varying:
+        model = model._with(spec)
+    kind = DistributedGLMResults
+    if spec.random:
+        from modac.results.mixed import MixedResults as kind  # which builds on this module
+    return DistributedGLMResultsWrapper(kind(estimate, problem, model))
 
 
 def restore_results(document: dict[str, Any]) -> DistributedGLMResultsWrapper:

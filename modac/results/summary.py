@@ -88,6 +88,10 @@ def notes(estimate: Estimate) -> list[str]:
             "One round, with the curvature correction. "
             f"{doubt if convergence.doubtful else 'Its check doubts no coefficient.'}"
         )
+    elif spec.external:
+        found.append("These results combine estimates that were made elsewhere.")
+    elif estimate.random and estimate.random.shape is None:
+        pass  # a combination of densities has a note of its own
     elif convergence.rounds == 1 and not convergence.converged:
         found.append(
             "One round can be more than a standard error from the pooled MLE. To check or refine "
@@ -136,6 +140,10 @@ class Summaries(Measures):
             ("Pearson chi2:", measure("pearson_chi2")),
             ("AIC:", "none" if selects else measure("aic")),
         ]
+        if self._spec.external and self._spec.design is None:
+            left[2:4] = [(key, "not known") for key, _ in left[2:4]]
+        if np.isnan(self.df_resid):
+            right[:2] = [(key, "not known") for key, _ in right[:2]]
         return left, right
 
     def _notes(self, eform: bool = False) -> list[str]:
@@ -148,7 +156,7 @@ class Summaries(Measures):
             )
             found.insert(
                 0,
-                f"exp(coef) is the {ratio_name(self._spec.loss)}, and for an intercept the "
+                f"exp(coef) is the {ratio_name(self._spec)}, and for an intercept the "
                 f"baseline.{errors}",
             )
         with contextlib.suppress(UnavailableError):
@@ -179,7 +187,7 @@ class Summaries(Measures):
         names = self._spec.names if xname is None else list(xname)
         if len(names) != len(self.params):
             raise OptionError(f"xname needs {len(self.params)} names, one for each coefficient.")
-        first = ratio_name(self._spec.loss).capitalize() if flag("eform", eform) else "Coef."
+        first = ratio_name(self._spec).capitalize() if flag("eform", eform) else "Coef."
         shown: Any = _exp if eform else np.asarray
         if self._estimate.options.selects:
             votes = {"Votes": self.votes} if self.method == "vote" else {}
@@ -232,7 +240,7 @@ class Summaries(Measures):
         else:
             body = coefficient_table(frame, alpha, self.use_t)
         if eform:
-            body[0][1].data = ratio_name(self._spec.loss)
+            body[0][1].data = ratio_name(self._spec)
         summary.tables += [EscapedTable.of(top, False), body]
         if lines := self._notes(eform):
             summary.add_extra_txt(lines)

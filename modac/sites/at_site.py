@@ -11,13 +11,15 @@ import numpy as np
 from modac.density import ConfidenceDensity
 from modac.design.learn import within
 from modac.design.recipe import Recipe
+from modac.errors import DataError
+from modac.fitting.mixed_study import mixed_answer
 from modac.fitting.study import AT_AN_EDGE, SiteMetadata
 from modac.glm import Partition, newton
 from modac.method.densities import PartitionDensity
 from modac.method.dispersion import site_phi
 from modac.method.steps import Deviances, FirstRound, MeasureClearance, NextRound
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
-from modac.sites.local import LocalData, own_inputs, site_name
+from modac.sites.local import LocalData, group_values, own_inputs, site_name
 from modac.sites.planning import Plan
 from modac.sources.base import one_blas_thread
 from modac.sources.opening import for_design, request_for
@@ -76,6 +78,12 @@ def site(
     frames = local.frames(recipe.columns)
 
     with one_blas_thread(), within(label):
+        column = spec.partition_column
+        if spec.random and column and len(found := group_values(data, column, file_options)) > 1:
+            raise DataError(
+                f"{column!r} has {len(found):,} values here, but in a study each site is one "
+                "group. Split the rows by it, and answer once for each, under its own name."
+            )
         inputs = own_inputs(design.formula, design.scope, frames)
         factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
         recipe = replace(recipe, design=replace(design, factors=factors))
@@ -83,7 +91,9 @@ def site(
         partition = FramePartition(label, frames, recipe, local.whole)
         fingerprint = _fingerprint(partition)
         density, deviances = _answer(plan, partition, fingerprint, checks)
-    recorded = {**checks.recorded, "strict": strict, "deviances": deviances}
+        center = density.quadratic.center
+        mixed = mixed_answer(spec, plan._options, study_round, partition, center)
+    recorded = {**checks.recorded, "strict": strict, "deviances": deviances, "mixed": mixed}
     metadata = SiteMetadata(plan._checksum, study_round, fingerprint, place, **recorded)
     phi = site_phi(spec.loss, plan._options, density)
     return ConfidenceDensity(spec, plan._options, density, phi, study_round.round, metadata)
@@ -146,6 +156,8 @@ def describe(summary: ConfidenceDensity) -> str:
         f"its own coefficients of {', '.join(summary._spec.varying)}": density.info.varying,
         "the cross-products of its scores, for a robust covariance": density.sandwich,
         f"its deviance at {len(metadata.deviances)} other estimates": len(metadata.deviances),
+        "the same sums at its own random effects, and its marginal likelihood with two "
+        "derivatives": metadata.mixed,
     }
     lines += [f"  {text}" for text, present in optional.items() if present]
     if density.sketch is not None:

@@ -5,18 +5,25 @@ import itertools
 import os
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
-from modac.combiner import checked_densities, estimate_from
+import numpy as np
+
+from modac.combiner import estimate_from
 from modac.density import ConfidenceDensity
 from modac.errors import FormatError, ModacWarning, OptionError, listing, warn
 from modac.fitting.estimate import Estimate
+from modac.fitting.mixed_study import next_mixed_round
+from modac.fitting.random_effects import without_effects
 from modac.fitting.study import Member, SiteMetadata, StudyRound
+from modac.matching import checked_densities
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sites.planning import Plan
 
 SiteSummaries = Iterable[ConfidenceDensity | str | os.PathLike[str]]
+_Load = Callable[[Any], ConfidenceDensity]
 # Newton's method leaves about the square of its last step, so after one this small it is done.
 _NEGLIGIBLE = 0.02
 
@@ -76,13 +83,13 @@ def next_plan(summaries: SiteSummaries) -> Plan:
 class Exchange:
     """One round's summaries, checked against each other and combined."""
 
-    def __init__(self, summaries: SiteSummaries) -> None:
+    def __init__(self, summaries: SiteSummaries, load: _Load = ConfidenceDensity.load) -> None:
         given = (
             [summaries]
             if isinstance(summaries, str | os.PathLike | ConfidenceDensity)
             else summaries
         )
-        received = list(map(_receive, given))
+        received = [_receive(one, load) for one in given]
         if not received:
             raise OptionError("combine needs at least one summary.")
         _check_one_plan(received)
@@ -98,12 +105,13 @@ class Exchange:
 
     def following(self) -> Plan:
         first, estimate, study_round = self._received[0].density, self.estimate, self._study_round
-        spec = first._spec
+        spec, metadata = first._spec, [r.metadata for r in self._received]
         if first._options.method == "meta":
             raise OptionError(
                 "method='meta' takes one round. For more, make a plan with method='modac'."
             )
-        retreat = study_round.retreat([r.metadata for r in self._received])
+        retreat, mixed = study_round.retreat(metadata), next_mixed_round(estimate, metadata)
+        estimate = without_effects(estimate) if estimate.random else estimate
         null = spec.null_model(estimate.combined.totals)
         if retreat is not None:
             point, origin = retreat, study_round.origin
@@ -119,7 +127,7 @@ class Exchange:
         members += _absent(study_round, self._received)
         following = replace(study_round, round=study_round.round + 1, members=tuple(members))
         se = estimate.solution.unscaled_se
-        following = replace(following, point=point, origin=origin, unscaled_se=se)
+        following = replace(following, point=point, origin=origin, unscaled_se=se, mixed=mixed)
         return Plan(spec, first._options, following)
 
     def advice(self) -> tuple[bool, str]:
@@ -145,6 +153,8 @@ class Exchange:
             )
         if reason:
             return False, f"Another round {reason}."
+        if np.isinf(convergence.step):
+            return True, "Another round is needed: the likelihood is not yet near its maximum."
         if convergence.doubtful:
             return True, f"Another round is worth it for {listing(convergence.doubtful)}."
         if convergence.rounds == 1:
@@ -161,8 +171,18 @@ class Exchange:
         return True, f"Another round is worth it: {moved}."
 
 
-def _receive(given: ConfidenceDensity | str | os.PathLike[str]) -> _Received:
-    density = given if isinstance(given, ConfidenceDensity) else ConfidenceDensity.load(given)
+def loose_densities(
+    paths: Sequence[str], found: dict[str, ConfidenceDensity]
+) -> list[ConfidenceDensity]:
+    """Densities of any origin. Sites' summaries among them are still checked for repeats."""
+    received = [_Received(path, one, one._metadata) for path, one in found.items() if one._metadata]
+    _check_no_repeats(received)
+    found = found | {one.origin: one.density for one in _with_distinct_names(received)}
+    return [found[path] for path in paths]
+
+
+def _receive(given: ConfidenceDensity | str | os.PathLike[str], load: _Load) -> _Received:
+    density = given if isinstance(given, ConfidenceDensity) else load(given)
     origin = (
         f"the summary of {density.label!r}"
         if isinstance(given, ConfidenceDensity)

@@ -20,7 +20,7 @@ from modac.sources.files.finding import is_path
 from modac.sources.files.formats import bare_name
 from modac.sources.files.request import Request
 from modac.sources.frames import as_frame, is_table
-from modac.sources.opening import naming, open_pieces
+from modac.sources.opening import naming, open_pieces, request_for
 
 
 def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
@@ -61,6 +61,14 @@ class LocalData:
         self.pieces.prepare(columns, Execution())
         self.pieces.pieces(columns, Execution())  # reads them now, so that errors name no partition
         return _All(self.pieces, columns)
+
+
+def group_values(data: Any, column: Any, file_options: Any) -> set[Hashable]:
+    """The values in the column that a formula names as its groups. A site need not have it."""
+    local = LocalData(data, request_for((), column, {}, file_options))
+    if column not in local.pieces.columns:
+        return set()
+    return {value for frame in local.frames([column]) for value in frame[column].dropna().unique()}
 
 
 def own_inputs(

@@ -15,6 +15,7 @@ from modac.design import formula as formulas
 from modac.design import learn
 from modac.design.design import Design
 from modac.design.habits import expand_dot, warn_of_habits
+from modac.design.random_terms import Bars, take_bars
 from modac.design.rowcheck import check_missing, check_roles
 from modac.design.scope import Scope, mentioned, no_column, quoted, resolve, syntax_tree
 from modac.design.sighting import MAX_LEVELS, Sighting
@@ -23,6 +24,7 @@ from modac.design.transforms import Evidence, State
 from modac.design.values import natives
 from modac.design.vetting import CONTRASTS, vet_formula
 from modac.errors import DataError, FormatError, OptionError, listing
+from modac.fitting.random_options import refuse_varying, with_random
 from modac.fitting.study import Member, StudyRound
 from modac.glm import Loss, families
 from modac.method.defaults import DEFAULTS
@@ -51,8 +53,7 @@ class Plan:
 
     @property
     def formula(self) -> str:
-        assert self._spec.design is not None
-        return self._spec.design.formula.text
+        return str(self._spec.formula)
 
     @property
     def names(self) -> list[str]:
@@ -93,6 +94,8 @@ class Plan:
             f"  {families.title(spec.family)} family, {type(spec.family.link).__name__} link, "
             f"{len(spec.columns)} coefficients",
         ]
+        if spec.random:
+            lines.append(f"  random between sites: {listing(spec.random.names, 20)}")
         for code, factor in spec.design.factors.items() if spec.design else ():
             if factor.levels:
                 lines.append(f"  levels of {code}: {listing(factor.levels, 20)}")
@@ -116,6 +119,9 @@ def plan(
     adaptive: bool = DEFAULTS["adaptive"],
     scale: float | str | None = DEFAULTS["scale"],
     varying: str | Iterable[str] | None = None,
+    random: str | Iterable[str] | None = None,
+    reml: bool | None = None,
+    nodes: int | None = None,
     cov_type: str = DEFAULTS["cov_type"],
     cov_kwds: Mapping[str, Any] | None = DEFAULTS["cov_kwds"],
     curvature: bool = DEFAULTS["curvature"],
@@ -128,7 +134,7 @@ def plan(
     Parameters
     ----------
     formula : str
-        It is held to the allow-list.
+        It is held to the allow-list. In ``(1 + x | site)``, each site is one group.
     scans : list of Scan or of paths, optional
         Needed only for levels that are not declared, and for transforms that learn from data.
         Without scans, a column that has no declared levels is taken to be numeric.
@@ -142,7 +148,7 @@ def plan(
     cov_type, cov_kwds
         As for `DistributedGLM.fit`. Clusters end at a site's walls; without ``"groups"``, each
         site is one cluster.
-    alpha, L1_wt, adaptive, scale, varying, curvature, min_group, use_t, seed
+    alpha, L1_wt, adaptive, scale, varying, random, reml, nodes, curvature, min_group, use_t, seed
         As for `DistributedGLM.fit`.
 
     Returns
@@ -150,7 +156,10 @@ def plan(
     Plan
     """
     arguments = {**locals(), "rounds": 1}
-    family, parsed = families.as_family(family), formulas.parse(formula)
+    given, bars = _read_scans(scans), take_bars(formula)
+    if bars.may_be_or and any(scan.formula == formula for _, scan in given):
+        bars = Bars(formula)  # a site has seen that the column is a truth value
+    family, parsed = families.as_family(family), formulas.parse(bars.fixed)
     vet_formula(parsed)
     missing, roles = (
         check_missing(missing),
@@ -168,12 +177,15 @@ def plan(
     if cov_type == "cluster":
         arguments["cov_kwds"] = {**(cov_kwds or {}), "groups": groups or ""}
     options = check_options(arguments, Loss(family), repeatable=True)
-    given = _read_scans(scans)
     parsed = _written_out(parsed, given, roles)
     found = _checked_scans(given, parsed)
     spec = Spec.of(_design(parsed, found, levels or {}), family, roles=roles, missing=missing)
     if varying is not None:
         spec = spec.with_varying(varying)
+    if bars.blocks:
+        spec = replace(spec.with_random(bars.blocks, bars.written), partition_column=bars.group)
+    spec = with_random(spec, options, arguments, by_quadrature=True)
+    refuse_varying(spec)
     members = tuple(Member(name) for name in sorted(scan.site for scan in found.values()))
     made = Plan(spec, options, StudyRound(groups=groups, members=members))
     made._content  # noqa: B018  # refuses here what could not be written later

@@ -17,6 +17,7 @@ from modac.design.expression import Expression
 from modac.design.factor import Factor
 from modac.design.habits import expand_dot, warn_of_habits
 from modac.design.r_bases import Quadrature
+from modac.design.random_terms import take_bars
 from modac.design.scope import resolve, syntax_tree
 from modac.design.transforms import Distribution, Evidence
 from modac.design.values import in_order
@@ -24,7 +25,7 @@ from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
-from modac.sites.local import LocalData, own_inputs, site_name
+from modac.sites.local import LocalData, group_values, own_inputs, site_name
 from modac.sources.opening import naming, request_for
 from modac.storage import files
 
@@ -128,7 +129,9 @@ def scan(
     DisclosureError
         If a check fails.
     """
-    parsed, checks = formulas.parse(formula), Checks(min_count, max_ratio)
+    bars, checks = take_bars(formula), Checks(min_count, max_ratio)
+    is_or = bars.may_be_or and group_values(data, bars.group, file_options) == {0, 1}
+    parsed = formulas.parse(formula if is_or else bars.fixed)
     vet_formula(parsed)
     label, place = site_name(data, name)
     local = LocalData(data, request_for(parsed.codes, None, {}, file_options))

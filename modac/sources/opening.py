@@ -1,6 +1,7 @@
 """Recognise what kind of data a user passed, and turn it into a source of rows."""
 
 import contextlib
+import json
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -10,7 +11,8 @@ import pandas as pd
 from modac.design import formula as formulas
 from modac.design.design import Design
 from modac.design.habits import expand_dot
-from modac.design.learn import learn
+from modac.design.learn import Scanner, learn
+from modac.design.random_terms import Bars, take_bars
 from modac.design.recipe import Recipe
 from modac.design.scope import mentioned, no_column, resolve
 from modac.design.spec import Spec
@@ -118,9 +120,19 @@ def open_formula(
     execution: Execution,
     dropped: tuple[str, ...] = (),
 ) -> tuple[Spec, Source]:
-    """Learn the formula's design from the data."""
-    own_offset = callable(env.get("offset"))
-    formula = formulas.parse(text, own_offset)
+    """Learn the formula's design from the data. The groups of its random terms are partitions."""
+    own_offset, bars = callable(env.get("offset")), take_bars(text)
+    if bars.may_be_or and _is_truth_value(data, bars.group, options, execution):
+        bars = Bars(text)
+    if bars.group is not None:
+        if partitions is not None and not (
+            isinstance(partitions, str) and partitions == bars.group
+        ):
+            raise OptionError(
+                f"The groups of {bars.written} are the partitions. Leave out partitions."
+            )
+        partitions = bars.group
+    formula = formulas.parse(bars.fixed, own_offset)
     by_row = any(not isinstance(v, str | None) for v in (partitions, *roles.values()))
     pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options), by_row)
     formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
@@ -134,7 +146,25 @@ def open_formula(
         partition_column=partitions if isinstance(partitions, str) else None,
         missing=missing,
     )
+    spec = spec.with_random(bars.blocks, bars.written) if bars.blocks else spec
     return spec, _bind(spec, pieces, columns, partitions)
+
+
+def _is_truth_value(data: Any, column: Any, options: Any, execution: Execution) -> bool:
+    """Whether a column holds only 0 and 1. Its first rows as a rule show that it does not."""
+    if isinstance(data, Iterator):
+        return False
+    code = f"C(Q({json.dumps(column)}).isin([0, 1]) | Q({json.dumps(column)}).isna())"
+    pieces = open_pieces(data, request_for([code], column, {}, options), False)
+    if column not in pieces.columns:
+        return False
+    pieces.prepare([column], execution)
+    scanner = Scanner((code,), resolve([code], pieces.columns, {}), {})
+    found = (look(scanner).sightings.get(code) for look in (pieces.glance, pieces.scan))
+    try:
+        return not any(seen and seen.counts.get(False) for seen in found)
+    except FormulaError:  # text cannot be compared with numbers
+        return False
 
 
 def open_batch(

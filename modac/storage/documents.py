@@ -29,6 +29,7 @@ from modac.storage.fields import (
     needs_version_2,
     require,
 )
+from modac.storage.mixed import RandomFitRecord, check_mixed_answer, check_mixed_round
 from modac.storage.models import ModelRecord, OptionsRecord
 from modac.storage.studies import ReleaseRecord, SightingRecord, StageRecord, TransformRecord
 from modac.storage.sums import PoolRecord, ShareRecord
@@ -86,6 +87,8 @@ class DensityDocument(Document):
         self.density.check_sizes(self.model.width, len(self.model.columns), (self.density.info,))
         if self.metadata:
             self.metadata.study_round.check_sizes(self.model.width)
+            answer, asked = self.metadata.mixed, self.metadata.study_round.mixed
+            check_mixed_answer(answer, asked, self.model.random, self.model.width)
         require(
             self.round == (self.metadata.study_round.round if self.metadata else 1),
             "its round is not its plan's",
@@ -200,6 +203,8 @@ class ResultsDocument(Document):
     """An elastic net's alpha for each coefficient. Since version 2."""
     alpha_se: Size | None = None
     """The standard error of an estimated negative binomial alpha. Since version 2."""
+    random: RandomFitRecord | None = None
+    """Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -214,6 +219,9 @@ class ResultsDocument(Document):
         )
         for sums in (self.combined, *(self.combined.densities or ())):
             sums.check_sizes(p, len(self.model.columns), self.combined.infos)
+        require(self.random or not self.model.random, "it lacks the estimate of its random terms")
+        if self.random:
+            self.random.check_sizes(len(self.combined.infos), self.model.random, p)
         return self
 
     @classmethod
@@ -264,7 +272,9 @@ class PlanDocument(Document):
         )
 
     def parts(self) -> tuple[Spec, Options, StudyRound]:
-        return self.model.spec(trusted=False), self.options.build(), self.study_round.build()
+        parts = self.model.spec(trusted=False), self.options.build(), self.study_round.build()
+        check_mixed_round(*parts)
+        return parts
 
 
 class ScanDocument(Document):
@@ -304,4 +314,5 @@ _ESTIMATE = (
     "constraints",
     "penalty",
     "alpha_se",
+    "random",
 )

@@ -170,6 +170,7 @@ _NATIVE = BeforeValidator(_native)
 
 Vector = Annotated[Any, PlainValidator(_array(1)), _AS_IS, _listed("number")]
 Matrix = Annotated[Any, PlainValidator(_array(2)), _AS_IS, _listed("number", 2)]
+Matrices = Annotated[Any, PlainValidator(_array(3)), _AS_IS, _listed("number", 3)]
 VectorWithGaps = Annotated[
     Any, PlainValidator(_array(1, gaps=True)), _AS_IS, _listed(["number", "null"])
 ]

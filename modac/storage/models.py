@@ -11,6 +11,7 @@ from pydantic import Field, JsonValue, model_validator
 from modac.design import formula as formulas
 from modac.design.design import Design
 from modac.design.factor import Coding, Factor
+from modac.design.random_terms import INTERCEPT
 from modac.design.schema import ColumnType
 from modac.design.scope import Scope
 from modac.design.sighting import MAX_LEVELS
@@ -32,6 +33,7 @@ from modac.storage.fields import (
     Vector,
     require,
 )
+from modac.storage.mixed import RandomTermsRecord
 
 Numbers = Annotated[tuple[Number, ...], Field(max_length=formulas.MAX_COLUMNS)]
 Knots = Annotated[tuple[Number, ...], Field(max_length=MAX_KNOTS)]
@@ -290,6 +292,10 @@ class ModelRecord(Record):
     """Whether the negative binomial's alpha is estimated. Since version 2."""
     labelled: Flag = True
     """Whether results come as pandas objects. Since version 2."""
+    random: RandomTermsRecord | None = None
+    """Since version 2."""
+    external: Text | None = None
+    """With estimates made elsewhere: what exp(coef) means. Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -297,6 +303,9 @@ class ModelRecord(Record):
             len(self.constant_coef) == len(self.columns), "unit needs one value for each column"
         )
         require(set(self.varying) < set(self.columns), "local must name some of the columns")
+        known = {*self.columns, *[INTERCEPT] * bool(self.constant_coef.any())} - set(self.varying)
+        names = self.random.build().names if self.random else ()
+        require(known.issuperset(names), "random must name some of the columns")
         return self
 
     @property

@@ -23,6 +23,7 @@ from modac.storage.fields import (
     Vector,
     require,
 )
+from modac.storage.mixed import MixedAnswerRecord, MixedRoundRecord
 
 Levels = Annotated[tuple[Label, ...], Field(max_length=MAX_LEVELS)]
 
@@ -54,6 +55,9 @@ class StageRecord(Record, builds=StudyRound):
     unscaled_se: Vector | None = Field(alias="spread")
     """The standard errors of the round before, at unit dispersion."""
 
+    mixed: MixedRoundRecord | None = None
+    """Since version 2."""
+
     def check_sizes(self, p: int) -> None:
         sizes = {
             None if vector is None else len(vector)
@@ -83,6 +87,8 @@ class ReleaseRecord(Record, builds=SiteMetadata):
     """Whether it refused small cells of two binary columns."""
     deviances: Vector
     """The site's deviance at points from the plan's point back to its origin."""
+    mixed: MixedAnswerRecord | None = None
+    """Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

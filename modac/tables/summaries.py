@@ -44,7 +44,7 @@ class Summary(classic.Summary):
 
     def as_text(self) -> str:
         tables = classic.summary_return(self.tables, return_fmt="text")
-        return "\n".join([tables, *_wrapped(self._notes(), len(tables.splitlines()[-1]))])
+        return "\n".join([tables, *_wrapped(self._notes(), max(map(len, tables.splitlines())))])
 
     def as_html(self) -> str:
         return "\n".join(t.as_html() for t in self.tables) + markup.html_notes(self._notes())

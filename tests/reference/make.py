@@ -1,6 +1,6 @@
-"""Write values.json and analysis.json again: ``python -m tests.reference.make [SCRIPT]``.
+"""Write R's reference values again: ``python -m tests.reference.make [SCRIPT]``.
 
-Needs R with glmnet, car, sandwich, metafor, MASS, pROC and jsonlite.
+Needs R with glmnet, car, sandwich, metafor, lme4, MASS, pROC and jsonlite.
 """
 
 import subprocess
@@ -11,10 +11,12 @@ from pathlib import Path
 from tests import datasets
 
 HERE = Path(__file__).parent
+DATA = ("crashes", "trial", "claims", "births", "absences", "herds", "firms")
+DATA += ("sleep", "verbal", "children", "seizures", "melanoma")
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        for name in ("crashes", "trial", "claims", "births", "absences", "herds", "firms"):
+        for name in DATA:
             getattr(datasets, name)().to_csv(f"{folder}/{name}.csv", index=False)
-        for script in sys.argv[1:] or ["values.R", "analysis.R"]:
+        for script in sys.argv[1:] or ["values.R", "analysis.R", "mixed.R"]:
             subprocess.run(["Rscript", script, folder], cwd=HERE, check=True)

@@ -8,7 +8,7 @@ import pickle
 import sys
 from pathlib import Path
 
-from modac import DistributedGLM, sites
+from modac import ConfidenceDensity, DistributedGLM, sites
 from tests import datasets
 
 # Each needs its version of the formats.
@@ -72,6 +72,12 @@ def further_fits(folder):
             "Eth[T.N] = -0.5", cov_type="cluster", cov_kwds=two_ways
         ),
         "elastic-net": model.fit_regularized(alpha=0.5),
+        "mixed": DistributedGLM.from_formula(
+            "cbind(incidence, size - incidence) ~ period + (1 | herd)", datasets.herds(), "binomial"
+        ).fit(),
+        "linear-mixed": DistributedGLM.from_formula(
+            "Reaction ~ Days + (Days || Subject)", datasets.sleep()
+        ).fit(),
     }
     (folder / "fits").mkdir(exist_ok=True)
     for name, results in fits.items():
@@ -81,7 +87,26 @@ def further_fits(folder):
         (folder / "fits" / f"{name}.expected").write_text(json.dumps(expected, indent=1))
 
 
+def mixed_study(folder):
+    """The second round of a study with random effects, and an estimate from elsewhere."""
+    folder.mkdir(exist_ok=True)
+    plan = sites.plan("y ~ lbase + (1 | trt)", family="poisson")
+    pieces = dict(iter(datasets.seizures().groupby("trt")))
+    plan = sites.next_plan([sites.site(plan, rows, name=name) for name, rows in pieces.items()])
+    plan.save(folder / "plan.json")
+    summaries = [sites.site(plan, rows, name=name) for name, rows in pieces.items()]
+    for summary in summaries:
+        summary.save(folder / f"summary-{summary.label}.json")
+    results, cov = sites.combine(summaries), [[0.04, 0.01], [0.01, 0.09]]
+    ConfidenceDensity.from_estimate([1, 2], cov, ratio="hazard ratio").save(
+        folder / "external.json"
+    )
+    expected = {"study": [*results.params, *results.cov_re.iloc[0], results.llf], "external": cov}
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1))
+
+
 if __name__ == "__main__":
     main(Path(sys.argv[1]), FORMULAS[int(sys.argv[2])])
     if int(sys.argv[2]) > 1:
         further_fits(Path(sys.argv[1]))
+        mixed_study(Path(sys.argv[1]) / "mixed")

@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from modac import ConfidenceDensity, DistributedGLMResults, sites
+from modac.errors import ModacWarning
 from tests import datasets
 from tests.helpers import assert_close_to, pooled
 
@@ -44,7 +45,9 @@ def test_a_version_1_file_is_written_again_as_it_was(name, tmp_path):
     assert (tmp_path / name).read_text("utf-8").split("checksum")[0] == old.split("checksum")[0]
 
 
-@pytest.mark.parametrize("name", ["negative-binomial", "constrained", "elastic-net"])
+@pytest.mark.parametrize(
+    "name", ["negative-binomial", "constrained", "elastic-net", "mixed", "linear-mixed"]
+)
 def test_the_further_fits_of_version_2_open_whole(name):
     path = V1.with_name("v2") / "fits" / f"{name}.json"
     results, expected = (
@@ -57,6 +60,21 @@ def test_the_further_fits_of_version_2_open_whole(name):
         expected["numbers"],
     )
     assert len(results._notes()) >= expected["notes"] > 0
+
+
+def test_a_mixed_study_and_an_external_estimate_of_version_2_open():
+    folder = V1.with_name("v2") / "mixed"
+    expected = json.loads((folder / "expected.json").read_text())
+    with pytest.warns(ModacWarning, match="Only 2 partitions"):
+        results = sites.combine(sorted(folder.glob("summary-*.json")))
+    assert_allclose([*results.params, *results.cov_re.iloc[0], results.llf], expected["study"])
+    rows = datasets.seizures().query("trt == 'placebo'")
+    sent, again = (
+        folder / "summary-placebo.json",
+        sites.site(folder / "plan.json", rows, name="placebo"),
+    )
+    assert_allclose(again.mean, ConfidenceDensity.load(sent).mean)
+    assert_allclose(ConfidenceDensity.load(folder / "external.json").cov, expected["external"])
 
 
 def test_what_an_upgraded_party_sends_is_still_version_1(tmp_path):

@@ -1,0 +1,95 @@
+"""The groups' Gaussian densities, as far as a mixed model needs them."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from modac.glm import Array, Quadratic
+
+
+class Strips(NamedTuple):
+    """Some groups' ``Z'WZ``, ``Z'W(X - center)`` and ``Z'r``, with the residuals r at `point`."""
+
+    labels: Sequence[Hashable]
+    zz: Array
+    zx: Array
+    zr: Array
+    point: Array
+    center: Array
+
+
+class GroupEffects(NamedTuple):
+    """Each group's conditional `mode` and `cov`, and the `slope` of its mode's fall with beta."""
+
+    mode: Array
+    cov: Array
+    slope: Array
+
+
+@dataclass(frozen=True)
+class GroupDensities:
+    """The product of the densities, and each one's q rows for the random columns.
+
+    Those rows are at the point and the centre of `total`, and at unit dispersion.
+    """
+
+    total: Quadratic
+    zz: Array
+    zx: Array
+    zr: Array
+
+    def at(self, point: Array) -> "GroupDensities":
+        step = self.total.to_centered(point - self.total.point)
+        return replace(self, total=self.total.at(point), zr=self.zr - self.zx @ step)
+
+    @property
+    def count(self) -> int:
+        """The number of groups that tell anything of their effects."""
+        return int(self.zz.any(axis=(1, 2)).sum())
+
+    @property
+    def typical(self) -> Array:
+        """The mean of ``Z'WZ`` over those."""
+        return self.zz.sum(axis=0) / max(self.count, 1)
+
+    def effects(self, root: Array, phi: float) -> GroupEffects:
+        """``cov = L (I + L'Z'WZL / phi)^-1 L'`` and ``mode = cov Z'r / phi``."""
+        cov = root @ np.linalg.solve(
+            np.eye(len(root)) + root.T @ self.zz @ root / phi, root.T[None]
+        )
+        total = self.total
+        raw = self.zx + (self.zx @ total.constant_coef)[..., None] * total.center
+        return GroupEffects(np.einsum("kij,kj->ki", cov, self.zr) / phi, cov, cov @ raw / phi)
+
+
+@dataclass(frozen=True)
+class GroupSums:
+    """What a pass adds up. The groups' rows wait as they came, which keeps an addition cheap."""
+
+    total: Quadratic
+    strips: tuple[Strips, ...]
+
+    @classmethod
+    def of(cls, label: Hashable, density: Quadratic, directions: Array) -> "GroupSums":
+        centered = density.to_centered(directions)
+        zx, zr = centered.T @ density.gram, centered.T @ density.score
+        sums = (zx @ centered)[None], zx[None], zr[None]
+        return cls(density, (Strips([label], *sums, density.point, density.center),))
+
+    def __add__(self, other: "GroupSums") -> "GroupSums":
+        return GroupSums(self.total + other.total, self.strips + other.strips)
+
+    def stacked(self, labels: Sequence[Hashable] | None = None) -> GroupDensities:
+        """The groups in the order of `labels`, or as they came."""
+        total, parts = self.total, []
+        for one in self.strips:
+            zx = one.zx + (one.zx @ total.constant_coef)[..., None] * (one.center - total.center)
+            parts.append((one.zz, zx, one.zr - zx @ total.to_centered(total.point - one.point)))
+        order: list[int] | slice = slice(None)
+        if labels is not None:
+            came = (label for one in self.strips for label in one.labels)
+            place = {label: k for k, label in enumerate(came)}
+            order = [place[label] for label in labels]
+        return GroupDensities(total, *(np.concatenate(p)[order] for p in zip(*parts, strict=True)))
