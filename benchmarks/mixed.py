@@ -17,7 +17,7 @@ from tests import datasets
 from tests.helpers import MIXED
 from tests.mixed.cases import CASES, HERDS, in_our_order, model_of
 
-PAGE, REPLICATIONS = "random-effects.md", 1000
+PAGE, REPLICATIONS = "random-effects.md", 500
 GLMER = """
 suppressMessages(library(lme4)); rows <- read.csv(commandArgs(TRUE)[1])
 once <- function() system.time(shown <<- summary(glmer(FORMULA, rows, binomial)))[["elapsed"]]

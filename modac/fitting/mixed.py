@@ -40,7 +40,7 @@ from modac.mixed.steps import DensitiesAtModes, MarginalRound, PlainLikelihood
 from modac.sources.base import in_threads, one_blas_thread, total_of
 from modac.sources.memory import MemorySource
 
-_MOST_ROUNDS = 60
+_MOST_ROUNDS = 100
 # Overdispersion of less than this share of the variance counts as none.
 _NO_ALPHA = 1e-4
 
