@@ -15,6 +15,7 @@ from modac.fitting.feasibility import unchecked
 from modac.fitting.mixed_study import study_estimate
 from modac.fitting.one_round import one_round
 from modac.fitting.random_options import with_random
+from modac.fitting.study_measures import alpha_step, with_alpha, with_measures
 from modac.matching import checked_densities
 from modac.method.arguments import flag
 from modac.method.combination import combine_densities
@@ -110,6 +111,10 @@ def estimate_from(
         fit = study_round.judge(spec, options, fit, study_round.retreat(metadata))
     else:
         fit = unchecked(spec, fit)
+    answers, alpha_se = [one for one in metadata if one], None
+    if spec.free_alpha and answers:
+        step = alpha_step(spec, answers)
+        fit, alpha_se = with_alpha(fit, step), step.se
     if spec.random:
         sent = metadata if is_planned else []
         return cautioned(study_estimate(spec.forgetting_absent(), options, fit, sent))
@@ -121,4 +126,5 @@ def estimate_from(
         )
         sandwich = functools.reduce(operator.add, moved)
         fit = replace(fit, combined=replace(fit.combined, sandwich=sandwich))
-    return conclude(spec.forgetting_absent(), options, fit)
+    fit = with_measures(fit, answers) if answers and not spec.contrasts else fit
+    return replace(conclude(spec.forgetting_absent(), options, fit), alpha_se=alpha_se)

@@ -72,6 +72,7 @@ class ConfidenceDensity:
     _round: int = 1
     _metadata: SiteMetadata | None = None
     _holds_its_plan: bool = True
+    _also: tuple["ConfidenceDensity", ...] = ()
 
     @classmethod
     def from_estimate(
@@ -282,10 +283,10 @@ class ConfidenceDensity:
         quadratic, rank = marginal(sums.quadratic, self._solution, contrasts.matrix)
         quadratic = quadratic.at(contrasts.matrix @ sums.quadratic.point)
         nuisance = sums.info.nuisance + self._solution.rank - rank
-        info = replace(sums.info, nuisance=nuisance, varying=None)
+        info = replace(sums.info, nuisance=nuisance, varying=None, calibration=None)
         spec = self._spec.of_contrasts(contrasts.matrix, labels)
         sums = replace(sums, quadratic=quadratic, info=info, cells=None)
-        return replace(self, _spec=spec, _sums=sums, _holds_its_plan=False)
+        return replace(self, _spec=spec, _sums=sums, _holds_its_plan=False, _also=())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the density as JSON, exactly and atomically.
@@ -321,7 +322,12 @@ class ConfidenceDensity:
             return _restored(document, trusted=False)
 
     def _document(self) -> Any:
-        fields = {"options": self._options, "density": self._sums, "metadata": self._metadata}
+        fields: dict[str, Any] = {
+            "options": self._options,
+            "density": self._sums,
+            "metadata": self._metadata,
+        }
+        fields["also"] = tuple(one._document() for one in self._also)
         return storage.record("density").of(
             self._spec, scale=self._scale, round=self._round, **fields
         )
@@ -351,5 +357,10 @@ def restore_density(document: dict[str, Any]) -> ConfidenceDensity:
 
 
 def _restored(document: dict[str, Any], trusted: bool) -> ConfidenceDensity:
-    parts: Any = storage.record("density").read(document).parts(trusted)
-    return replace(ConfidenceDensity(*parts), _holds_its_plan=files.holds_its_plan(document))
+    record = storage.record("density").read(document)
+    pairs = zip((record, *record.also), (document, *document.get("also", ())), strict=True)
+    first, *others = (
+        replace(ConfidenceDensity(*one.parts(trusted)), _holds_its_plan=files.holds_its_plan(raw))
+        for one, raw in pairs
+    )
+    return replace(first, _also=tuple(others))

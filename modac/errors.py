@@ -3,7 +3,7 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Iterator
 from pathlib import Path
 
 from statsmodels.tools import sm_exceptions
@@ -88,6 +88,24 @@ def warn(message: str, category: type[Warning]) -> None:
     while frame.f_back and any(map(Path(frame.f_code.co_filename).is_relative_to, ours)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def overheard(prefix: str = "", known: Container[str] = ()) -> Iterator[list[str]]:
+    """Give the texts of modac's warnings in the block, and pass on once those not `known`."""
+    texts: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ModacWarning)
+            yield texts
+    finally:
+        for one in caught:
+            text = str(one.message)
+            if not issubclass(one.category, ModacWarning):
+                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
+            elif text not in known and prefix + text not in texts:
+                texts.append(prefix + text)
+                warn(prefix + text, one.category)
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

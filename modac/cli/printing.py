@@ -1,6 +1,7 @@
 """Results as text, in each format."""
 
 import contextlib
+import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 
 from modac.errors import UnavailableError
 from modac.glm import families
+from modac.inference.forest import natural_order
+from modac.inference.table_one import table_one_cells
 from modac.storage import files
 from modac.tables import markup
 
@@ -22,9 +25,8 @@ def render(
     style: str = "text",
     heterogeneity: bool = False,
     eform: bool = False,
-    extra: dict[str, Any] | None = None,
 ) -> str:
-    """The fit and the tests as text. `extra` are further fields for JSON."""
+    """The fit and the tests as text."""
     tables = {}
     if tests:
         rows = [_test_row(results.wald_test(test)) for test in tests]
@@ -33,6 +35,9 @@ def render(
         tables["variance_components"] = results.conf_int_re().rename_axis("Random effects")
         new = results.prediction_interval()
         tables["prediction_interval"] = new.rename_axis("A new partition")
+    if hasattr(results, "varying_params") and style != "csv":
+        own = results.varying_params.rename(index=str)
+        tables["varying_params"] = own.rename_axis("Each partition's own")
     if heterogeneity:
         test = results.heterogeneity()
         overall = pd.DataFrame(
@@ -42,16 +47,58 @@ def render(
         )
         tables["heterogeneity"] = pd.concat([overall, test.terms]).rename_axis("Heterogeneity")
     if style == "json":
-        return files.layout(files.plain(_fields(results, tables, eform) | (extra or {})))
+        return files.layout(files.plain(_fields(results, tables, eform)))
     if style == "csv":
         # A table of numbers has no place for these, and warnings have been given already.
         for note in results._notes(eform):
             if not note.startswith("Warning"):
                 click.echo(f"modac: note: {note}", err=True)
         parts = [_coefficients(results, eform), *tables.values()]
-        return "\n\n".join(markup.csv_table(_cells(table, "{!r}")) for table in parts)
+        return "\n\n".join(_table(table, style) for table in parts)
     summary = getattr(results.summary(eform=eform), f"as_{style}")()
     return "\n\n".join([summary, *(_table(table, style) for table in tables.values())])
+
+
+def render_study(exchange: Any, chosen: int, given: dict[str, Any]) -> str:
+    """Table 1, every model, and the tests between them. `chosen` is the one that --test is for."""
+    style, models = given["style"], list(exchange.results.items())
+    table, nested = models[0][1].table1, exchange.nested_tests().rename_axis("Likelihood ratio")
+    shown = style, given["heterogeneity"], given["eform"]
+    parts = [
+        render(results, given["tests"] if k == chosen else (), *shown)
+        for k, (_, results) in enumerate(models)
+    ]
+    if style == "json":
+        first, *others = map(json.loads, parts)
+        study = {"another_round": exchange.advice()[0], "sites": exchange.sites}
+        study |= {"subset": exchange.subset, "checks": exchange.warnings, "table1": _records(table)}
+        study |= {"also": others, "nested_tests": _records(nested)} if others else {}
+        return files.layout(files.plain(first | study))
+    if len(models) > 1:
+        titles = (
+            pd.DataFrame(index=pd.Index([], name=f"Model {k + 1}: {formula}"))
+            for k, (formula, _) in enumerate(models)
+        )
+        parts = [
+            text
+            for title, part in zip(titles, parts, strict=True)
+            for text in (_table(title, style), part)
+        ]
+    parts += [_table(nested, style)] * bool(len(nested))
+    if style == "csv":  # whose first table has always been that of the estimates
+        return "\n\n".join([*parts, *[_table(table, style)] * given["table1"]])
+    cells = table_one_cells(table).iloc[[*natural_order(exchange.sites), -1]]
+    is_upright = style == "text" and len(cells) <= cells.shape[1]
+    return "\n\n".join(
+        [_table((cells.T if is_upright else cells).rename_axis("Table 1"), style), *parts]
+    )
+
+
+def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:
+    return [
+        {"name": name, **row}
+        for name, row in zip(table.index, table.to_dict("records"), strict=True)
+    ]
 
 
 def _test_row(test: Any) -> list[Any]:
@@ -79,10 +126,12 @@ def _cells(table: pd.DataFrame, number: str) -> list[list[str]]:
         [number.format(v) if isinstance(v, float) else str(v) for v in row]
         for row in table.itertuples()
     ]
-    return [[table.index.name, *table.columns], *rows]
+    return [[table.index.name, *map(str, table.columns)], *rows]
 
 
 def _table(table: pd.DataFrame, style: str) -> str:
+    if style == "csv":
+        return markup.csv_table(_cells(table, "{!r}"))
     cells = _cells(table, "{:.5g}")
     if style != "text":
         return getattr(markup, f"{style}_table")(cells, None, True)
@@ -121,10 +170,9 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame], eform: bool) -> dict[
     fields |= {
         name: getattr(results, name, None) for name in (*plain, "llf", "deviance", "aic", "bic")
     }
-    fields |= {
-        key: table.rename_axis("name").reset_index().to_dict("records")
-        for key, table in tables.items()
-    }
+    fields |= {key: _records(table) for key, table in tables.items()}
+    if "varying_params" in tables:
+        fields["varying_params"] = tables["varying_params"].to_dict("index")
     return fields | {
         "notes": results._notes(eform),
         "partitions": results.partitions.to_dict("records"),

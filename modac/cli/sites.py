@@ -40,6 +40,19 @@ _SITE = flags.group(
 )
 
 
+_MODELS = flags.group(
+    click.option(
+        "--also",
+        multiple=True,
+        metavar="FORMULA",
+        help="A further model, fitted to the same rows. Repeatable.",
+    ),
+    click.option(
+        "--subset", metavar="EXPR", help="Use only the rows that meet this, such as 'age >= 18'."
+    ),
+)
+
+
 def _site_arguments(given: dict[str, Any]) -> dict[str, Any]:
     return {
         "file_options": flags.file_options(given),
@@ -52,6 +65,7 @@ def _site_arguments(given: dict[str, Any]) -> dict[str, Any]:
 @click.argument("file")
 @_OUT
 @_SITE
+@_MODELS
 @click.option(
     "--allow-extremes",
     is_flag=True,
@@ -67,7 +81,10 @@ def scan(formula: str, file: str, out: str, allow_extremes: bool, **given: Any) 
     check_outputs([(out, "scan")], [file], given["force"])
     from modac import sites
 
-    found = sites.scan(formula, file, allow_extremes=allow_extremes, **_site_arguments(given))
+    models = {name: given[name] for name in ("also", "subset")}
+    found = sites.scan(
+        formula, file, allow_extremes=allow_extremes, **models, **_site_arguments(given)
+    )
     show(repr(found))
     warn_of_another_site(out, found.site)
     found.save(out)
@@ -110,6 +127,8 @@ def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
     help="Correct each site's lasso, or take its MLE.",
 )
 @flags.inference
+@_MODELS
+@click.option("--compatible", is_flag=True, help="Write a plan that modac 0.1.0 can answer.")
 def plan(
     formula: str, scans: tuple[str, ...], out: str, levels: tuple[str, ...], **given: Any
 ) -> None:
@@ -126,6 +145,7 @@ def plan(
     from modac import sites
 
     arguments = flags.model_arguments(given) | flags.inference_arguments(given)
+    arguments |= {name: given[name] for name in ("also", "subset", "compatible")}
     made = sites.plan(formula, scans, levels=_declared(levels), **arguments)
     made.save(out)
     show(f"{made!r}\nWrote {out}.")
@@ -139,7 +159,12 @@ def plan(
 @click.option(
     "--strict",
     is_flag=True,
-    help="Refuse, and not only warn, if two binary columns reveal a small cell.",
+    help="Refuse, and not only warn, if a small cell or an earlier release reveals a few rows.",
+)
+@click.option(
+    "--record",
+    metavar="FILE",
+    help="This site's record of its releases; by default the user's own.",
 )
 @flags.reading
 def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
@@ -147,12 +172,18 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 
     The disclosure checks come first, and if one fails nothing is written.
     """
-    check_outputs([(out, "density")], [plan, file], given["force"])
+    check_outputs(
+        [(out, "density")], [plan, file, *filter(None, [given["record"]])], given["force"]
+    )
     from modac import sites
-    from modac.sites.at_site import describe
+    from modac.errors import overheard
+    from modac.sites.notice import notice, warn_of_codes
 
-    summary = sites.site(plan, file, strict=strict, **_site_arguments(given))
-    show(describe(summary))
+    with overheard() as warnings:
+        record = given["record"] or True
+        summary = sites.site(plan, file, strict=strict, record=record, **_site_arguments(given))
+        warn_of_codes(summary)
+    show(notice(summary, len(warnings)))
     warn_of_another_site(out, str(summary.label))
     summary.save(out)
     show(f"Wrote {out}.")
@@ -161,14 +192,15 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 def _combined(paths: tuple[str, ...], given: dict[str, Any]) -> tuple[Any, Any]:
     """The round of a study and its results; or no round, and the results of any densities."""
     from modac import ConfidenceDensity, combiner
-    from modac.results import wrap
     from modac.sites.coordinator import Exchange, loose_densities
 
     densities = {path: ConfidenceDensity.load(path) for path in paths}
     is_asked = any(given[name] for name in ("contrast", "random", "ml", "use_t"))
     if not (is_asked or any(one._spec.external for one in densities.values())):
         gathered = Exchange(paths, densities.__getitem__)
-        return gathered, wrap(gathered.estimate)
+        if not 1 <= given["model"] <= len(gathered.results):
+            raise click.UsageError(f"--model must be from 1 to {len(gathered.results)}.")
+        return gathered, list(gathered.results.values())[given["model"] - 1]
     contrast, random = list(given["contrast"]) or None, flags.random_arguments(given)
     return None, combiner.combine(
         loose_densities(paths, densities), contrast, use_t=given["use_t"], **random
@@ -189,6 +221,11 @@ def _combined(paths: tuple[str, ...], given: dict[str, Any]) -> tuple[Any, Any]:
     metavar="COEF FILE",
     help="Draw a coefficient's forest plot into an image file.",
 )
+@click.option("--report", metavar="FILE", help="Write the checks, tables and plots as a web page.")
+@click.option(
+    "--model", type=int, default=1, metavar="N", help="The model for --test, --forest and --save."
+)
+@click.option("--table1", is_flag=True, help="Add Table 1 to CSV output. Other formats have it.")
 @click.option(
     "--contrast",
     multiple=True,
@@ -213,19 +250,27 @@ def combine(
         (following, "plan"),
         (given["save"], "results"),
         (forest[1] if forest else None, "plot"),
+        (given["report"], "report"),
     ]
     check_outputs(outputs, summaries, given["force"])
-    from modac.cli.printing import render
+    from modac.cli.printing import render, render_study
+    from modac.sites.reporting import write_report
 
     gathered, results = _combined(summaries, given)
-    if following and gathered is None:
+    if gathered:
+        text = render_study(gathered, given["model"] - 1, given)
+    elif following or given["report"] or given["table1"] or given["model"] != 1:
         raise click.UsageError(
-            "--next goes on with a plan's own summaries, so it takes no CSV file, --contrast, "
-            "--random or --use-t. For a mixed model, give --random to modac plan."
+            "--next, --report, --table1 and --model are for a plan's own summaries, so they take "
+            "no CSV file, --contrast, --random or --use-t. For a mixed model, give --random to "
+            "modac plan."
         )
-    worth, advice = gathered.advice() if gathered else (False, "")
-    shown = given["tests"], given["style"], given["heterogeneity"], given["eform"]
-    text = render(results, *shown, {"another_round": worth})
+    else:
+        text = render(
+            results, given["tests"], given["style"], given["heterogeneity"], given["eform"]
+        )
+    if given["report"]:
+        write_report(gathered, given["report"])
     if given["save"]:
         results.save(given["save"])
     if forest:
@@ -237,11 +282,18 @@ def combine(
         gathered.following().save(following)
     show(text, given["style"] == "json")
     if following:
-        click.echo(f"{advice} Wrote {following}.", err=True)
+        click.echo(f"{gathered.advice()[1]} Wrote {following}.", err=True)
 
 
 @click.command()
-@click.argument("kind", type=click.Choice(storage.KINDS))
+@click.argument("kind", type=click.Choice([*storage.KINDS, "notice"]))
 def schema(kind: str) -> None:
-    """Print the JSON Schema of a kind of file. A summary is a density."""
+    """Print the JSON Schema of a kind of file. A summary is a density.
+
+    The notice lists, in words, every field that a summary can hold.
+    """
+    if kind == "notice":
+        from modac.sites.notice import every_field
+
+        return show(every_field())
     click.echo(json.dumps(storage.record(kind).schema_for_files(), indent=2))

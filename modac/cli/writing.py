@@ -23,6 +23,8 @@ def _kind_of(path: str) -> tuple[str | None, Any]:
         return "results", None
     if data.startswith((b"\x89PNG", b"%PDF", b"<?xml", b"%!PS")) and b"atplotlib" in data:
         return "plot", None
+    if b'<meta name="generator" content="modac report">' in data[:200]:
+        return "report", None
     if data.startswith(_RASTERS):
         return "plot", None
     if re.match(rb'[^\n]*[,\t]"?prediction"?\r?\n', data) or _ends_in_predictions(path, data):

@@ -39,6 +39,11 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
             "Merge rare levels, or drop the terms."
         )
+    elif convergence.moving == ("alpha",):
+        yield ConvergenceWarning(
+            "The negative binomial's alpha has not settled, so the standard errors may be far off. "
+            "Take more rounds."
+        )
     elif convergence.moving and estimate.random:
         yield ConvergenceWarning(
             f"No convergence after {convergence.rounds} rounds: the mixed model's likelihood is "
@@ -81,7 +86,7 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
         )
     if estimate.random:
         yield from _random_cautions(estimate, estimate.random.densities.count)
-    if spec.free_alpha and spec.loss.is_poisson:
+    if spec.free_alpha and spec.loss.is_poisson and "alpha" not in convergence.moving:
         yield ModacWarning(
             "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
             "this is the Poisson fit."

@@ -94,6 +94,12 @@ class _AtFixedAlpha(FitProblem):
         return self.passes(_WithAlphaSums(task) if is_round else task, title)  # type: ignore[arg-type]
 
 
+def next_alpha(alpha: float, score: float, bend: float) -> float:
+    """Newton's step for log(theta), kept short where the likelihood is not yet concave."""
+    curvature = -(bend / alpha + score)
+    return alpha / np.exp(np.clip(score / curvature, -2, 2) if curvature > 0 else np.sign(score))
+
+
 def fit_negative_binomial(
     problem: FitProblem, reach: Callable[[FitProblem], Fit]
 ) -> tuple[Fit, Spec, float | None]:
@@ -127,9 +133,7 @@ def fit_negative_binomial(
         (score, bend), theta = found.combined.aside, 1 / alpha
         if settled := bend < 0 and abs(score) <= tolerance * np.sqrt(-bend):
             break
-        # Newton's step for log(theta), kept short where the likelihood is not yet concave.
-        curvature = -(theta * bend + score)
-        alpha /= np.exp(np.clip(score / curvature, -2, 2) if curvature > 0 else np.sign(score))
+        alpha = next_alpha(alpha, score, bend)
 
     state = found.convergence
     separated = state.separated or poisson.convergence.separated

@@ -89,7 +89,8 @@ def require_rows(problem: FitProblem | None, wanted: str) -> FitProblem:
     if problem is None:
         raise UnavailableError(
             f"{wanted} needs a pass over the rows, which these results cannot read: they were "
-            "combined, updated or loaded, or came from a one-time iterator."
+            "combined, updated or loaded, or came from a one-time iterator. Between sites, it "
+            "may take a round that has converged."
         )
     return problem
 

@@ -16,6 +16,7 @@ from modac.mixed.densities import GroupDensities
 
 # The status by which a site says, after the first round, that a fitted mean is at an edge.
 AT_AN_EDGE = "not converged"
+MAX_MODELS = 50
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,19 @@ class Member:
     name: str
     fingerprint: str | None = None
     scale: float = np.nan
+
+
+@dataclass(frozen=True)
+class Agenda:
+    """What a plan asks beyond one model's sums. With it, sites also describe their variables.
+
+    All the `formulas` are fitted to the same rows, of the `subset` if there is one. The likelihood
+    is taken near the dispersion `phi`.
+    """
+
+    formulas: tuple[str, ...]
+    subset: str | None = None
+    phi: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -62,6 +76,7 @@ class StudyRound:
     origin: Array | None = None
     unscaled_se: Array | None = None
     mixed: MixedRound | None = None
+    agenda: Agenda | None = None
 
     def retreat(self, metadata: Sequence["SiteMetadata | None"]) -> Array | None:
         """The best point on the way back, if the step to `point` made the fit worse."""
@@ -104,6 +119,7 @@ class SiteMetadata:
 
     `plan` is the checksum of the plan that it answers. `fingerprint` is a hash of sums that the
     summary shows anyway, and `place` one of the data's path if the site's name came from there.
+    `measures` and `alpha_sums` are those of `study_measures`.
     """
 
     plan: str
@@ -115,3 +131,5 @@ class SiteMetadata:
     strict: bool
     deviances: Array
     mixed: MixedAnswer | None = None
+    measures: Array | None = None
+    alpha_sums: Array | None = None

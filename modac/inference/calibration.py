@@ -10,13 +10,19 @@ import pandas as pd
 from modac.errors import DataError, ModacWarning, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, Partition, Rows
+from modac.glm import Array, Loss, Partition, Rows
 from modac.inference import plots
 from modac.inference.predictor import Predictor
 from modac.method.arguments import whole_number
 from modac.sources.base import total_of
 
 _MOST_CELLS = 2**16
+
+
+def calibration_sums(loss: Loss, mu: Array, y: Array) -> Array:
+    """For each row: 1, the response, the prediction, its variance and its Brier loss."""
+    brier = y * (1 - mu) ** 2 + (1 - y) * mu**2 if loss.binomial else 0 * y
+    return np.column_stack([np.ones(len(y)), y, mu, loss.family.variance(mu), brier])
 
 
 @dataclass(frozen=True)
@@ -61,8 +67,7 @@ class _Tally:
         loss, eta = self.predictor.spec.loss, self.predictor.in_partition(rows, label, self.fitted)
         known = ~np.isnan(eta) & (rows.weights > 0)
         mu, y = loss.mean(eta[known]), rows.y[known]
-        brier = y * (1 - mu) ** 2 + (1 - y) * mu**2 if loss.binomial else 0 * y
-        parts = np.column_stack([np.ones(len(y)), y, mu, loss.family.variance(mu), brier])
+        parts = calibration_sums(loss, mu, y)
         # The bits of a float's size are in the order of the sizes. The last 20 are rounding error.
         keys = np.where(mu < 0, -1, 1) * np.abs(mu).view(np.int64) >> 20
         return _Cells.of(keys, parts * rows.weights[known, None], 20, int(np.isnan(eta).sum()))
@@ -117,13 +122,25 @@ def calibration(estimate: Estimate, problem: FitProblem, bins: int, fitted: bool
             "calibration.",
             ModacWarning,
         )
-    weight, events, _, _, brier = cells.sums.T
+    return _from_sums(estimate, cells.sums, bins)
+
+
+def site_calibration(estimate: Estimate, bins: int) -> Calibration:
+    """From the sites' own groups, in the order of their mean predictions."""
+    sums = np.vstack([info.calibration for info in estimate.combined.infos])  # type: ignore[misc]
+    # Rounded, so that equal predictions at different sites stay together.
+    means = (sums[:, 2] / sums[:, 0]).astype(np.float32)
+    joined = pd.DataFrame(sums).groupby(means).sum().to_numpy()
+    return _from_sums(estimate, joined, whole_number("bins", bins, "a whole number, 1 or more", 1))
+
+
+def _from_sums(estimate: Estimate, sums: Array, bins: int) -> Calibration:
+    """`sums` has one row of `calibration_sums` for each cell, in the order of the predictions."""
+    weight, events, _, _, brier = sums.T
     # The bins end at the quantiles that R's cut(p, quantile(p)) would take, and ties stay together.
     before, unit = np.cumsum(weight) - weight, min(1.0, weight.min())
     places = np.ceil(before * bins / max(weight.sum() - unit, unit) - 1e-9).clip(1, bins)
-    total, observed, predicted, variance, _ = (
-        pd.DataFrame(cells.sums).groupby(places).sum().to_numpy().T
-    )
+    total, observed, predicted, variance, _ = pd.DataFrame(sums).groupby(places).sum().to_numpy().T
     columns = {"weight": total, "predicted": predicted / total, "observed": observed / total}
     se = np.sqrt((np.nan if estimate.options.own_scale else estimate.scale) * variance) / total
     table = pd.DataFrame(columns | {"se": se}, pd.RangeIndex(1, len(total) + 1, name="bin"))

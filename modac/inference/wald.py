@@ -43,7 +43,7 @@ def require_maximum(estimate: Estimate, wanted: str) -> None:
     if estimate.options.selects or not (state.converged or at_a_limit or is_linear):
         raise UnavailableError(
             f"{wanted} needs the pooled maximum likelihood estimate. Use fit(rounds='auto'), on "
-            "data that can be read more than once."
+            "data that can be read more than once; or between sites, take another round."
         )
 
 

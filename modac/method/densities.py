@@ -7,11 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from modac.curvature.sketch import Sketch
-from modac.glm import Loss, Quadratic, Totals
+from modac.glm import Array, Loss, Quadratic, Totals
 from modac.glm.nuisance import VaryingFit
 from modac.glm.sandwich import Sandwich
 from modac.glm.separation import Cells, Ranges
 from modac.lasso.tuning import Curve
+from modac.method.description import Variable
 from modac.method.voting import Votes
 
 # Partitions' own matrices are kept up to this many bytes in all, unless they are asked for.
@@ -24,7 +25,8 @@ class PartitionInfo:
 
     `scale` is the paper's phi_k, the pilot's deviance over its residual degrees of freedom.
     `fitted` counts the parameters that the pilot took from this partition alone, and `nuisance`
-    those that were integrated out of its density.
+    those that were integrated out of its density. A site may add a `description` of its variables,
+    and the sums of its `calibration` groups.
     """
 
     label: Hashable
@@ -38,6 +40,8 @@ class PartitionInfo:
     nuisance: int = 0
     curve: Curve | None = None
     varying: VaryingFit | None = None
+    description: tuple[Variable, ...] | None = None
+    calibration: Array | None = None
 
     @property
     def has_one_outcome(self) -> bool:

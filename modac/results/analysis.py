@@ -10,10 +10,11 @@ from modac.errors import OptionError, UnavailableError
 from modac.fitting.problem import FitProblem, require_rows
 from modac.fitting.updating import open_further
 from modac.inference import likelihood_ratio, score
-from modac.inference.calibration import Calibration, calibration
+from modac.inference.calibration import Calibration, calibration, site_calibration
 from modac.inference.contrasts import coefficients
 from modac.inference.margins import MarginalEffects, column_effects
 from modac.inference.nesting import Fitted
+from modac.inference.table_one import table_one
 from modac.inference.variable_effects import variable_effects
 from modac.results.measures import Measures
 from modac.sources.base import Execution
@@ -208,7 +209,8 @@ class Analysis(Measures):
         Parameters
         ----------
         data : optional
-            Other rows to validate on, as for `update`. By default, the rows of the fit.
+            Other rows to validate on, as for `update`. By default, the rows of the fit; in a
+            converged study, the groups of them that the sites have sent.
         bins : int
             The number of quantile groups. Equal predictions stay together, so there may be fewer.
         offset, exposure, freq_weights, var_weights, file_options : optional
@@ -228,6 +230,8 @@ class Analysis(Measures):
                 raise OptionError(
                     "The offset, exposure, weights and file_options belong to data. Pass that too."
                 )
+            if self._has_site_calibration:
+                return site_calibration(estimate, bins)
             return calibration(estimate, require_rows(self._problem, "calibration"), bins, True)
         if spec.by_partition and spec.partition_column is None:
             raise UnavailableError(
@@ -239,6 +243,19 @@ class Analysis(Measures):
         return calibration(
             estimate, FitProblem(spec, estimate.options, source, execution), bins, False
         )
+
+    @property
+    def _has_site_calibration(self) -> bool:
+        infos = self._estimate.combined.infos
+        return self.converged and all(info.calibration is not None for info in infos)
+
+    @property
+    def table1(self) -> pd.DataFrame:
+        """For a multi-site study: each site's rows, events, means, SDs and shares of levels.
+
+        The last row is of all sites. What a site's count rule withholds is NaN.
+        """
+        return table_one(self._estimate)
 
     def plot_calibration(self, data: Any = None, bins: int = 10, ax: Any = None) -> Any:
         """Plot the table of `calibration`.

@@ -16,6 +16,7 @@ from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate
 from modac.glm import Array, families
 from modac.inference.ratios import ratio_name
+from modac.inference.site_checks import study_findings
 from modac.method.arguments import flag
 from modac.method.voting import vote_threshold
 from modac.results.measures import Measures
@@ -34,6 +35,9 @@ def notes(estimate: Estimate) -> list[str]:
     if dropped := sum(info.dropped for info in estimate.combined.infos):
         found.append(f"Rows dropped for missing values: {dropped:,}.")
     infos = estimate.combined.infos
+    if estimate.combined.keep:
+        names = listing((info.label for info in infos), 200)
+        found.append(f"The results rest on {len(infos):,} site{'s' * (len(infos) > 1)}: {names}.")
     if emptied := [r.label for r in infos if r.dropped and not r.nobs and r.label != NO_LABEL]:
         found.append(f"Partitions that lost all their rows: {listing(emptied)}.")
     if options.ridge and convergence.rounds == 1:
@@ -102,7 +106,9 @@ def notes(estimate: Estimate) -> list[str]:
             f"The last round moved the estimates by up to {convergence.step:.2g} standard errors; "
             "more rounds would reach the pooled MLE."
         )
-    return found + [f"Warning: {caution}" for caution in cautions(estimate)]
+    is_described = any(info.description for info in infos)
+    signs = [finding.text for finding in study_findings(estimate)] if is_described else []
+    return found + [f"Warning: {caution}" for caution in (*signs, *cautions(estimate))]
 
 
 def _exp(values: Array) -> Array:

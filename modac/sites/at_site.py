@@ -1,12 +1,15 @@
 """A site's answer to a plan."""
 
+import functools
 import hashlib
 import os
-from collections.abc import Mapping
+import textwrap
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from modac.density import ConfidenceDensity
 from modac.design.learn import within
@@ -14,13 +17,20 @@ from modac.design.recipe import Recipe
 from modac.errors import DataError
 from modac.fitting.mixed_study import mixed_answer
 from modac.fitting.study import AT_AN_EDGE, SiteMetadata
+from modac.fitting.study_measures import site_alpha_sums, site_measures
 from modac.glm import Partition, newton
 from modac.method.densities import PartitionDensity
+from modac.method.description import Variable
 from modac.method.dispersion import site_phi
+from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances, FirstRound, MeasureClearance, NextRound
+from modac.sites.chosen import ChosenRows, Eligible
+from modac.sites.describing import calibration_groups, describe_variables
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
 from modac.sites.local import LocalData, group_values, own_inputs, site_name
 from modac.sites.planning import Plan
+from modac.sites.releases import Release, ReleaseLog
+from modac.sites.subset import open_subset
 from modac.sources.base import one_blas_thread
 from modac.sources.opening import for_design, request_for
 from modac.sources.streamed import FramePartition
@@ -34,6 +44,7 @@ def site(
     min_count: int = MIN_COUNT,
     max_ratio: float = MAX_RATIO,
     strict: bool = False,
+    record: str | os.PathLike[str] | bool = True,
     file_options: Mapping[str, Any] | None = None,
 ) -> ConfidenceDensity:
     """At a site: check what the plan would reveal, then compute the summary to send back.
@@ -46,13 +57,18 @@ def site(
     name : str, optional
         The site's name; by default its file's.
     min_count : int
-        Refuse if a level, a binary outcome or a binary column's value occurs in fewer rows, and
-        put at least this many in each group of a curvature sketch.
+        Refuse if a level or a binary outcome occurs in fewer rows, or if fewer differ from a
+        column's commonest value. Put at least this many in each group that is sent.
     max_ratio : float
         Refuse a model with more coefficients than this for each row.
     strict : bool
         Also refuse where the cross-products of two binary columns reveal a smaller cell than
-        `min_count`. Otherwise that is a warning.
+        `min_count`, or where the rows differ from an earlier release's by fewer than that.
+        Otherwise these are warnings.
+    record : path or bool
+        The site's own file in which its releases are recorded. By default, the user's state folder
+        has one for each folder of data, and a table in memory is remembered while it exists.
+        False keeps no record.
     file_options : dict, optional
         As for `DistributedGLM.from_formula`.
 
@@ -68,35 +84,95 @@ def site(
     """
     checks = Checks(min_count, max_ratio, strict)
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
-    spec, study_round, design = plan._spec, plan._study_round, plan._spec.design
-    assert design is not None
-    label, place = site_name(data, name)
-    groups = () if study_round.groups is None else (study_round.groups,)
-    recipe = Recipe(design, spec.loss, spec.roles, spec.missing, groups)
-    request = request_for(design.formula.codes, study_round.groups, spec.roles, file_options)
-    local = LocalData(data, for_design(request, design))
-    frames = local.frames(recipe.columns)
-
+    (label, place), log = site_name(data, name), ReleaseLog(data, record)
+    local, eligible = _open(plan, data, file_options)
     with one_blas_thread(), within(label):
-        column = spec.partition_column
-        if spec.random and column and len(found := group_values(data, column, file_options)) > 1:
+        _check_one_group(plan, data, file_options)
+        chosen = ChosenRows(eligible, [_recipe(one, eligible) for one in plan._models])
+        problems = [text for one in chosen.recipes for text in check_summary(chosen, one, checks)]
+        remedy = "Merge levels, ask for a term to be dropped, or go without --strict."
+        checks.caution(problems, remedy)
+        release = Release.of(chosen, _columns(chosen.recipes), _title(plan), data)
+        checks.caution(log.problems(release, checks), "Or go without --strict.")
+        partitions = (FramePartition(label, chosen, one, local.whole) for one in chosen.recipes)
+        first, *others = (
+            _summary(one, partition, chosen.dropped, place, checks)
+            for one, partition in zip(plan._models, partitions, strict=True)
+        )
+        if plan._study_round.agenda:
+            first = _described(first, describe_variables(chosen, checks))
+    log.add(release)
+    return replace(first, _also=tuple(others))
+
+
+def _title(plan: Plan) -> str:
+    return textwrap.shorten(plan.formula, 200) + f" where {plan.subset}" * bool(plan.subset)
+
+
+def _recipe(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Recipe:
+    """With `frames`, its expressions know the types of the site's own columns."""
+    spec, design, groups = plan._spec, plan._spec.design, plan._study_round.groups
+    assert design is not None
+    if frames is not None:
+        inputs = own_inputs(design.formula, design.scope, frames)
+        factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
+        design = replace(design, factors=factors)
+    return Recipe(design, spec.loss, spec.roles, spec.missing, () if groups is None else (groups,))
+
+
+def _columns(recipes: Iterable[Recipe]) -> list[Hashable]:
+    return list(dict.fromkeys(name for recipe in recipes for name in recipe.columns))
+
+
+def _open(plan: Plan, data: Any, file_options: Any) -> tuple[LocalData, Eligible]:
+    recipes = list(map(_recipe, plan._models))
+    codes = [code for one in recipes for code in one.design.formula.codes]
+    codes += [plan.subset] if plan.subset else []
+    request = request_for(codes, plan._study_round.groups, plan._spec.roles, file_options)
+    local = LocalData(data, functools.reduce(for_design, (r.design for r in recipes), request))
+    return local, open_subset(plan.subset, local, _columns(recipes))
+
+
+def _check_one_group(plan: Plan, data: Any, file_options: Any) -> None:
+    for column in {one._spec.partition_column for one in plan._models} - {None}:
+        if len(found := group_values(data, column, file_options)) > 1:
             raise DataError(
                 f"{column!r} has {len(found):,} values here, but in a study each site is one "
                 "group. Split the rows by it, and answer once for each, under its own name."
             )
-        inputs = own_inputs(design.formula, design.scope, frames)
-        factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
-        recipe = replace(recipe, design=replace(design, factors=factors))
-        check_summary(frames, recipe, checks)
-        partition = FramePartition(label, frames, recipe, local.whole)
-        fingerprint = _fingerprint(partition)
-        density, deviances = _answer(plan, partition, fingerprint, checks)
-        center = density.quadratic.center
-        mixed = mixed_answer(spec, plan._options, study_round, partition, center)
-    recorded = {**checks.recorded, "strict": strict, "deviances": deviances, "mixed": mixed}
+
+
+def _summary(
+    plan: Plan, partition: Partition, dropped: int, place: str | None, checks: Checks
+) -> ConfidenceDensity:
+    """The answer for one of the plan's models."""
+    spec, options, study_round = plan._spec, plan._options, plan._study_round
+    fingerprint = _fingerprint(partition)
+    density, deviances, model = _answer(plan, partition, fingerprint, checks)
+    info, point, agenda = (
+        replace(density.info, dropped=dropped),
+        study_round.point,
+        study_round.agenda,
+    )
+    further: dict[str, Any] = {
+        "mixed": mixed_answer(spec, options, study_round, partition, density.quadratic.center)
+    }
+    if spec.free_alpha:
+        further["alpha_sums"] = site_alpha_sums(spec, density.quadratic.point, partition)
+    if agenda and point is not None and not spec.random:
+        if not spec.loss.quadratic:  # whose sums have them already
+            further["measures"] = site_measures(model, point, agenda.phi, partition)
+        coef = model.coefficients(partition, point)[0]
+        info = replace(info, calibration=calibration_groups(partition, spec.loss, coef, checks))
+    recorded = {**checks.recorded, "strict": checks.strict, "deviances": deviances, **further}
     metadata = SiteMetadata(plan._checksum, study_round, fingerprint, place, **recorded)
-    phi = site_phi(spec.loss, plan._options, density)
-    return ConfidenceDensity(spec, plan._options, density, phi, study_round.round, metadata)
+    density, phi = replace(density, info=info), site_phi(spec.loss, options, density)
+    return ConfidenceDensity(spec, options, density, phi, study_round.round, metadata)
+
+
+def _described(summary: ConfidenceDensity, variables: tuple[Variable, ...]) -> ConfidenceDensity:
+    sums = summary._sums
+    return replace(summary, _sums=replace(sums, info=replace(sums.info, description=variables)))
 
 
 def _fingerprint(partition: Partition) -> str:
@@ -111,13 +187,13 @@ def _fingerprint(partition: Partition) -> str:
 
 def _answer(
     plan: Plan, partition: Partition, fingerprint: str, checks: Checks
-) -> tuple[PartitionDensity, np.ndarray]:
+) -> tuple[PartitionDensity, np.ndarray, PartitionModel]:
     spec, options, study_round = plan._spec, plan._options, plan._study_round
     robust = options.robust and replace(options.robust, closed=True)
     options = replace(options, min_group=max(options.min_group, checks.min_count))
     model, first = spec.partition_model, FirstRound(spec.partition_model, options, robust)
     if study_round.point is None or study_round.origin is None:
-        return (first(partition).densities or ())[0], np.zeros(0)
+        return (first(partition).densities or ())[0], np.zeros(0), model
 
     own = np.nan
     if options.own_scale:
@@ -130,45 +206,4 @@ def _answer(
     info = replace(density.info, scale=own)
     if spec.loss.edges and MeasureClearance(model, study_round.point)(partition).is_close:
         info = replace(info, status=AT_AN_EDGE)
-    return replace(density, info=info), np.minimum(deviances, 1e300)
-
-
-def describe(summary: ConfidenceDensity) -> str:
-    """What a summary releases, for the person who is about to send it."""
-    density, metadata = summary._sums, summary._metadata
-    assert metadata is not None
-    p, ratio = (
-        len(summary.names),
-        "no limit" if metadata.max_ratio is None else f"{metadata.max_ratio:g}",
-    )
-    lines = [
-        f"Site {summary.label!r}, round {summary._round} of plan {metadata.plan[:8]}, will "
-        "release:",
-        f"  its name, and that {summary.nobs:,} rows were used and {density.info.dropped:,} "
-        "dropped",
-        f"  {p} coefficients, the means of {p} columns, and their {p} by {p} weighted "
-        "cross-products",
-        "  the sums of the weights and the response, the deviance and Pearson's statistic",
-    ]
-    optional = {
-        "for each 0/1 column, its count and its events": density.cells,
-        "its cross-validation curve": density.info.curve,
-        f"its own coefficients of {', '.join(summary._spec.varying)}": density.info.varying,
-        "the cross-products of its scores, for a robust covariance": density.sandwich,
-        f"its deviance at {len(metadata.deviances)} other estimates": len(metadata.deviances),
-        "the same sums at its own random effects, and its marginal likelihood with two "
-        "derivatives": metadata.mixed,
-    }
-    lines += [f"  {text}" for text, present in optional.items() if present]
-    if density.sketch is not None:
-        sizes = density.sketch.groups[0].rows
-        smallest = f", of at least {sizes.min()} rows each" if len(sizes) else ""
-        lines.append(
-            "  cross-products at a second estimate, and the columns' means and SDs in "
-            f"{len(sizes)} groups{smallest}"
-        )
-    lines.append(
-        f"Checks passed: min-count {metadata.min_count}, max-ratio "
-        f"{ratio}{', strict' * metadata.strict}."
-    )
-    return "\n".join(lines)
+    return replace(density, info=info), np.minimum(deviances, 1e300), model

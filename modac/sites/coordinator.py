@@ -1,42 +1,53 @@
 """At the coordinator: from the sites' summaries to results, and to the next round's plan."""
 
 import collections
+import contextlib
 import itertools
 import os
-import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from modac.combiner import estimate_from
 from modac.density import ConfidenceDensity
-from modac.errors import FormatError, ModacWarning, OptionError, listing, warn
+from modac.design.spec import Spec
+from modac.errors import (
+    FormatError,
+    ModacError,
+    ModacWarning,
+    OptionError,
+    PrecisionWarning,
+    listing,
+    overheard,
+    warn,
+)
 from modac.fitting.estimate import Estimate
 from modac.fitting.mixed_study import next_mixed_round
 from modac.fitting.random_effects import without_effects
-from modac.fitting.study import Member, SiteMetadata, StudyRound
+from modac.fitting.study import Member
+from modac.fitting.study_measures import alpha_step
+from modac.inference.site_checks import study_findings
 from modac.matching import checked_densities
 from modac.results import DistributedGLMResultsWrapper, wrap
+from modac.sites.membership import (
+    Received,
+    absent_members,
+    check_no_repeats,
+    warn_of_changes,
+    with_distinct_names,
+)
 from modac.sites.planning import Plan
 
 SiteSummaries = Iterable[ConfidenceDensity | str | os.PathLike[str]]
 _Load = Callable[[Any], ConfidenceDensity]
 # Newton's method leaves about the square of its last step, so after one this small it is done.
 _NEGLIGIBLE = 0.02
-
-
-@dataclass(frozen=True)
-class _Received:
-    origin: str
-    density: ConfidenceDensity
-    metadata: SiteMetadata
-
-    @property
-    def name(self) -> str:
-        return str(self.density.label)
+_FEW_CLUSTERS = 30
 
 
 def combine(summaries: SiteSummaries) -> DistributedGLMResultsWrapper:
@@ -49,6 +60,7 @@ def combine(summaries: SiteSummaries) -> DistributedGLMResultsWrapper:
     Returns
     -------
     DistributedGLMResults
+        Those of the plan's first formula. Their `table1` describes the sites.
 
     Raises
     ------
@@ -58,9 +70,25 @@ def combine(summaries: SiteSummaries) -> DistributedGLMResultsWrapper:
     Warns
     -----
     ModacWarning
-        Naming the sites that took part before and are now missing.
+        Naming the sites that are missing, new or nearly the same, and the site and column where
+        units, codes or losses of rows differ from the others'.
     """
     return wrap(Exchange(summaries).estimate)
+
+
+def combine_all(summaries: SiteSummaries) -> dict[str, DistributedGLMResultsWrapper]:
+    """At the coordinator: the same as `combine`, for every formula of a plan with `also`.
+
+    Parameters
+    ----------
+    summaries : list of ConfidenceDensity or of paths
+
+    Returns
+    -------
+    dict
+        The results by formula, in the plan's order.
+    """
+    return Exchange(summaries).results
 
 
 def next_plan(summaries: SiteSummaries) -> Plan:
@@ -93,95 +121,180 @@ class Exchange:
         if not received:
             raise OptionError("combine needs at least one summary.")
         _check_one_plan(received)
-        _check_no_repeats(received)
-        self._received = sorted(
-            _with_distinct_names(received), key=lambda r: (r.name, r.metadata.fingerprint)
-        )
+        check_no_repeats(received)
+        with overheard() as renamings:
+            received = with_distinct_names(received)
+        self._received = sorted(received, key=lambda r: (r.name, r.metadata.fingerprint))
         self._study_round = received[0].metadata.study_round
-        _warn_of_changes(self._study_round, self._received)
-        self.estimate: Estimate = estimate_from(
-            checked_densities(r.density for r in self._received)
-        )
+        count = len(received[0].density._also)
+        self._models = [
+            self._received,
+            *([_further(r, k) for r in self._received] for k in range(count)),
+        ]
+        with overheard() as self.warnings:
+            warn_of_changes(self._study_round, self._received)
+            self.estimates = [_estimate(self._received)]
+            for finding in study_findings(self.estimate):
+                warn(finding.text, ModacWarning)
+        for model in self._models[1:]:
+            with overheard(f"In {model[0].density._spec.formula!r}: ", self.warnings) as texts:
+                self.estimates.append(_estimate(model))
+            self.warnings += texts
+        self.warnings += renamings
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.estimates[0]
+
+    @cached_property
+    def results(self) -> dict[str, DistributedGLMResultsWrapper]:
+        return {str(estimate.spec.formula): wrap(estimate) for estimate in self.estimates}
+
+    @property
+    def sites(self) -> list[str]:
+        return [one.name for one in self._received]
+
+    @property
+    def subset(self) -> str | None:
+        return self._study_round.agenda.subset if self._study_round.agenda else None
 
     def following(self) -> Plan:
-        first, estimate, study_round = self._received[0].density, self.estimate, self._study_round
-        spec, metadata = first._spec, [r.metadata for r in self._received]
-        if first._options.method == "meta":
-            raise OptionError(
-                "method='meta' takes one round. For more, make a plan with method='modac'."
-            )
-        retreat, mixed = study_round.retreat(metadata), next_mixed_round(estimate, metadata)
-        estimate = without_effects(estimate) if estimate.random else estimate
-        null = spec.null_model(estimate.combined.totals)
-        if retreat is not None:
-            point, origin = retreat, study_round.origin
-        else:
-            point, origin = (
-                estimate.solution.coef,
-                null if study_round.point is None else study_round.point,
-            )
-        members = [
-            Member(r.name, r.metadata.fingerprint, r.density._sums.info.scale)
-            for r in self._received
-        ]
-        members += _absent(study_round, self._received)
-        following = replace(study_round, round=study_round.round + 1, members=tuple(members))
-        se = estimate.solution.unscaled_se
-        following = replace(following, point=point, origin=origin, unscaled_se=se, mixed=mixed)
-        return Plan(spec, first._options, following)
+        first, *others = map(_following, self._models, self.estimates)
+        return replace(first, _also=tuple(others))
+
+    def nested_tests(self) -> pd.DataFrame:
+        """Each converged model against every other whose columns it has, with more besides."""
+        rows, labels = [], []
+        for (big, full), (small, restricted) in itertools.permutations(self.results.items(), 2):
+            if full.converged and restricted.converged and _extends(full._spec, restricted._spec):
+                with contextlib.suppress(ModacError), warnings.catch_warnings():
+                    warnings.simplefilter("ignore", ModacWarning)
+                    rows.append([small, *full.compare_lr_test(restricted)])
+                    labels.append(big)
+        table = pd.DataFrame(rows, labels, ["against", "statistic", "pvalue", "df"])
+        return table[["against", "statistic", "df", "pvalue"]]
 
     def advice(self) -> tuple[bool, str]:
-        """Whether another round is worth it, and why."""
-        convergence = self.estimate.convergence
-        reason = None
-        if convergence.converged:
-            reason = (
-                "is not needed: the estimates are within 0.001 standard errors of the pooled MLE"
-            )
-        elif convergence.separated:
-            reason = "will not help: some estimates are infinite. Change the model"
-        elif convergence.boundary:
-            reason = (
-                "will not help: the estimate is on the edge of the link's range. Change the link"
-            )
-        elif self.estimate.at_rounding_limit:
-            reason = "will not help: rounding error limits the result. Centre the variables"
-        elif convergence.corrected and not convergence.doubtful:
-            reason = (
-                "is optional: the curvature check doubts no coefficient, though only another round "
-                "can confirm that"
-            )
-        if reason:
-            return False, f"Another round {reason}."
-        if np.isinf(convergence.step):
-            return True, "Another round is needed: the likelihood is not yet near its maximum."
-        if convergence.doubtful:
-            return True, f"Another round is worth it for {listing(convergence.doubtful)}."
-        if convergence.rounds == 1:
-            what = (
-                "robust standard errors rest on the sites' own fits"
-                if self.estimate.spec.loss.quadratic
-                else "estimates can be a standard error or more from the pooled MLE"
-            )
-            return True, f"Another round is worth it: after one, the {what}."
-        moved = f"this one moved the estimates by up to {convergence.step:.2g} standard errors"
-        is_newton = self.estimate.spec.loss.kind is not None
-        if convergence.step < _NEGLIGIBLE and is_newton and not convergence.moving:
-            return False, f"Another round would only confirm the result: {moved}."
-        return True, f"Another round is worth it: {moved}."
+        """Whether another round is worth it for any of the models, and why."""
+        found = list(map(_advice, self.estimates))
+        pairs = itertools.permutations(self.estimates, 2)
+        is_open = any(_extends(a.spec, b.spec) and not _is_done(a, b) for a, b in pairs)
+        if is_open and not any(worth for worth, _ in found):
+            return True, "Another round is worth it: it brings the tests between the models."
+        return max(found, key=lambda advice: advice[0])
+
+
+def _is_done(*estimates: Estimate) -> bool:
+    states = [estimate.convergence for estimate in estimates]
+    is_stuck = any(s.is_troubled for s in states) or estimates[0].options.method == "meta"
+    return is_stuck or all(state.converged for state in states)
+
+
+def _extends(big: Spec, small: Spec) -> bool:
+    is_same = big.response == small.response and set(small.names) <= set(big.names)
+    return is_same and (big.names != small.names or big.random is not None)
+
+
+def _further(one: Received, k: int) -> Received:
+    """A site's answer for the plan's further model k, under the name that it has here."""
+    density = one.density._also[k]
+    sums = replace(density._sums, info=replace(density._sums.info, label=one.density.label))
+    assert density._metadata is not None
+    return Received(one.origin, replace(density, _sums=sums), density._metadata)
+
+
+def _estimate(received: list[Received]) -> Estimate:
+    estimate = estimate_from(checked_densities(r.density for r in received))
+    if 0 < estimate.clusters < (_FEW_CLUSTERS // 3 if estimate.options.use_t else _FEW_CLUSTERS):
+        remedy = "" if estimate.options.use_t else "plan with --use-t, "
+        warn(
+            f"With only {estimate.clusters} clusters, robust standard errors are too small and "
+            f"their p-values too low. Instead, {remedy}cluster within the sites, or fit random "
+            "effects.",
+            PrecisionWarning,
+        )
+    return estimate
+
+
+def _following(received: list[Received], estimate: Estimate) -> Plan:
+    first, metadata = received[0].density, [r.metadata for r in received]
+    spec, study_round = first._spec, metadata[0].study_round
+    if first._options.method == "meta":
+        raise OptionError(
+            "method='meta' takes one round. For more, make a plan with method='modac'."
+        )
+    retreat, mixed = study_round.retreat(metadata), next_mixed_round(estimate, metadata)
+    estimate = without_effects(estimate) if estimate.random else estimate
+    point, origin = retreat, study_round.origin
+    if retreat is None:
+        null = spec.null_model(estimate.combined.totals)
+        point, origin = (
+            estimate.solution.coef,
+            null if study_round.point is None else study_round.point,
+        )
+    members = [Member(r.name, r.metadata.fingerprint, r.density._sums.info.scale) for r in received]
+    members += absent_members(study_round, received)
+    se, agenda = estimate.solution.unscaled_se, study_round.agenda
+    if spec.free_alpha:
+        step = alpha_step(spec, metadata)
+        # A new alpha moves the standard errors, which is then no sign of separation.
+        spec, se = replace(spec, family=step.family), se * (step.length < 0.1)
+    if agenda and 0 < estimate.scale < np.inf:
+        agenda = replace(agenda, phi=float(estimate.scale))
+    following = replace(study_round, round=study_round.round + 1, members=tuple(members))
+    following = replace(following, point=point, origin=origin, unscaled_se=se)
+    return Plan(spec, first._options, replace(following, mixed=mixed, agenda=agenda))
+
+
+def _advice(estimate: Estimate) -> tuple[bool, str]:
+    """Whether another round is worth it, and why."""
+    convergence = estimate.convergence
+    reason = None
+    if convergence.converged:
+        reason = "is not needed: the estimates are within 0.001 standard errors of the pooled MLE"
+    elif convergence.separated:
+        reason = "will not help: some estimates are infinite. Change the model"
+    elif convergence.boundary:
+        reason = "will not help: the estimate is on the edge of the link's range. Change the link"
+    elif estimate.at_rounding_limit:
+        reason = "will not help: rounding error limits the result. Centre the variables"
+    elif convergence.corrected and not convergence.doubtful:
+        reason = (
+            "is optional: the curvature check doubts no coefficient, though only another round "
+            "can confirm that"
+        )
+    if reason:
+        return False, f"Another round {reason}."
+    if np.isinf(convergence.step) or "alpha" in convergence.moving:
+        return True, "Another round is needed: the likelihood is not yet near its maximum."
+    if convergence.doubtful:
+        return True, f"Another round is worth it for {listing(convergence.doubtful)}."
+    if convergence.rounds == 1:
+        what = (
+            "robust standard errors rest on the sites' own fits"
+            if estimate.spec.loss.quadratic
+            else "estimates can be a standard error or more from the pooled MLE"
+        )
+        return True, f"Another round is worth it: after one, the {what}."
+    moved = f"this one moved the estimates by up to {convergence.step:.2g} standard errors"
+    is_newton = estimate.spec.loss.kind is not None
+    if convergence.step < _NEGLIGIBLE and is_newton and not convergence.moving:
+        text = "Another round would only confirm the result, and bring its measures of fit"
+        return False, f"{text}: {moved}."
+    return True, f"Another round is worth it: {moved}."
 
 
 def loose_densities(
     paths: Sequence[str], found: dict[str, ConfidenceDensity]
 ) -> list[ConfidenceDensity]:
     """Densities of any origin. Sites' summaries among them are still checked for repeats."""
-    received = [_Received(path, one, one._metadata) for path, one in found.items() if one._metadata]
-    _check_no_repeats(received)
-    found = found | {one.origin: one.density for one in _with_distinct_names(received)}
+    received = [Received(path, one, one._metadata) for path, one in found.items() if one._metadata]
+    check_no_repeats(received)
+    found = found | {one.origin: one.density for one in with_distinct_names(received)}
     return [found[path] for path in paths]
 
 
-def _receive(given: ConfidenceDensity | str | os.PathLike[str], load: _Load) -> _Received:
+def _receive(given: ConfidenceDensity | str | os.PathLike[str], load: _Load) -> Received:
     density = given if isinstance(given, ConfidenceDensity) else load(given)
     origin = (
         f"the summary of {density.label!r}"
@@ -193,14 +306,18 @@ def _receive(given: ConfidenceDensity | str | os.PathLike[str], load: _Load) -> 
             f"{origin}: it was not made under a plan. Use modac.combine in Python for such "
             "densities."
         )
-    if not density._holds_its_plan:
+    agenda, models = density._metadata.study_round.agenda, (density, *density._also)
+    listed = list(agenda.formulas) if agenda else [density._spec.formula]
+    if not all(one._holds_its_plan for one in models) or listed != [
+        one._spec.formula for one in models
+    ]:
         raise FormatError(
             f"{origin}: its model is not that of the plan that it names. Ask for it again."
         )
-    return _Received(origin, density, density._metadata)
+    return Received(origin, density, density._metadata)
 
 
-def _check_one_plan(received: list[_Received]) -> None:
+def _check_one_plan(received: list[Received]) -> None:
     """The file to blame is the one that differs from most; on a tie, from the latest round."""
     counts = collections.Counter(r.metadata.plan for r in received)
     usual = max(
@@ -217,74 +334,3 @@ def _check_one_plan(received: list[_Received]) -> None:
                 f"{other.origin}: it answers {what} {usual.origin}. Send that site the current "
                 "plan."
             )
-
-
-def _check_no_repeats(received: list[_Received]) -> None:
-    for earlier, one in itertools.combinations(received, 2):
-        a, b = earlier.metadata, one.metadata
-        # Names that both came from a path, and from different ones, may be equal by chance.
-        by_chance = a.place and b.place and a.place != b.place
-        if a.fingerprint == b.fingerprint or (one.name == earlier.name and not by_chance):
-            why = (
-                "the same data as"
-                if a.fingerprint == b.fingerprint
-                else f"the same site, {one.name!r}, as"
-            )
-            raise FormatError(
-                f"{one.origin}: it comes from {why} {earlier.origin}, which would count that site "
-                "twice. Remove one; or, if these are two sites, give each its own --name."
-            )
-
-
-def _with_distinct_names(received: list[_Received]) -> list[_Received]:
-    """Tell apart sites whose files happened to have one name."""
-    counts = collections.Counter(r.name for r in received)
-    if shared := [name for name, count in counts.items() if count > 1]:
-        warn(
-            f"Several summaries come from files called {listing(shared)}, and count as different "
-            "sites. If one only corrects another, remove it.",
-            ModacWarning,
-        )
-
-    def renamed(one: _Received) -> _Received:
-        sums = one.density._sums
-        info = replace(sums.info, label=f"{one.name} ({one.metadata.fingerprint[:4]})")
-        return replace(one, density=replace(one.density, _sums=replace(sums, info=info)))
-
-    return [renamed(r) if counts[r.name] > 1 else r for r in received]
-
-
-def _absent(study_round: StudyRound, received: list[_Received]) -> list[Member]:
-    known = {member.fingerprint for member in study_round.members}
-    # Sites that are not known by their data are matched by name, one for one.
-    names = collections.Counter(
-        re.sub(r" \(\w{4}\)$", "", r.name) for r in received if r.metadata.fingerprint not in known
-    )
-    prints, absent = {r.metadata.fingerprint for r in received}, []
-    for member in study_round.members:
-        if member.fingerprint not in prints:
-            names[member.name] -= 1
-            absent += [member] * (names[member.name] < 0)
-    return absent
-
-
-def _warn_of_changes(study_round: StudyRound, received: list[_Received]) -> None:
-    if absent := [member.name for member in _absent(study_round, received)]:
-        warn(
-            f"These sites took part before and are now missing: {listing(absent, 100)}. The "
-            "results are for the others alone.",
-            ModacWarning,
-        )
-    before = {
-        member.name: member.fingerprint for member in study_round.members if member.fingerprint
-    }
-    if changed := [
-        r.name
-        for r in received
-        if before.get(r.name, r.metadata.fingerprint) != r.metadata.fingerprint
-    ]:
-        warn(
-            f"The data of {listing(changed, 100)} have changed since the round before. The "
-            "results are for the new data.",
-            ModacWarning,
-        )

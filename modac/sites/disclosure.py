@@ -3,7 +3,7 @@
 import collections
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -65,36 +65,69 @@ class Checks:
         if problems:
             raise DisclosureError("Nothing was released. " + " ".join(problems))
 
+    def caution(self, problems: Sequence[str], remedy: str) -> None:
+        """Warn, or under `strict` refuse."""
+        text = " ".join(dict.fromkeys(problems))
+        if text and self.strict:
+            raise DisclosureError(f"Nothing was released. {text} {remedy}")
+        if text:
+            warn(f"{text} Use --strict to refuse that.", DisclosureWarning)
+
     def rare_levels(self, code: str, counts: Mapping[Any, int]) -> list[str]:
         small = [level for level, count in counts.items() if self.is_small(count)]
         return [f"the level {listing(small, 5)} of {code!r}"] if small else []
 
 
+def numeric_columns(frame: pd.DataFrame, names: Iterable[Hashable]) -> dict[Hashable, Array]:
+    """Those of the columns that hold numbers or truth values, as floats."""
+    kinds = ("integer", "floating", "mixed-integer-float", "boolean", "decimal")
+    return {
+        name: frame[name].to_numpy(float, na_value=np.nan)
+        for name in names
+        if pd.api.types.infer_dtype(frame[name]) in kinds
+    }
+
+
+def _first_values(x: Array, count: int) -> Array:
+    """Each column's first values that are not missing."""
+    order = np.argsort(np.isnan(x), axis=0, kind="stable")[:count]
+    return np.take_along_axis(x, order, axis=0)
+
+
 class Binaries:
     """Finds the two-valued columns in blocks that can be read twice, and counts their cells."""
 
-    def __init__(self, blocks: Callable[[], Iterable[Array]], p: int) -> None:
+    def __init__(self, blocks: Callable[[], Iterable[Array]], p: int, min_count: int) -> None:
         low, high, self.rows = np.full(p, np.inf), np.full(p, -np.inf), 0
+        head = np.full((1, p), np.nan)
         for x in blocks():
+            if len(head) < 2 * min_count or np.isnan(head).any():
+                head = _first_values(np.vstack([head, x]), 2 * min_count + 1)
             low, high = (
                 np.fmin(low, np.fmin.reduce(x, initial=np.inf)),
                 np.fmax(high, np.fmax.reduce(x, initial=-np.inf)),
             )
         self.binary, self.nonzero = low < high, np.zeros(p)
+        # If only a few rows differ from the commonest value, it is that of most of the first.
+        middle = np.isfinite(head).sum(axis=0) // 2
+        commonest, self.unusual = np.sort(head, axis=0)[middle, np.arange(p)], np.zeros(p)
         self.lows, self.both = np.zeros(p), np.zeros((p, p))
         for x in blocks():
             self.rows += len(x)
             self.binary &= ((x == low) | (x == high) | np.isnan(x)).all(axis=0)
             self.nonzero += (np.nan_to_num(x) != 0).sum(axis=0)
             self.lows += (x == low).sum(axis=0)
+            self.unusual += ((x != commonest) & ~np.isnan(x)).sum(axis=0)
             columns = np.flatnonzero(self.binary)
             highs = 1.0 * (x[:, columns] == high[columns])
             self.both[np.ix_(columns, columns)] += highs.T @ highs
 
     def rare(self, checks: Checks) -> Array:
-        """Columns in which a few rows stand out: by one of two values, or by not being zero."""
+        """Columns in which a few rows stand out: from zero, or from the value of all others."""
         lopsided = checks.is_small(self.lows) | checks.is_small(np.diag(self.both))
-        return (self.binary & lopsided) | checks.is_small(self.nonzero)
+        return (
+            (self.binary & lopsided) | checks.is_small(self.nonzero) | checks.is_small(self.unusual)
+        )
 
     def small_pairs(self, checks: Checks) -> list[tuple[int, int]]:
         """Pairs of binary columns whose two-by-two table has a small cell."""
@@ -106,8 +139,8 @@ class Binaries:
         return [(columns[i], columns[j]) for i, j in zip(*np.nonzero(small), strict=True)]
 
 
-def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> None:
-    """Check the rows that a summary would rest on."""
+def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> list[str]:
+    """Check the rows that a summary would rest on. Give what only `strict` would refuse."""
     design = recipe.design
     levels = {code: factor.levels for code, factor in design.factors.items() if factor.levels}
     # Factors are counted by level, whatever their contrasts: the baseline's counts follow too.
@@ -134,7 +167,7 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
             y = rows.y * (response not in levels)
             yield np.column_stack([y, rows.offset, rows.x[:, others], *dummies])
 
-    found = Binaries(blocks, len(names))
+    found = Binaries(blocks, len(names), checks.min_count)
     counts = iter(found.nonzero[plain:])
     rare = [
         text
@@ -145,10 +178,11 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
         f"a value of the {'column' if j else 'outcome'} {names[j]!r}"
         for j in np.flatnonzero(found.rare(checks)[:plain])
     ]
+    rare += _rare_inputs(frames, recipe, checks)
     trials = [np.array([r.y, 1 - r.y]) @ r.trials for r, _ in used() if r.trials is not None]
     if trials and checks.is_small(np.sum(trials, axis=0).round()).any():
         rare.append(f"an outcome of {response!r}")
-    checks.enforce(len(design.layout.names), found.rows, rare)
+    checks.enforce(len(design.layout.names), found.rows, list(dict.fromkeys(rare)))
 
     problems = _exposures(lambda: (rows for rows, _ in used()), design.constant_coef, checks)
     if pairs := [f"{names[i]} by {names[j]}" for i, j in found.small_pairs(checks)]:
@@ -157,13 +191,22 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
             f"The cross-products reveal cells of fewer than {checks.min_count} rows in "
             f"{listing(pairs, 20)}.",
         )
-    if problems and checks.strict:
-        raise DisclosureError(
-            f"Nothing was released. {' '.join(problems)} Merge levels, ask for a term to be "
-            "dropped, or go without --strict."
-        )
-    if problems:
-        warn(f"{' '.join(problems)} Use --strict to refuse that.", DisclosureWarning)
+    return problems
+
+
+def _rare_inputs(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> list[str]:
+    """The data's own columns. In a sum or a product, another column may hide their rare values."""
+    design = recipe.design
+    numeric = (code for code in design.predictors if not design.factors[code].levels)
+    names = list(dict.fromkeys(n for code in numeric for n in design.expressions[code].columns))
+
+    def blocks() -> Iterator[Array]:
+        for frame in filter(len, frames):
+            found, blank = numeric_columns(frame, names), np.full(len(frame), np.nan)
+            yield np.column_stack([found.get(name, blank) for name in names])
+
+    unusual = Binaries(blocks, len(names), checks.min_count).unusual if names else np.zeros(0)
+    return [f"a value of the column {names[j]!r}" for j in np.flatnonzero(checks.is_small(unusual))]
 
 
 def _exposures(

@@ -7,29 +7,23 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-import pandas as pd
-
 from modac import storage
 from modac.design import formula as formulas
-from modac.design import learn
-from modac.design.design import Design
-from modac.design.habits import expand_dot, warn_of_habits
 from modac.design.random_terms import Bars, take_bars
 from modac.design.rowcheck import check_missing, check_roles
-from modac.design.scope import Scope, mentioned, no_column, quoted, resolve, syntax_tree
-from modac.design.sighting import MAX_LEVELS, Sighting
+from modac.design.scope import mentioned, no_column
 from modac.design.spec import Spec
-from modac.design.transforms import Evidence, State
-from modac.design.values import natives
-from modac.design.vetting import CONTRASTS, vet_formula
-from modac.errors import DataError, FormatError, OptionError, listing
+from modac.design.vetting import vet, vet_formula
+from modac.errors import FormatError, OptionError, listing
 from modac.fitting.random_options import refuse_varying, with_random
-from modac.fitting.study import Member, StudyRound
+from modac.fitting.study import MAX_MODELS, Agenda, Member, StudyRound
 from modac.glm import Loss, families
+from modac.method.arguments import flag
 from modac.method.defaults import DEFAULTS
 from modac.method.options import Options, check_options
-from modac.sites.scanning import Scan
+from modac.sites.plan_design import plan_design, read_scans
+from modac.sites.scanning import Scan, as_formulas
+from modac.sites.subset import condition
 from modac.storage import files
 
 
@@ -40,6 +34,10 @@ class Plan:
     Attributes
     ----------
     formula : str
+    formulas : list of str
+        That one, and those of any further models.
+    subset : str or None
+        The condition that the rows must meet.
     names : list of str
         The coefficients that the sites share.
     round : int
@@ -50,6 +48,20 @@ class Plan:
     _spec: Spec
     _options: Options
     _study_round: StudyRound
+    _also: tuple["Plan", ...] = ()
+
+    @property
+    def _models(self) -> tuple["Plan", ...]:
+        return self, *self._also
+
+    @property
+    def formulas(self) -> list[str]:
+        return [one.formula for one in self._models]
+
+    @property
+    def subset(self) -> str | None:
+        agenda = self._study_round.agenda
+        return agenda.subset if agenda else None
 
     @property
     def formula(self) -> str:
@@ -67,13 +79,18 @@ class Plan:
     def sites(self) -> list[str]:
         return [member.name for member in self._study_round.members]
 
+    def _document(self, also: Iterable["Plan"] = ()) -> Any:
+        parts = self._spec, self._options, self._study_round
+        return storage.record("plan").of(*parts, also=tuple(one._document() for one in also))
+
     @cached_property
     def _content(self) -> dict[str, Any]:
-        return storage.record("plan").of(self._spec, self._options, self._study_round).for_file()
+        return self._document(self._also).for_file()
 
     @cached_property
     def _checksum(self) -> str:
-        return files.checksum(files.plain(self._content))
+        """Of this model's own part. Its agenda names the others."""
+        return files.checksum(files.plain(self._document().for_file()))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the plan to `path`, as JSON."""
@@ -83,20 +100,33 @@ class Plan:
     def load(cls, path: str | os.PathLike[str]) -> "Plan":
         """Read the plan at `path`. Its formula is checked against the allow-list, and not run."""
         with files.reading(path, "plan") as document:
-            spec, options, study_round = storage.record("plan").read(document).parts()
-            vet_formula(spec.design.formula, spec.design.scope)
-            return cls(spec, options, study_round)
+            record = storage.record("plan").read(document)
+            first, *others = (cls(*one.parts()) for one in (record, *record.also))
+            found = replace(first, _also=tuple(others))
+            for one in found._models:
+                assert one._spec.design is not None
+                vet_formula(one._spec.design.formula, one._spec.design.scope)
+                agenda = one._study_round.agenda
+                listed = list(agenda.formulas) if agenda else [one.formula]
+                if (listed, one.subset, one.round) != (found.formulas, found.subset, found.round):
+                    raise FormatError("its models are not those of its agenda.")
+            if found.subset is not None:
+                vet(found.subset)
+            return found
 
     def __repr__(self) -> str:
         spec = self._spec
         lines = [
             f"Plan {self._checksum[:8]}, round {self.round}: {textwrap.shorten(self.formula, 400)}",
-            f"  {families.title(spec.family)} family, {type(spec.family.link).__name__} link, "
-            f"{len(spec.columns)} coefficients",
+            f"  {'NegativeBinomial' if spec.free_alpha else families.title(spec.family)} family, "
+            f"{type(spec.family.link).__name__} link, {len(spec.columns)} coefficients",
         ]
+        lines += [f"  also {textwrap.shorten(one.formula, 400)}" for one in self._also]
+        lines += [f"  on the rows where {self.subset}"] * bool(self.subset)
         if spec.random:
             lines.append(f"  random between sites: {listing(spec.random.names, 20)}")
-        for code, factor in spec.design.factors.items() if spec.design else ():
+        designs = (one._spec.design for one in self._models)
+        for code, factor in {c: f for d in designs if d for c, f in d.factors.items()}.items():
             if factor.levels:
                 lines.append(f"  levels of {code}: {listing(factor.levels, 20)}")
         return "\n".join(lines)
@@ -107,6 +137,8 @@ def plan(
     scans: Iterable[Scan | str | os.PathLike[str]] = (),
     family: Any = None,
     *,
+    also: str | Iterable[str] = (),
+    subset: str | None = None,
     levels: Mapping[str, Sequence[Any]] | None = None,
     offset: str | None = None,
     exposure: str | None = None,
@@ -128,6 +160,7 @@ def plan(
     min_group: int = DEFAULTS["min_group"],
     use_t: bool = DEFAULTS["use_t"],
     seed: int = DEFAULTS["seed"],
+    compatible: bool = False,
 ) -> Plan:
     """At the coordinator: fix the model, so that all sites build the same columns.
 
@@ -139,6 +172,13 @@ def plan(
         Needed only for levels that are not declared, and for transforms that learn from data.
         Without scans, a column that has no declared levels is taken to be numeric.
     family : statsmodels family or str, optional
+        ``"negative_binomial"`` estimates alpha, over several rounds.
+    also : str or list of str, optional
+        Further formulas, with the same family and options. All are fitted to the rows that are
+        complete in every one, and each site answers them with one summary.
+    subset : str, optional
+        A condition that the rows must meet, such as ``"age >= 18 & sex == 'f'"``. It is held to
+        the allow-list.
     levels : dict, optional
         Each categorical column's levels, the baseline first.
     offset, exposure, freq_weights, var_weights : str, optional
@@ -150,17 +190,19 @@ def plan(
         site is one cluster.
     alpha, L1_wt, adaptive, scale, varying, random, reml, nodes, curvature, min_group, use_t, seed
         As for `DistributedGLM.fit`.
+    compatible : bool
+        Make a plan that sites with modac 0.1.0 can answer. The study then has neither the means
+        and SDs of Table 1, nor measures of fit.
 
     Returns
     -------
     Plan
     """
     arguments = {**locals(), "rounds": 1}
-    given, bars = _read_scans(scans), take_bars(formula)
-    if bars.may_be_or and any(scan.formula == formula for _, scan in given):
-        bars = Bars(formula)  # a site has seen that the column is a truth value
-    family, parsed = families.as_family(family), formulas.parse(bars.fixed)
-    vet_formula(parsed)
+    given, texts = read_scans(scans), [formula, *as_formulas(also)]
+    free_alpha = families.leaves_alpha_open(family)
+    # The first round of an estimated negative binomial is Poisson's.
+    family = families.as_family("poisson" if free_alpha else family)
     missing, roles = (
         check_missing(missing),
         check_roles(family, offset, exposure, freq_weights, var_weights),
@@ -177,169 +219,48 @@ def plan(
     if cov_type == "cluster":
         arguments["cov_kwds"] = {**(cov_kwds or {}), "groups": groups or ""}
     options = check_options(arguments, Loss(family), repeatable=True)
-    parsed = _written_out(parsed, given, roles)
-    found = _checked_scans(given, parsed)
-    spec = Spec.of(_design(parsed, found, levels or {}), family, roles=roles, missing=missing)
-    if varying is not None:
-        spec = spec.with_varying(varying)
-    if bars.blocks:
-        spec = replace(spec.with_random(bars.blocks, bars.written), partition_column=bars.group)
-    spec = with_random(spec, options, arguments, by_quadrature=True)
-    refuse_varying(spec)
-    members = tuple(Member(name) for name in sorted(scan.site for scan in found.values()))
-    made = Plan(spec, options, StudyRound(groups=groups, members=members))
-    made._content  # noqa: B018  # refuses here what could not be written later
+    if free_alpha and (method == "meta" or curvature or options.own_scale):
+        raise OptionError("Estimating alpha takes several rounds, with one scale and no curvature.")
+
+    def model(text: str) -> Spec:
+        bars = take_bars(text)
+        if bars.may_be_or and any(scan.formula == text for _, scan in given):
+            bars = Bars(text)  # a site has seen that the column is a truth value
+        design = plan_design(formulas.parse(bars.fixed), given, levels or {}, roles)
+        spec = Spec.of(design, family, roles=roles, missing=missing, free_alpha=free_alpha)
+        spec = spec if varying is None else spec.with_varying(varying)
+        if bars.blocks:
+            spec = replace(spec.with_random(bars.blocks, bars.written), partition_column=bars.group)
+        spec = with_random(spec, options, arguments, by_quadrature=True)
+        refuse_varying(spec)
+        if spec.random and free_alpha:
+            raise OptionError(
+                "Between sites, random terms need a fixed alpha, as in negative_binomial:0.5."
+            )
+        return spec
+
+    specs, rule = list(map(model, texts)), None if subset is None else condition(subset)
+    _check_models(specs, levels or {}, rule)
+    agenda = Agenda(tuple(str(spec.formula) for spec in specs), rule)
+    members = tuple(Member(name) for name in sorted(scan.site for _, scan in given))
+    is_old = flag("compatible", compatible)
+    study_round = StudyRound(groups=groups, members=members, agenda=None if is_old else agenda)
+    first, *others = (Plan(spec, options, study_round) for spec in specs)
+    made = replace(first, _also=tuple(others))
+    # Writing it out refuses here what could not be written later.
+    if (made._content["version"] > 1 or rule) and is_old:
+        raise OptionError(
+            "modac 0.1.0 cannot answer this plan: it knows no further models, subset, random "
+            "terms, estimated alpha or functions of R. Leave those out, or let the sites upgrade."
+        )
     return made
 
 
-def _read_scans(scans: Iterable[Any]) -> list[tuple[str, Scan]]:
-    """Each with its origin, in an order that does not depend on the one given."""
-    found = [
-        (f"scan of {one.site}", one) if isinstance(one, Scan) else (os.fspath(one), Scan.load(one))
-        for one in ([scans] if isinstance(scans, str | os.PathLike | Scan) else scans)
-    ]
-    return sorted(found, key=lambda item: files.layout(files.plain(item[1]._document.for_file())))
-
-
-def _written_out(
-    formula: formulas.Formula, scans: list[tuple[str, Scan]], roles: Mapping[str, Any]
-) -> formulas.Formula:
-    """In a plan, ``.`` stands for the columns that it stood for in the scans."""
-    if "." not in formula.codes:
-        return formula
-    if not scans:
-        raise DataError("'.' needs the sites' columns. Pass their scans, or write the terms out.")
-    codes = (code for _, scan in scans for code in formulas.parse(scan.formula).codes)
-    columns = (code if code.isidentifier() else quoted(syntax_tree(code).body) for code in codes)
-    formula = expand_dot(formula, list(filter(None, dict.fromkeys(columns))), roles)
-    vet_formula(formula)
-    return formula
-
-
-def _checked_scans(scans: list[tuple[str, Scan]], formula: formulas.Formula) -> dict[str, Scan]:
-    found: dict[str, Scan] = {}
-    for origin, scan in scans:
-        theirs = formulas.parse(scan.formula)
-        if not set(formula.codes) <= set(theirs.codes):
-            raise FormatError(
-                f"{origin}: it is a scan for another formula, {scan.formula!r}. Ask for it again."
-            )
-        for other, earlier in found.items():
-            if (scan.site, scan._document.place) == (earlier.site, earlier._document.place):
-                raise FormatError(
-                    f"{origin}: it comes from the same site as {other}. Remove one, or give each "
-                    "site its own --name."
-                )
-        origin += "'" * sum(key.rstrip("'") == origin for key in found)
-        found[origin] = scan
-    return found
-
-
-def _design(
-    formula: formulas.Formula, scans: dict[str, Scan], levels: Mapping[str, Sequence[Any]]
-) -> Design:
-    """Learn the design from the scans, the declared levels and a made-up row or two."""
-    columns = sorted(
-        mentioned(formula.codes)[0]
-        - {"np", *CONTRASTS}
-        - {c for c in formula.codes if not c.isidentifier()}
-    )
-    scope = resolve(formula.codes, columns, {}).restrict()
-    for name, declared in levels.items():
-        if name not in scope.columns:
-            raise no_column(name, scope.columns, "levels")
-        if isinstance(declared, str) or len(set(declared)) != len(declared) or not len(declared):
-            raise OptionError(f"The levels of {name!r} must be a list without repeats.")
-    # Infinity stands for any number, since it passes through every transform.
-    count = max(map(len, levels.values()), default=1)
-    made_up = pd.DataFrame({name: np.full(count, np.inf) for name in scope.columns})
-    for name, declared in levels.items():
-        made_up[name] = pd.Categorical.from_codes(
-            np.arange(count) % len(declared), list(natives(declared))
-        )
-
-    states = _states(formula, scope, made_up, scans)
-    templates = learn.Scanner(formula.codes, scope, states)
-    shapes, factors = templates(None, made_up).sightings, {}
-    for expression in templates.expressions:
-        code = expression.code
-        seen = [
-            _sighting(origin, item)
-            for origin, scan in scans.items()
-            for item in scan._document.factors
-            if item.code == code
-        ]
-        known = all(name in levels for name in expression.columns)
-        factors[code] = _settle(shapes[code], seen, known).factor(formula, complete=False)
-    warn_of_habits(replace(formula, response=(), terms=(), offsets=()), scope, {})
-    return Design(formula, scope, factors, states)
-
-
-def _states(
-    formula: formulas.Formula, scope: Scope, made_up: pd.DataFrame, scans: dict[str, Scan]
-) -> dict[str, State]:
-    scanner = learn.Scanner(formula.codes, scope, {})
-    evidence = dict(scanner(None, made_up).evidence)
-    for key in scanner.unlearned:
-        blank = evidence.get(key)
-        if blank is not None and blank.summary is None:
-            continue
-        sent = [
-            item.build()
-            for scan in scans.values()
-            for item in scan._document.transforms
-            if item.call == key
-        ]
-        if (
-            blank is None
-            or not sent
-            or any(type(summary) is not type(blank.summary) for summary in sent)
-        ):
-            raise DataError(
-                f"{key} must be learned from the sites' rows. Pass their scans, or write the "
-                "numbers out."
-            )
-        evidence[key] = Evidence(blank.options, sum(sent[1:], sent[0]))
-    return scanner.learned(learn.Findings(evidence=evidence))
-
-
-def _sighting(origin: str, item: Any) -> Sighting:
-    # The site has checked that its levels are plausible, and has kept their counts to itself.
-    counts = dict.fromkeys(item.levels, MAX_LEVELS)
-    decimal = any(isinstance(level, float) for level in item.levels)
-    return Sighting(
-        item.code,
-        origin,
-        item.width,
-        counts,
-        (item.declared or (),),
-        None,
-        True,
-        item.fixed,
-        decimal,
-    )
-
-
-def _settle(shape: Sighting, seen: list[Sighting], known: bool) -> Sighting:
-    """`shape` is from the made-up rows, which settle it if its columns' levels are `known`."""
-    if shape.width is None and (known or shape.fixed):
-        allowed = {str(level) for level in shape.declared or shape.counts}
-        for sighting in seen:
-            if extra := [
-                level
-                for level in sighting.counts
-                if level not in (shape.declared or ()) and str(level) not in allowed
-            ]:
-                raise DataError(
-                    f"{sighting.label}: {shape.code!r} has the level {listing(extra)}, which is "
-                    "not declared. Declare it."
-                )
-        return shape
-    if seen:
-        return replace(sum(seen[1:], seen[0]), contrast=shape.contrast)
-    if shape.width is None:
-        raise DataError(
-            f"The levels of {shape.code!r} are not known. Pass the sites' scans, or declare them "
-            "with --levels 'column=a,b,c'."
-        )
-    return shape
+def _check_models(specs: list[Spec], levels: Mapping[str, Any], subset: str | None) -> None:
+    if not len({spec.formula for spec in specs}) == len(specs) <= MAX_MODELS:
+        raise OptionError(f"A plan holds up to {MAX_MODELS} formulas, each of them once.")
+    columns = [name for spec in specs if spec.design for name in spec.design.scope.columns]
+    columns += sorted(mentioned([subset] if subset else [])[0])
+    for name in levels:
+        if name not in columns:
+            raise no_column(name, list(dict.fromkeys(columns)), "levels")

@@ -3,7 +3,7 @@
 import ast
 import math
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,7 @@ from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
 from modac.sites.local import LocalData, group_values, own_inputs, site_name
+from modac.sites.subset import condition, open_subset
 from modac.sources.opening import naming, request_for
 from modac.storage import files
 
@@ -98,6 +99,8 @@ def scan(
     data: Any,
     *,
     name: str | None = None,
+    also: str | Iterable[str] = (),
+    subset: str | None = None,
     min_count: int = MIN_COUNT,
     max_ratio: float = MAX_RATIO,
     allow_extremes: bool = False,
@@ -113,6 +116,8 @@ def scan(
         The site's rows.
     name : str, optional
         The site's name; by default its file's.
+    also, subset : optional
+        The study's further formulas and its subset, as for `plan`.
     min_count, max_ratio
         The disclosure limits; see `site`.
     allow_extremes : bool
@@ -132,14 +137,22 @@ def scan(
     bars, checks = take_bars(formula), Checks(min_count, max_ratio)
     is_or = bars.may_be_or and group_values(data, bars.group, file_options) == {0, 1}
     parsed = formulas.parse(formula if is_or else bars.fixed)
+    others = (formulas.parse(take_bars(text).fixed) for text in as_formulas(also))
+    if extra := [code for one in others for code in one.codes if code not in parsed.codes]:
+        parsed = formulas.parse(" + ".join([parsed.text, *dict.fromkeys(extra)]))
     vet_formula(parsed)
+    rule = None if subset is None else condition(subset)
     label, place = site_name(data, name)
-    local = LocalData(data, request_for(parsed.codes, None, {}, file_options))
+    local = LocalData(
+        data, request_for([*parsed.codes, *filter(None, [rule])], None, {}, file_options)
+    )
     parsed = expand_dot(parsed, local.pieces.columns, {})
     vet_formula(parsed)
     with naming(local.pieces):
         scope = resolve(parsed.codes, local.pieces.columns, {}).restrict()
-    frames = local.frames(scope.columns)
+    frames = (
+        local.frames(scope.columns) if rule is None else open_subset(rule, local, scope.columns)
+    )
     inputs = own_inputs(parsed, scope, frames)
     scanner = learn.Scanner(parsed.codes, scope, {}, inputs=inputs)
     if nested := [key for key, call in scanner.unlearned.items() if call.needs]:
@@ -162,6 +175,10 @@ def scan(
     ]
     fields = {"site": label, "place": place, "formula": parsed.text, **checks.recorded}
     return Scan(storage.record("scan").new(fields | {"factors": factors, "transforms": transforms}))
+
+
+def as_formulas(also: Any) -> list[Any]:
+    return [also] if isinstance(also, str) else list(also or ())
 
 
 def _check(
@@ -209,8 +226,8 @@ def _check(
         for text in checks.rare_levels(code, seen.counts)
     ]
     counted = [
-        Binaries(lambda: map(columns, frames), len(codes)),
-        Binaries(lambda: map(columns, complete()), len(codes)),
+        Binaries(lambda: map(columns, frames), len(codes), checks.min_count),
+        Binaries(lambda: map(columns, complete()), len(codes), checks.min_count),
     ]
     rare += [
         f"a value of the column {codes[j]!r}"

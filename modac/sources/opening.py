@@ -46,7 +46,9 @@ def for_design(request: Request, design: Design) -> Request:
         if f.levels and f.levels != (False, True)
     }
     literal = [name for name, found in levels.items() if not MISSING_WORDS.isdisjoint(found)]
-    return replace(request, labels=request.labels.union(levels), literal=frozenset(literal))
+    return replace(
+        request, labels=request.labels.union(levels), literal=request.literal.union(literal)
+    )
 
 
 def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:

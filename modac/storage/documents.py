@@ -67,8 +67,8 @@ class Document(Record):
         return dump(self)
 
 
-class DensityDocument(Document):
-    """One partition's confidence density, which is also a site's summary."""
+class DensityBody(Document):
+    """The summary for one model."""
 
     format: Literal["modac.density"] = "modac.density"
     """The kind of file."""
@@ -79,7 +79,7 @@ class DensityDocument(Document):
     scale: NumberOrNull
     """The dispersion common to all partitions, as far as it was known."""
     metadata: ReleaseRecord | None = Field(alias="release")
-    """Null unless a site wrote the file under a plan."""
+    """The plan that a site answered, and its checks; null for a density without a plan."""
     density: ShareRecord = Field(alias="share")
 
     @model_validator(mode="after")
@@ -89,6 +89,8 @@ class DensityDocument(Document):
             self.metadata.study_round.check_sizes(self.model.width)
             answer, asked = self.metadata.mixed, self.metadata.study_round.mixed
             check_mixed_answer(answer, asked, self.model.random, self.model.width)
+            has_sums = self.metadata.alpha_sums is not None
+            require(has_sums == self.model.free_alpha, "its sums do not suit its family")
         require(
             self.round == (self.metadata.study_round.round if self.metadata else 1),
             "its round is not its plan's",
@@ -105,6 +107,13 @@ class DensityDocument(Document):
             self.density.check_definite()
         parts = self.options, self.density, self.scale, self.round, self.metadata
         return self.model.spec(trusted), *built(parts)
+
+
+class DensityDocument(DensityBody):
+    """One partition's confidence density, which is also a site's summary."""
+
+    also: tuple[DensityBody, ...] = ()
+    """One for each further model of the plan, with the same fields. Since version 2."""
 
 
 class SolutionRecord(Record, builds=Solution):
@@ -236,8 +245,8 @@ class ResultsDocument(Document):
         return Estimate(self.model.spec(trusted), **fields), built(self.fitted), built(self.null)
 
 
-class PlanDocument(Document):
-    """What every site is to compute in one round."""
+class PlanBody(Document):
+    """The plan for one model."""
 
     format: Literal["modac.plan"] = "modac.plan"
     """The kind of file."""
@@ -258,23 +267,26 @@ class PlanDocument(Document):
         require(
             self.options.method in ("modac", "meta"), "a plan's method must be 'modac' or 'meta'"
         )
-        require(
-            self.options.cov_type not in ("HC2", "HC3") and not self.model.free_alpha,
-            "sites can compute neither leverages nor an estimate of alpha",
-        )
+        require(self.options.cov_type not in ("HC2", "HC3"), "sites cannot compute leverages")
         self.study_round.check_sizes(self.model.width)
         return self
 
     @classmethod
-    def of(cls, spec: Spec, options: Options, study_round: StudyRound) -> Self:
-        return cls.new(
-            {"model": ModelRecord.of(spec), "options": options, "study_round": study_round}
-        )
+    def of(cls, spec: Spec, options: Options, study_round: StudyRound, **also: Any) -> Self:
+        fields = {"model": ModelRecord.of(spec), "options": options, "study_round": study_round}
+        return cls.new(fields | also)
 
     def parts(self) -> tuple[Spec, Options, StudyRound]:
         parts = self.model.spec(trusted=False), self.options.build(), self.study_round.build()
         check_mixed_round(*parts)
         return parts
+
+
+class PlanDocument(PlanBody):
+    """What every site is to compute in one round."""
+
+    also: tuple[PlanBody, ...] = ()
+    """One for each further model. Since version 2."""
 
 
 class ScanDocument(Document):

@@ -265,7 +265,7 @@ class DesignRecord(Record):
 
 
 class ModelRecord(Record):
-    """The model."""
+    """The model: its formula, family and columns."""
 
     columns: Annotated[tuple[Text, ...], Field(min_length=1, max_length=formulas.MAX_COLUMNS)]
     """The names of the design's columns."""

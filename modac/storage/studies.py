@@ -9,7 +9,7 @@ from modac.design.formula import MAX_COLUMNS
 from modac.design.r_bases import Quadrature
 from modac.design.sighting import MAX_LEVELS
 from modac.design.transforms import MAX_DEGREE, Distribution, Moments
-from modac.fitting.study import Member, SiteMetadata, StudyRound
+from modac.fitting.study import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
 from modac.glm.newton import LENGTHS
 from modac.storage.fields import (
     Count,
@@ -21,6 +21,7 @@ from modac.storage.fields import (
     Size,
     Text,
     Vector,
+    VectorWithGaps,
     require,
 )
 from modac.storage.mixed import MixedAnswerRecord, MixedRoundRecord
@@ -39,15 +40,26 @@ class MemberRecord(Record, builds=Member):
     """Its own dispersion, where each site has one."""
 
 
+class AgendaRecord(Record, builds=Agenda):
+    """What the plan asks beyond one model's sums."""
+
+    formulas: Annotated[tuple[Text, ...], Field(min_length=1, max_length=MAX_MODELS)]
+    """All its models, which are fitted to the same rows."""
+    subset: Text | None
+    """The condition that those rows meet."""
+    phi: Annotated[Size, Field(gt=0)]
+    """The dispersion of the round before."""
+
+
 class StageRecord(Record, builds=StudyRound):
-    """The round of the study."""
+    """The round of the study, as the plan has it."""
 
     round: Annotated[Count, Field(ge=1)]
     """Its number."""
     groups: Text | None
     """The column of the clusters within each site; null if whole sites are the clusters."""
     members: tuple[MemberRecord, ...]
-    """The sites that have taken part so far."""
+    """All sites that have taken part so far, the others too."""
     point: Vector | None
     """The combined estimate, at which sites are to expand; null in the first round."""
     origin: Vector | None
@@ -56,6 +68,8 @@ class StageRecord(Record, builds=StudyRound):
     """The standard errors of the round before, at unit dispersion."""
 
     mixed: MixedRoundRecord | None = None
+    """Since version 2."""
+    agenda: AgendaRecord | None = None
     """Since version 2."""
 
     def check_sizes(self, p: int) -> None:
@@ -89,6 +103,12 @@ class ReleaseRecord(Record, builds=SiteMetadata):
     """The site's deviance at points from the plan's point back to its origin."""
     mixed: MixedAnswerRecord | None = None
     """Since version 2."""
+    measures: VectorWithGaps | None = None
+    """The site's deviance, Pearson's statistic and log-likelihood at the plan's point, the last at
+    three dispersions. Since version 2."""
+    alpha_sums: Vector | None = None
+    """The first two derivatives of its log-likelihood by a negative binomial's alpha, at 0 and at
+    the plan's. Since version 2."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -96,6 +116,8 @@ class ReleaseRecord(Record, builds=SiteMetadata):
             len(self.deviances) == len(LENGTHS) * (self.study_round.round > 1),
             "its deviances do not suit its round",
         )
+        sizes = ((self.measures, 5), (self.alpha_sums, 4))
+        require(all(v is None or len(v) == size for v, size in sizes), "its sizes do not agree")
         return self
 
 

@@ -13,6 +13,7 @@ from modac.glm.sandwich import Sandwich
 from modac.glm.separation import Cells
 from modac.lasso import Curve
 from modac.method.densities import CombinedDensity, PartitionDensity, PartitionInfo
+from modac.method.description import Variable
 from modac.method.voting import Votes
 from modac.storage.fields import (
     Count,
@@ -25,6 +26,7 @@ from modac.storage.fields import (
     NumberOrNull,
     Record,
     Size,
+    Text,
     Vector,
     VectorWithGaps,
     require,
@@ -115,8 +117,37 @@ class LocalRecord(Record, builds=VaryingFit):
         return self
 
 
+class VariableRecord(Record, builds=Variable):
+    """A factor, or a column of numbers, over the rows that are used."""
+
+    name: Text
+    """Its name."""
+    missing: Count | None
+    """The rows in which it is missing; null if the count rule withholds that."""
+    mean: NumberOrNull
+    """A number's mean; null if too few rows differ from its commonest value."""
+    sd: NumberOrNull
+    """Its standard deviation."""
+    values: Annotated[tuple[Number, ...], Field(max_length=2)]
+    """Its values, if it has no more than two."""
+    levels: tuple[Text, ...]
+    """A factor's levels."""
+    counts: tuple[Size, ...]
+    """The observations at each."""
+    has_code: Flag
+    """Whether some rows seem to hold a code for missing, such as 999."""
+    code: Number | None
+    """That code, if the count rule allows."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        is_counted = len(self.levels) == len(self.counts) and (any(self.counts) or not self.levels)
+        require(is_counted and len(set(self.values)) == len(self.values), "it is inconsistent")
+        return self
+
+
 class ReportRecord(Record, builds=PartitionInfo):
-    """One row of the partitions table."""
+    """The partition's name, size and first fit."""
 
     label: Label
     """The partition's name."""
@@ -140,6 +171,18 @@ class ReportRecord(Record, builds=PartitionInfo):
     """The parameters that were integrated out."""
     curve: CurveRecord | None
     varying: LocalRecord | None = Field(alias="local")
+    description: tuple[VariableRecord, ...] | None = None
+    """One for each variable of the plan's models, for Table 1. Since version 2."""
+    calibration: Matrix | None = None
+    """For up to 40 groups of at least 10 rows with similar predictions: the weight, and the sums of
+    the response, the prediction, its variance and its squared error. Since version 2."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        require(
+            self.calibration is None or self.calibration.shape[1] == 5, "its sizes do not agree"
+        )
+        return self
 
 
 class CellsRecord(Record, builds=Cells):
@@ -155,9 +198,9 @@ class SandwichRecord(Record, builds=Sandwich):
     """The sums behind a robust covariance."""
 
     bread: QuadraticRecord
-    """Its gram is the Hessian."""
+    """The Hessian, as its gram."""
     meat: QuadraticRecord
-    """Its gram is the cross-products of the scores of the rows, or of the clusters."""
+    """The cross-products of the scores of the rows, or of the clusters, as its gram."""
     clusters: Count
     """The number of clusters, or 0."""
     concentration: Size
@@ -178,7 +221,7 @@ class GroupsRecord(Record):
     sd: Matrix
     """Each group's standard deviation of each column."""
     correlation: Matrix
-    """The columns' correlation within groups."""
+    """The columns' correlation matrix within groups."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -206,7 +249,7 @@ class SketchRecord(Record, builds=Sketch):
     expansions: Annotated[tuple[QuadraticRecord, ...], Field(min_length=1)]
     """The exact sums at the anchors."""
     groups: Annotated[tuple[GroupsRecord, ...], Field(min_length=1)]
-    """The groups, by partition."""
+    """Each partition's rows in small groups. The matrices' last column is the offset."""
     apart: Flag
     """Whether there is one expansion for each partition, as varying terms need."""
 

@@ -1,0 +1,83 @@
+"""The rows that a site's answer rests on: those of the subset that are complete in every model."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from modac.design.recipe import Recipe
+from modac.errors import DataError
+from modac.glm import Array
+
+
+class Choice(NamedTuple):
+    """One frame's rows that are not known to lie outside the subset, and their `positions`.
+
+    `is_complete` marks those that the models use, and `counts` is the number of observations that
+    each of these stands for.
+    """
+
+    frame: pd.DataFrame
+    positions: Array
+    is_complete: Array
+    counts: Array
+
+
+@dataclass(frozen=True)
+class Eligible:
+    """The frames' rows that are not known to lie outside the subset.
+
+    `member` gives 1 for the rows inside, 0 for those outside, and -1 where that is not known.
+    Iterating gives the rows inside.
+    """
+
+    frames: Iterable[pd.DataFrame]
+    member: Callable[[pd.DataFrame], Array] | None = None
+
+    def parts(self) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
+        """Each frame with its rows' positions, and the mask of those known to be inside."""
+        top = 0
+        for frame in filter(len, self.frames):
+            found = self.member(frame) if self.member else np.ones(len(frame))
+            positions, top = top + np.flatnonzero(found), top + len(frame)
+            yield frame if found.all() else frame[found != 0], positions, found[found != 0] > 0
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        return (frame if known.all() else frame[known] for frame, _, known in self.parts())
+
+
+@dataclass(frozen=True)
+class ChosenRows:
+    """Iterating gives frames of the complete rows, so that every model sees the same."""
+
+    eligible: Eligible
+    recipes: Sequence[Recipe]
+
+    @cached_property
+    def _marks(self) -> list[tuple[Array, Array]]:
+        found = []
+        for frame, _, is_complete in self.eligible.parts():
+            if not is_complete.all() and self.recipes[0].missing == "raise":
+                raise DataError("a column of the subset has a missing value. Fill it in.")
+            counts = np.zeros(len(frame))
+            for recipe in self.recipes if is_complete.any() else ():
+                places = np.flatnonzero(is_complete)
+                rows, keep = replace(recipe, groups=()).build(frame.iloc[places])
+                is_complete[places[~keep]], counts[places[keep]] = False, rows.counts
+            found.append((is_complete, counts[is_complete]))
+        return found
+
+    @property
+    def dropped(self) -> int:
+        return sum(int((~is_complete).sum()) for is_complete, _ in self._marks)
+
+    def choices(self) -> Iterator[Choice]:
+        for marks, (frame, positions, _) in zip(self._marks, self.eligible.parts(), strict=True):
+            yield Choice(frame, positions, *marks)
+
+    def __iter__(self) -> Iterator[pd.DataFrame]:
+        for one in self.choices():
+            yield one.frame if one.is_complete.all() else one.frame[one.is_complete]

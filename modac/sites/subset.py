@@ -1,0 +1,76 @@
+"""A plan's subset: one condition on the rows, held to the allow-list."""
+
+import ast
+import functools
+import re
+from collections.abc import Hashable, Sequence
+
+from modac.design.design import Design
+from modac.design.factor import Factor
+from modac.design.formula import Formula
+from modac.design.learn import Scanner
+from modac.design.scope import resolve
+from modac.design.vetting import MAX_LENGTH, vet
+from modac.errors import FormulaError
+from modac.sites.chosen import Eligible
+from modac.sites.local import LocalData, own_inputs
+from modac.sources.opening import naming
+
+_SIGNS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|(&&?)|(\|\|?)|!(?!=)""")
+
+
+class _RowByRow(ast.NodeTransformer):
+    """Python's words of logic work on one truth value. Write them as operations on columns."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        return functools.reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
+        sign = ast.Invert() if isinstance(node.op, ast.Not) else node.op
+        return ast.UnaryOp(sign, self.visit(node.operand))
+
+    def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        sides, parts = [self.visit(side) for side in (node.left, *node.comparators)], []
+        for left, sign, right in zip(sides, node.ops, sides[1:], strict=False):
+            part: ast.expr = ast.Compare(left, [sign], [right])
+            if isinstance(sign, ast.In | ast.NotIn):
+                part = ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right], [])
+            parts.append(ast.UnaryOp(ast.Invert(), part) if isinstance(sign, ast.NotIn) else part)
+        return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), parts)
+
+
+def condition(text: object) -> str:
+    """The subset as an expression of a formula. As in R, ``&`` binds less than a comparison."""
+    if not isinstance(text, str) or len(text) > MAX_LENGTH:
+        raise FormulaError("A plan's subset must be a condition as text, such as 'age >= 18'.")
+    words = _SIGNS.sub(lambda m: m[1] or (" and " if m[2] else " or " if m[3] else " not "), text)
+    try:
+        code = ast.unparse(_RowByRow().visit(ast.parse(words.strip(), mode="eval")))
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"Cannot read the subset {text[:80]!r}. Write it as in \"age >= 18 & sex == 'f'\"."
+        ) from None
+    vet(code)
+    return code
+
+
+def open_subset(code: str | None, local: LocalData, columns: Sequence[Hashable]) -> Eligible:
+    """The site's rows that meet the `condition`, with these columns."""
+    if code is None:
+        return Eligible(local.frames(columns))
+    with naming(local.pieces):
+        scope = resolve([code], local.pieces.columns, {}).restrict()
+    formula = Formula(code, (code,), ())
+    frames = local.frames(list(dict.fromkeys([*columns, *scope.columns])))
+    inputs = own_inputs(formula, scope, frames)
+    scanner = Scanner((code,), scope, {}, inputs=inputs)
+    seen = (scanner(None, frame).sightings.get(code) for frame in frames)
+    first = next(filter(None, seen), None)
+    if scanner.unlearned or (first and (first.width or not set(first.counts) <= {False, True})):
+        raise FormulaError(
+            f"The subset {code!r} must be true or false for each row by itself, as 'age >= 18' is."
+        )
+    factor = Factor(code, levels=(False, True), inputs=inputs.get(code, {}))
+    design = Design(formula, scope, {code: factor}, {})
+    return Eligible(frames, lambda frame: design.encode(frame, [code])[code])
