@@ -27,7 +27,10 @@ def site_measures(model: PartitionModel, point: Array, phi: float, partition: Pa
 
 
 def with_measures(fit: Fit, metadata: Sequence[SiteMetadata]) -> Fit:
-    """A converged round's sums are within 0.001 standard errors of the estimate, and so exact."""
+    """A converged round's sums are taken within 0.001 standard errors of the estimate.
+
+    The quadratic carries the deviance and the likelihood over that step. Pearson's statistic stays.
+    """
     agenda, sent = metadata[0].study_round.agenda, [site.measures for site in metadata]
     if not (agenda and fit.convergence.converged) or any(sums is None for sums in sent):
         return fit

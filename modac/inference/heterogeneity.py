@@ -63,9 +63,10 @@ class Heterogeneity:
         )
 
     def _headline(self) -> str:
+        p = f"= {self.pvalue:.3g}" if self.pvalue else "< 1e-300"
         return (
             f"Heterogeneity over {len(self.partitions)} partitions: Q = {self.statistic:.2f}, "
-            f"df = {self.df}, p = {self.pvalue:.3g}, I² = {self.i2:.0%}"
+            f"df = {self.df}, p {p}, I² = {self.i2:.0%}"
         )
 
     def _tables(self) -> list[tuple[str, pd.DataFrame]]:

@@ -180,6 +180,8 @@ def _units(own: Variable, rows: int, others: _Others) -> str | None:
     # Other units scale the mean and the SD alike; other patients seldom do.
     noise, by_sd = 1 / np.sqrt(rows), np.log(own.sd / sd)
     is_scaled = abs(by_sd) > max(np.log(4), 4 * np.hypot(_spread(np.log(sds)), noise))
+    if _spread(means) > sd:  # a column such as latitude, in which no two sites are alike
+        is_shifted, is_scaled = gap > 10 * _spread(means), False
     if (means * mean > 0).all() and abs(mean) > sd / 2:
         with np.errstate(all="ignore"):
             by_mean = np.log(own.mean / mean)

@@ -59,7 +59,7 @@ class _Tally:
             return False
         if count == 1 and values[0] == 0:  # in a measure that is otherwise well above it
             is_measure = len(ends) == 2 * self.depth and self.mean + shift > 3 * sd
-            return is_measure and is_spike and gap > 2 * sd
+            return is_measure and is_spike and gap > 1.5 * sd
         if not all(map(_reads_as_code, values)):
             return False
         if abs(values[0]) >= 77:

@@ -105,8 +105,31 @@ def mixed_study(folder):
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
 
 
+def whole_analysis(folder):
+    """The last round of a study with two models, a subset and an estimated alpha."""
+    folder.mkdir(exist_ok=True)
+    options = {"levels": {"Eth": ["A", "N"]}, "also": "Days ~ 1", "subset": "Age != 'F0'"}
+    plan = sites.plan("Days ~ Eth", family="negative_binomial", **options)
+    pieces = dict(iter(datasets.absences().groupby("Sex")))
+    for _ in range(7):
+        plan.save(folder / "plan.json")
+        summaries = [sites.site(plan, rows, name=name) for name, rows in pieces.items()]
+        plan = sites.next_plan(summaries)
+    for summary in summaries:
+        summary.save(folder / f"summary-{summary.label}.json")
+    sites.combine(summaries).save(folder / "results.json")
+    expected = [analysis_numbers(one) for one in sites.combine_all(summaries).values()]
+    (folder / "expected.json").write_text(json.dumps(expected, indent=1))
+
+
+def analysis_numbers(results):
+    numbers = [*results.params, results.family.alpha, results.llf, *results.table1.iloc[0]]
+    return [*map(float, numbers), *results.calibration(bins=1).table.predicted]
+
+
 if __name__ == "__main__":
     main(Path(sys.argv[1]), FORMULAS[int(sys.argv[2])])
     if int(sys.argv[2]) > 1:
         further_fits(Path(sys.argv[1]))
         mixed_study(Path(sys.argv[1]) / "mixed")
+        whole_analysis(Path(sys.argv[1]) / "analysis")

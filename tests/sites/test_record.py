@@ -26,7 +26,7 @@ CRUDE, ADJUSTED = sites.plan("gaussian ~ x"), sites.plan("gaussian ~ x + z")
         "exp(-c)",
         "x:I(c + 1)",
         "I(x + c)",
-        "bs(c, df=3, lower_bound=-9, upper_bound=30)",
+        "bs(c, knots=[], lower_bound=-9, upper_bound=30)",
     ],
 )
 def test_no_transform_hides_a_rare_value(data, term, rows, values):

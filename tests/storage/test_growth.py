@@ -10,6 +10,7 @@ import tarfile
 from pathlib import Path
 
 import jsonschema
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -17,6 +18,7 @@ from modac import ConfidenceDensity, DistributedGLMResults, sites
 from modac.errors import ModacWarning
 from tests import datasets
 from tests.helpers import assert_close_to, pooled
+from tests.samples.make import analysis_numbers
 
 ROOT = Path(__file__).parents[2]
 V1 = ROOT / "tests" / "samples" / "v1"
@@ -75,6 +77,19 @@ def test_a_mixed_study_and_an_external_estimate_of_version_2_open():
     )
     assert_allclose(again.mean, ConfidenceDensity.load(sent).mean)
     assert_allclose(ConfidenceDensity.load(folder / "external.json").cov, expected["external"])
+
+
+def test_a_whole_analysis_of_version_2_opens():
+    folder = V1.with_name("v2") / "analysis"
+    expected = json.loads((folder / "expected.json").read_text())
+    rows = datasets.absences().query("Sex == 'F'")
+    for first in (folder / "summary-F.json", sites.site(folder / "plan.json", rows, name="F")):
+        models = sites.combine_all([first, folder / "summary-M.json"])
+        assert_allclose(
+            np.hstack(list(map(analysis_numbers, models.values()))), np.hstack(expected)
+        )
+    stored = DistributedGLMResults.load(folder / "results.json")
+    assert_allclose(analysis_numbers(stored)[:-1], expected[0][:-1])
 
 
 def test_what_an_upgraded_party_sends_is_still_version_1(tmp_path):
