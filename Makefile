@@ -1,19 +1,34 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint
+.PHONY: demo test quick lint docs oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/modac demo
 
 test: $(VENV)/.tested
-	$(BIN)/python -m pytest
+	$(PYTEST)
+
+quick: $(VENV)/.tested
+	$(PYTEST) $(QUICK)
 
 lint: $(VENV)/.tested
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy modac
+
+docs: $(VENV)/.documented
+	$(BIN)/sphinx-build --fail-on-warning --fresh-env --quiet docs docs/_build/html
+
+# Every lower bound in pyproject.toml becomes a pin.
+oldest:
+	$(PYTHON) -m venv .venv-oldest
+	grep -oE '[a-z-]+(\[[a-z,]+\])?>=[0-9.]+' pyproject.toml | sed 's/\[.*\]//; s/>=/==/' > .venv-oldest/pins
+	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/pins --editable '.[test]'
+	touch .venv-oldest/.tested
+	$(MAKE) test VENV=.venv-oldest
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "modac needs Python 3.11 or later: make PYTHON=python3.11")'
@@ -25,4 +40,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.tested: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[test]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.documented: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[docs]'
 	touch $@ $(VENV)/.installed

@@ -1,8 +1,8 @@
 """Reproduce the paper's simulations: ``python -m benchmarks.paper``.
 
 Each finished fit is appended to benchmarks/runs/paper.jsonl, so the command resumes where it
-stopped. It ends by writing the averages to benchmarks/results/paper.csv and printing the tables.
-Cells that were not run keep their rows in that file.
+stopped. It ends by writing the averages to benchmarks/results/paper.csv and the docs' figure
+and table. Cells that were not run keep their rows in that file.
 """
 
 import argparse

@@ -1,13 +1,12 @@
 """Our simulation's averages beside the paper's figures (Tang, Zhou and Song, 2020)."""
 
-from pathlib import Path
+import itertools
 
-import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 
-from benchmarks.reporting import publish
+from benchmarks.reporting import DOCS, RESULTS, publish
 
-RESULTS = Path(__file__).parent / "results" / "paper.csv"
 RHOS = (0.0, 0.3, 0.5, 0.8)
 NAMES = {"gaussian": "linear", "binomial": "logistic", "poisson": "Poisson"}
 N = None
@@ -24,9 +23,6 @@ COLUMNS = [
     ("MODAC", 25),
     ("MODAC", 100),
 ]
-# Our rows, each with its place in COLUMNS. The paper's MV rows stand beside both forms of voting.
-ROWS = [*enumerate(COLUMNS), (9, ("default", 25)), (10, ("default", 100))]
-ROWS[6:6] = [(4, ("MV unshrunk", 25)), (5, ("MV unshrunk", 100))]
 TABLE_1 = {
     "gaussian": {
         "sensitivity": [1] * 9,
@@ -88,100 +84,76 @@ ZEROS = {
 KEYS = ["family", "rho", "method", "K"]
 
 
+def printed():
+    """The paper's figures, by cell and measure. Its MV rows stand beside both forms of voting."""
+    found = {}
+    for measure, figures in (("coverage_signal", SIGNALS), ("coverage_zero", ZEROS)):
+        for (family, count), values in figures.items():
+            cells = itertools.product(("MODAC", "META"), RHOS)
+            for (method, rho), value in zip(cells, values, strict=True):
+                found[family, rho, method, count, measure] = value
+    for family, table in TABLE_1.items():
+        for measure, values in table.items():
+            for (method, count), value in zip(COLUMNS, values, strict=True):
+                for name in [method, *["MV unshrunk"] * (method == "MV")]:
+                    found[family, 0.8, name, count, measure] = value
+    return pd.Series(found, dtype=float).unstack().rename_axis(KEYS).add_suffix("_paper")
+
+
 def report(records):
     groups = records.drop(columns="replication").groupby(KEYS)
     fresh = groups.mean().join(groups.sem(), rsuffix="_error").assign(replications=groups.size())
-    stored = pd.read_csv(RESULTS, index_col=KEYS)
+    stored = pd.read_csv(RESULTS / "paper.csv", index_col=KEYS)[fresh.columns]
     means = pd.concat([stored.drop(fresh.index, errors="ignore"), fresh]).sort_index()
-    means.to_csv(RESULTS, float_format="%.5g")
-    counts = means["replications"]
+    means = means.join(printed())
+    means.to_csv(RESULTS / "paper.csv", float_format="%.5g")
+    _publish_table(means)
+    _draw(means).savefig(DOCS / "images" / "coverage.png", dpi=130, metadata={"Software": None})
+    _check_default(records)
 
-    def cell(key, measure, paper=None):
-        if key not in means.index or np.isnan(means.loc[key, measure]):
-            return ""
-        mean, error = means.loc[key, measure], means.loc[key, f"{measure}_error"]
-        digits = 0 if mean > 20 else 3
-        return f"{mean:.{digits}f} ± {error:.{digits}f}" + (
-            "" if paper is None else f" ({paper:.2f})"
-        )
 
-    for family, paper in TABLE_1.items():
-        rows = [
-            [f"{method}, K={count}", counts.get((family, 0.8, method, count), 0)]
-            + [cell((family, 0.8, method, count), m, [*paper[m], N, N][index]) for m in paper]
-            for index, (method, count) in ROWS
-        ]
-        header = [
-            "sensitivity",
-            "specificity",
-            *(
-                f"{m}, {s}"
-                for m in ("100 MSE", "abs. bias", "coverage")
-                for s in ("signals", "zeros")
-            ),
-            "SE, signals",
-        ]
-        publish("paper.md", f"table 1 {family}", ["method", "runs", *header], rows)
+def _publish_table(means):
+    def cell(family, method, count, measure):
+        row = means.loc[family, 0.8, method, count]
+        ours, error, paper = (row[measure + part] for part in ("", "_error", "_paper"))
+        digits = 0 if ours > 20 else 2
+        text = f"{ours:.{digits}f} ± {error:.{digits}f}" * pd.notna(ours)
+        return text + f" ({paper:.{digits}f})" * pd.notna(paper)
 
-    for measure, figures in (("coverage_signal", SIGNALS), ("coverage_zero", ZEROS)):
-        rows = []
-        for method, start in (("MODAC", 0), ("META", 4)):
-            for (family, count), paper in figures.items():
-                cells = [
-                    cell((family, rho, method, count), measure, paper[start + i])
-                    for i, rho in enumerate(RHOS)
-                ]
-                rows.append([method, NAMES[family], count, *cells])
-        rows += [
-            ["CMLE", NAMES[f], 1, *(cell((f, rho, "CMLE", 1), measure) for rho in RHOS)]
-            for f in NAMES
-        ]
-        publish(
-            "paper.md",
-            measure,
-            ["method", "family", "K", *(f"rho = {rho:g}" for rho in RHOS)],
-            rows,
-        )
-
-    if {"default", "CMLE"} <= set(records.method):
-        _publish_gaps(records)
-
-    fits = [("CMLE", 1), ("default", 50), ("MODAC", 10), ("MODAC", 50), ("META", 50)]
+    fits = [("CMLE", 1), ("MODAC", 25), ("MODAC", 100), ("META", 25), ("META", 100)]
+    fits += [("MV", 100), ("MV unshrunk", 100)]
+    columns = [*((family, "coverage_signal") for family in NAMES), ("binomial", "mse_signal")]
     rows = [
-        [
-            NAMES[family],
-            f"{rho:g}",
-            f"{method}, K={count}",
-            *(cell((family, rho, method, count), m) for m in ("size_zero", "size_signal", "power")),
-        ]
-        for family, rho in (
-            ("gaussian", 0.8),
-            ("binomial", 0.8),
-            ("binomial", 0.0),
-            ("poisson", 0.8),
-            ("poisson", 0.0),
-        )
+        [f"{method}, K = {count}", *(cell(family, method, count, m) for family, m in columns)]
         for method, count in fits
     ]
-    publish(
-        "paper.md",
-        "wald",
-        ["family", "rho", "method", "size, 10 zeros", "size, the 10 signals", "power"],
-        rows,
-    )
+    header = ["method", *(f"coverage, {name}" for name in NAMES.values()), "100 MSE, logistic"]
+    publish("paper.md", "table 1", header, rows)
 
 
-def _publish_gaps(records):
+def _draw(means):
+    figure = Figure((9, 3.3), layout="constrained")
+    axes = figure.subplots(1, 3, sharey=True)
+    styles = {"default": "C2", "MODAC": "C0", "META": "C1"}
+    for ax, (family, name) in zip(axes, NAMES.items(), strict=True):
+        ax.axhline(0.95, color="0.6", linewidth=0.8, linestyle=":")
+        for (method, color), shift in zip(styles.items(), (-0.015, 0, 0.015), strict=True):
+            rows = means.xs((family, method, 25), level=["family", "method", "K"])
+            x, y = rows.index + shift, rows.coverage_signal
+            ax.errorbar(x, y, rows.coverage_signal_error, color=color, marker=".", label=method)
+            ax.plot(x, rows.coverage_signal_paper, "o", color=color, fillstyle="none", markersize=9)
+        ax.set(title=name[0].upper() + name[1:], xlabel="Correlation of the columns", xticks=RHOS)
+        ax.spines[["top", "right"]].set_visible(False)
+    axes[0].plot([], "o", color="0.3", fillstyle="none", markersize=9, label="in the paper")
+    axes[0].set_ylabel("Coverage of the signals")
+    axes[0].legend(frameon=False, loc="lower left")
+    return figure
+
+
+def _check_default(records):
+    """The docs say that the default fit covers as the pooled MLE does, on the same data."""
     default, pooled = (records[records.method == method] for method in ("default", "CMLE"))
     paired = default.merge(pooled, on=["family", "rho", "replication"], suffixes=("", "_pooled"))
-    gaps = paired.assign(
-        **{m: paired[m] - paired[f"{m}_pooled"] for m in ("coverage_signal", "coverage_zero")}
-    ).groupby(KEYS)
-    worst = gaps[["coverage_signal", "coverage_zero"]].mean().abs().max()
-    row = [gaps.ngroups, len(paired), *(f"{gap:.4f}" for gap in worst)]
-    publish(
-        "paper.md",
-        "default",
-        ["cells", "fits", "largest gap in coverage, signals", "zeros"],
-        [row],
-    )
+    for measure in ("coverage_signal", "coverage_zero"):
+        gaps = paired.assign(gap=paired[measure] - paired[f"{measure}_pooled"]).groupby(KEYS).gap
+        assert (gaps.mean().abs() < 0.001).all(), measure

@@ -6,6 +6,7 @@ import time
 from pathlib import Path
 
 DOCS = Path(__file__).parents[1] / "docs"
+RESULTS = Path(__file__).parent / "results"
 
 
 def timed(function, repeats=1):

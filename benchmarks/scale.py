@@ -123,43 +123,10 @@ def engines(folder):
     publish(PAGE, "engines", header, table)
 
 
-def agreement():
-    """The test suite holds every source to 1e-8; this shows how close they come."""
-    import dask.dataframe as dd
-    import pandas as pd
-
-    data = simulate(30_000, 10, seed=1)[0].assign(site=np.arange(30_000) % 7)
-    formula = "y ~ " + " + ".join(NAMES[:10])
-
-    def params(source):
-        return (
-            DistributedGLM.from_formula(formula, source, "binomial", partitions="site")
-            .fit(rounds=1)
-            .params
-        )
-
-    with tempfile.TemporaryDirectory() as folder:
-        sources = {
-            "function": lambda: iter([data[:9000], data[9000:]]),
-            "Dask": dd.from_pandas(data, npartitions=4),
-        }
-        for ending, save in (
-            ("parquet", pd.DataFrame.to_parquet),
-            ("csv", pd.DataFrame.to_csv),
-            ("dta", pd.DataFrame.to_stata),
-        ):
-            sources[ending] = f"{folder}/data.{ending}"
-            save(data, sources[ending])
-        gaps = [f"{np.abs(params(source) - params(data)).max():.0e}" for source in sources.values()]
-    publish(PAGE, "agreement", list(sources), [gaps])
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", default=["agreement", "engines"])
     parser.add_argument("--folder", help="keep the Parquet files here")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
-        for part in arguments.only:
-            agreement() if part == "agreement" else engines(arguments.folder or scratch)
+        engines(arguments.folder or scratch)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from modac.results import DistributedGLMResults
     from modac.simulation import simulate
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "ConfidenceDensity",
     "DistributedGLM",

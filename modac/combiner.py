@@ -59,6 +59,14 @@ def combine(
     -------
     DistributedGLMResults
         Without `contrast` and `random`, the same estimates as ``fit(rounds=1)``.
+
+    Examples
+    --------
+    >>> import modac
+    >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+    >>> model = modac.DistributedGLM.from_formula("y ~ .", data, "binomial", partitions=4)
+    >>> modac.combine(model.confidence_densities()).params.round(1).to_dict()
+    {'Intercept': -0.1, 'x1': 0.1, 'x2': 0.3, 'x3': 0.2}
     """
     if isinstance(densities, ConfidenceDensity):
         densities = [densities]

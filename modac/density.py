@@ -63,6 +63,15 @@ class ConfidenceDensity:
         The coefficients' names.
     label : hashable
         The partition's label.
+
+    Examples
+    --------
+    >>> import modac
+    >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+    >>> model = modac.DistributedGLM.from_formula("y ~ .", data, "binomial", partitions=4)
+    >>> density = model.confidence_densities()[0]
+    >>> density.nobs, density.names
+    (500, ['Intercept', 'x1', 'x2', 'x3'])
     """
 
     _spec: Spec
@@ -152,6 +161,14 @@ class ConfidenceDensity:
         Returns
         -------
         ConfidenceDensity
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> data = sm.datasets.spector.load_pandas().data
+        >>> fit = sm.Logit.from_formula("GRADE ~ GPA", data).fit(disp=False)
+        >>> ConfidenceDensity.from_results(fit, label="north").mean.round(2).to_dict()
+        {'Intercept': -9.7, 'GPA': 2.84}
         """
         found = read_results(results)
         own = getattr(results, "_spec", None)

@@ -4,6 +4,7 @@ import ast
 import collections
 import contextlib
 import doctest
+import importlib
 import inspect
 import io
 import os
@@ -37,19 +38,38 @@ def test_examples_print_what_they_show(page, tmp_path, monkeypatch):
     assert doctest.DocTestRunner(optionflags=FLAGS).run(test).failed == 0
 
 
-def test_docstring_examples():
-    for module in (modac.DistributedGLM, modac.ConfidenceDensity, modac.simulate):
-        outcome = doctest.testmod(inspect.getmodule(module), optionflags=FLAGS)
-        assert (outcome.failed, outcome.attempted > 0) == (0, True)
+@pytest.mark.parametrize(
+    "path",
+    [p for p in sorted((ROOT / "modac").rglob("*.py")) if ">>> " in p.read_text("utf-8")],
+    ids=lambda p: f"{p.parent.name}/{p.name}",
+)
+def test_docstring_examples(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    module = importlib.import_module(".".join(path.relative_to(ROOT).with_suffix("").parts))
+    outcome = doctest.testmod(module, optionflags=FLAGS)
+    assert (outcome.failed, outcome.attempted > 0) == (0, True)
+
+
+def test_the_papers_equations_lead_to_functions():
+    text = (ROOT / "docs" / "mathematics.md").read_text("utf-8")
+    names = re.findall(r"\| `([\w.]+)\.(\w+)` \|$", text, re.MULTILINE)
+    assert len(names) == 12
+    for module, name in names:
+        assert callable(getattr(importlib.import_module(f"modac.{module}"), name))
+
+
+def test_the_version_is_the_same_everywhere():
+    assert f"\nversion: {modac.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {modac.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 def test_the_readme_renders_and_links_lead_somewhere():
     with contextlib.redirect_stderr(io.StringIO()) as problems:
         docutils.core.publish_doctree(PAGES[0].read_text("utf-8"))
     assert problems.getvalue() == ""
-    for page in PAGES:
+    for page in (*PAGES, ROOT / "CONTRIBUTING.md"):
         for target in re.findall(
-            r"(?:\]\(|<)([\w./-]+\.(?:md|ipynb|json))", page.read_text("utf-8")
+            r"(?:\]\(|<)([\w./-]+\.(?:md|rst|png|ipynb|json))", page.read_text("utf-8")
         ):
             assert (page.parent / target).exists(), (page.name, target)
     assert all(f"docs/{page.name}" in PAGES[0].read_text("utf-8") for page in PAGES[1:])
@@ -67,30 +87,9 @@ def test_notebooks_have_outputs_and_run(path):
 
 # Each may import only those before it, so no two can import each other.
 LAYERS = [
-    *(
-        "errors",
-        "glm",
-        "lasso",
-        "curvature",
-        "method",
-        "mixed",
-        "tables",
-        "design",
-        "sources",
-        "fitting",
-    ),
-    *(
-        "inference",
-        "storage",
-        "results",
-        "density",
-        "matching",
-        "combiner",
-        "model",
-        "sites",
-        "simulation",
-    ),
-    *("__init__", "cli", "__main__"),
+    *("errors", "glm", "lasso", "curvature", "method", "mixed", "tables", "design", "sources"),
+    *("fitting", "inference", "storage", "results", "density", "matching", "combiner", "model"),
+    *("sites", "simulation", "__init__", "cli", "__main__"),
 ]
 SOURCES = {
     path.relative_to(ROOT / "modac"): ast.parse(path.read_text("utf-8"))

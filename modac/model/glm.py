@@ -167,6 +167,16 @@ class DistributedGLM(Restricted):
         Returns
         -------
         DistributedGLM
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> data = sm.datasets.fair.load_pandas().data
+        >>> model = DistributedGLM.from_formula(
+        ...     "I(affairs > 0) ~ age + C(children > 0)", data, "binomial", partitions="occupation"
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'C(children > 0)[T.True]', 'age']
         """
         chosen, missing = _family(family), check_missing(missing)
         roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
@@ -313,6 +323,16 @@ class DistributedGLM(Restricted):
         -----
         AliasWarning, SeparationWarning, ConvergenceWarning, PrecisionWarning
             Each names the terms or partitions concerned.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> model = modac.DistributedGLM.from_formula("y ~ .", data, "binomial", partitions=4)
+        >>> model.fit().params.round(2).to_dict()
+        {'Intercept': -0.07, 'x1': 0.1, 'x2': 0.3, 'x3': 0.2}
+        >>> model.fit(rounds=1).converged
+        False
         """
         problem = self._problem(locals())
         return self._wrapped((fit_mixed if problem.spec.random else fitting.fit)(problem), problem)
@@ -352,6 +372,14 @@ class DistributedGLM(Restricted):
         -------
         list of ConfidenceDensity
             One for each partition, empty ones too.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> model = modac.DistributedGLM.from_formula("y ~ .", data, "binomial", partitions=4)
+        >>> [density.nobs for density in model.confidence_densities()]
+        [500, 500, 500, 500]
         """
         if self._spec.free_alpha:
             raise OptionError("Densities need a fixed alpha, as in NegativeBinomial(alpha=0.5).")

@@ -65,6 +65,14 @@ class Analysis(Measures):
             By term: df, statistic, pvalue, and the deviance without it. The statistic is
             chi-squared, or F where the dispersion is estimated; ``attrs["distribution"]`` says
             which.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> results.drop1().statistic.round(1).to_dict()
+        {'x1': 1.5, 'x2': 12.0, 'x3': 5.1}
         """
         return likelihood_ratio.drop1(self._as_fitted("drop1"), terms)
 
@@ -150,6 +158,15 @@ class Analysis(Measures):
             By variable or level: estimate, se (by the delta method), statistic, pvalue, lower and
             upper; joint_statistic, joint_df and joint_pvalue, which test all of the variable's rows
             together; and the variable and contrast.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> results.marginal_effects("x1")[["estimate", "se"]].round(3)
+            estimate    se
+        x1     0.024  0.02
         """
         return variable_effects(self._estimate, self._problem, variables, alpha)
 
@@ -220,6 +237,14 @@ class Analysis(Measures):
         -------
         Calibration
             With a `table`, the `auc` and `brier` score of a binomial model, and a `plot`.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> round(results.calibration().auc, 2)
+        0.65
         """
         estimate, spec = self._estimate, self._spec.forgetting_absent()
         roles = dict(zip(ROLES, (offset, exposure, freq_weights, var_weights), strict=True))

@@ -88,6 +88,14 @@ class Hypotheses(ResultsBase):
         Returns
         -------
         statsmodels ContrastResults
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> round(float(results.wald_test("x1 = x2, x3 = 0").statistic), 2)
+        6.75
         """
         contrasts = untested_removed(self._estimate, testable(self._estimate, r_matrix))
         if not len(contrasts.matrix):

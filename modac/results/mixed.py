@@ -35,6 +35,16 @@ class MixedResults(DistributedGLMResults):
     """`DistributedGLMResults` of a fit or a combination with random terms.
 
     `params` and all their tests are about the mean coefficients, allowing for the effects.
+
+    Examples
+    --------
+    >>> import statsmodels.api as sm
+    >>> from modac import DistributedGLM
+    >>> firms = sm.datasets.grunfeld.load_pandas().data
+    >>> model = DistributedGLM.from_formula("log(invest) ~ log(value) + (1 | firm)", firms)
+    >>> model.fit().cov_re.round(2)
+               Intercept
+    Intercept       0.46
     """
 
     @property

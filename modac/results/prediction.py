@@ -96,6 +96,14 @@ class Predictions(ResultsBase):
         ------
         DataError
             If a factor has a level that the fit did not see.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> results.predict(data.head(3)).round(2).tolist()
+        [0.47, 0.66, 0.63]
         """
         which = one_of("which", which, ("mean", "linear", "var_unscaled"))
         if is_bulk(exog, offset, exposure):

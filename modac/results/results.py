@@ -55,6 +55,14 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
     df_model, df_resid : float
     constraints, k_constr
         After `fit_constrained`, the constraints and their number.
+
+    Examples
+    --------
+    >>> import modac
+    >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+    >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+    >>> results.bse.round(3).to_dict()
+    {'Intercept': 0.046, 'x1': 0.087, 'x2': 0.086, 'x3': 0.087}
     """
 
     def conf_region(self, contrast: Any, alpha: float = 0.05) -> ConfidenceRegion:
@@ -70,6 +78,14 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         Returns
         -------
         ConfidenceRegion
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> results.conf_region(["x1", "x2"]).contains([0, 0])
+        False
         """
         return conf_region(self._estimate, contrast, alpha)
 
@@ -96,6 +112,16 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         -------
         DataFrame
             With columns estimate, se, statistic, pvalue, pvalue_adjusted, lower and upper.
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
+        >>> results.simultaneous(["x1", "x2"])[["lower", "upper"]].round(2)
+            lower  upper
+        x1  -0.09   0.30
+        x2   0.11   0.49
         """
         return simultaneous(self._estimate, contrast, method, alpha, seed)
 
@@ -109,6 +135,14 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         Returns
         -------
         Heterogeneity
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> model = modac.DistributedGLM.from_formula("y ~ .", data, "binomial", partitions=4)
+        >>> round(float(model.fit().heterogeneity().pvalue), 2)
+        0.52
         """
         return heterogeneity(self._plain, self._comparisons("heterogeneity"))
 
@@ -146,6 +180,14 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         Returns
         -------
         DistributedGLMResults
+
+        Examples
+        --------
+        >>> import modac
+        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
+        >>> results = modac.DistributedGLM.from_formula("y ~ .", data[:1500], "binomial").fit()
+        >>> results.update(data[1500:]).nobs
+        2000
         """
         roles = dict(zip(ROLES, (offset, exposure, freq_weights, var_weights), strict=True))
         arguments = new_data, partitions, roles, file_options, n_jobs, progress

@@ -81,6 +81,14 @@ def site(
     ------
     DisclosureError
         If a check fails.
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> plan = sites.plan("y ~ x1 + x2", family="binomial")
+    >>> sites.site(plan, data, name="north").nobs
+    2000
     """
     checks = Checks(min_count, max_ratio, strict)
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)

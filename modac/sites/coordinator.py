@@ -72,6 +72,15 @@ def combine(summaries: SiteSummaries) -> DistributedGLMResultsWrapper:
     ModacWarning
         Naming the sites that are missing, new or nearly the same, and the site and column where
         units, codes or losses of rows differ from the others'.
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> plan = sites.plan("y ~ x1 + x2", family="binomial")
+    >>> sent = [sites.site(plan, data[k::2], name=f"site {k}") for k in (0, 1)]
+    >>> sites.combine(sent).params.round(1).to_dict()
+    {'Intercept': -0.1, 'x1': 0.2, 'x2': 0.4}
     """
     return wrap(Exchange(summaries).estimate)
 
@@ -87,6 +96,15 @@ def combine_all(summaries: SiteSummaries) -> dict[str, DistributedGLMResultsWrap
     -------
     dict
         The results by formula, in the plan's order.
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> plan = sites.plan("y ~ x1 + x2", family="binomial", also="y ~ x1")
+    >>> sent = [sites.site(plan, data[k::2], name=f"site {k}") for k in (0, 1)]
+    >>> list(sites.combine_all(sent))
+    ['y ~ x1 + x2', 'y ~ x1']
     """
     return Exchange(summaries).results
 
@@ -102,6 +120,15 @@ def next_plan(summaries: SiteSummaries) -> Plan:
     Returns
     -------
     Plan
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> plan = sites.plan("y ~ x1 + x2", family="binomial")
+    >>> sent = [sites.site(plan, data[k::2], name=f"site {k}") for k in (0, 1)]
+    >>> sites.next_plan(sent).round
+    2
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ModacWarning)  # `combine` gives them

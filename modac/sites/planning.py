@@ -197,6 +197,12 @@ def plan(
     Returns
     -------
     Plan
+
+    Examples
+    --------
+    >>> from modac import sites
+    >>> sites.plan("died ~ age + sex", family="binomial", levels={"sex": ["f", "m"]}).names
+    ['Intercept', 'sex[T.m]', 'age']
     """
     arguments = {**locals(), "rounds": 1}
     given, texts = read_scans(scans), [formula, *as_formulas(also)]

@@ -46,6 +46,14 @@ def report(summaries: SiteSummaries, path: str | os.PathLike[str]) -> None:
     summaries : list of ConfidenceDensity or of paths
     path : str or path
         The HTML file to write. It holds its own styles and plots, and no script.
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> plan = sites.plan("y ~ x1 + x2", family="binomial")
+    >>> sent = [sites.site(plan, data[k::2], name=f"site {k}") for k in (0, 1)]
+    >>> sites.report(sent, "report.html")
     """
     write_report(Exchange(summaries), path)
 

@@ -133,6 +133,14 @@ def scan(
     ------
     DisclosureError
         If a check fails.
+
+    Examples
+    --------
+    >>> from modac import simulate, sites
+    >>> data, truth = simulate(2000, 3, nonzeros=2)
+    >>> scan = sites.scan("y ~ center(x1)", data, name="north")
+    >>> sites.plan("y ~ center(x1)", [scan], "binomial").names
+    ['Intercept', 'center(x1)']
     """
     bars, checks = take_bars(formula), Checks(min_count, max_ratio)
     is_or = bars.may_be_or and group_values(data, bars.group, file_options) == {0, 1}

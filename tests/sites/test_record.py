@@ -166,7 +166,7 @@ def test_the_notice_and_the_docs_name_every_field(data, options, tmp_path):
         assert sent <= set(re.findall(r"- `(\w+)`: ", every_field()))
         assert ("sketch:" in notice(summaries[0])) == ("sketch" in sent)
         plan = sites.next_plan(summaries)
-    assert every_field() in (Path(__file__).parents[2] / "docs" / "sites.md").read_text("utf-8")
+    assert every_field() in (Path(__file__).parents[2] / "docs" / "formats.md").read_text("utf-8")
 
 
 def test_checks_have_not_passed_after_a_warning(data, tmp_path, monkeypatch, capsys):
