@@ -21,6 +21,8 @@ def owners():
     model = DistributedGLM.from_formula("binomial ~ x + g", data, "binomial", partitions="site")
     results = model.fit()
     scan = sites.scan("binomial ~ x + g", data, name="a")
+    plan = sites.plan("binomial ~ x + g", [scan], "binomial")
+    counts = DistributedGLM.from_formula("Days ~ Eth", datasets.absences(), "negative_binomial")
     return {
         "modac": [modac],
         "errors": [errors],
@@ -33,12 +35,18 @@ def owners():
             model.fit(method="vote"),
             model.fit(rounds=1, curvature=True, varying="Intercept"),
             model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"}),
+            model.fit_constrained("x = 0"),
+            counts.fit(),
+            DistributedGLM.from_formula("binomial ~ x", iter([data]), "binomial").fit(),
+            DistributedGLM.from_formula("Reaction ~ Days + (1 | Subject)", datasets.sleep()).fit(),
+            sites.combine([sites.site(plan, data, name="a")]),
         ],
         "region": [results.conf_region("g")],
         "heterogeneity": [results.heterogeneity()],
         "margins": [results.get_margeff()],
         "scan": [scan],
-        "plan": [sites.plan("binomial ~ x + g", [scan], "binomial")],
+        "plan": [plan],
+        "calibration": [results.calibration()],
     }
 
 
