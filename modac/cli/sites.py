@@ -192,7 +192,8 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 def _combined(paths: tuple[str, ...], given: dict[str, Any]) -> tuple[Any, Any]:
     """The round of a study and its results; or no round, and the results of any densities."""
     from modac import ConfidenceDensity, combiner
-    from modac.sites.coordinator import Exchange, loose_densities
+    from modac.sites.coordinator import Exchange
+    from modac.sites.receiving import loose_densities
 
     densities = {path: ConfidenceDensity.load(path) for path in paths}
     is_asked = any(given[name] for name in ("contrast", "random", "ml", "use_t"))

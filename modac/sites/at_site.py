@@ -92,8 +92,9 @@ def site(
     """
     checks = Checks(min_count, max_ratio, strict)
     plan = plan if isinstance(plan, Plan) else Plan.load(plan)
-    (label, place), log = site_name(data, name), ReleaseLog(data, record)
+    label, place = site_name(data, name)
     local, eligible = _open(plan, data, file_options)
+    log = ReleaseLog(data, record)
     with one_blas_thread(), within(label):
         _check_one_group(plan, data, file_options)
         chosen = ChosenRows(eligible, [_recipe(one, eligible) for one in plan._models])

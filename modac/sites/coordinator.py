@@ -1,52 +1,41 @@
 """At the coordinator: from the sites' summaries to results, and to the next round's plan."""
 
-import collections
 import contextlib
 import itertools
 import os
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from modac.combiner import estimate_from
 from modac.density import ConfidenceDensity
 from modac.design.spec import Spec
 from modac.errors import (
-    FormatError,
     ModacError,
     ModacWarning,
     OptionError,
     PrecisionWarning,
-    listing,
     overheard,
     warn,
 )
 from modac.fitting.estimate import Estimate
-from modac.fitting.mixed_study import next_mixed_round
-from modac.fitting.random_effects import without_effects
-from modac.fitting.study import Member
-from modac.fitting.study_measures import alpha_step
 from modac.inference.site_checks import study_findings
 from modac.matching import checked_densities
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sites.membership import (
     Received,
-    absent_members,
     check_no_repeats,
     warn_of_changes,
     with_distinct_names,
 )
+from modac.sites.next_round import following_plan, round_advice
 from modac.sites.planning import Plan
+from modac.sites.receiving import Loader, check_one_plan, receive
 
 SiteSummaries = Iterable[ConfidenceDensity | str | os.PathLike[str]]
-_Load = Callable[[Any], ConfidenceDensity]
-# Newton's method leaves about the square of its last step, so after one this small it is done.
-_NEGLIGIBLE = 0.02
 _FEW_CLUSTERS = 30
 
 
@@ -138,16 +127,16 @@ def next_plan(summaries: SiteSummaries) -> Plan:
 class Exchange:
     """One round's summaries, checked against each other and combined."""
 
-    def __init__(self, summaries: SiteSummaries, load: _Load = ConfidenceDensity.load) -> None:
+    def __init__(self, summaries: SiteSummaries, load: Loader = ConfidenceDensity.load) -> None:
         given = (
             [summaries]
             if isinstance(summaries, str | os.PathLike | ConfidenceDensity)
             else summaries
         )
-        received = [_receive(one, load) for one in given]
+        received = [receive(one, load) for one in given]
         if not received:
             raise OptionError("combine needs at least one summary.")
-        _check_one_plan(received)
+        check_one_plan(received)
         check_no_repeats(received)
         with overheard() as renamings:
             received = with_distinct_names(received)
@@ -186,7 +175,7 @@ class Exchange:
         return self._study_round.agenda.subset if self._study_round.agenda else None
 
     def following(self) -> Plan:
-        first, *others = map(_following, self._models, self.estimates)
+        first, *others = map(following_plan, self._models, self.estimates)
         return replace(first, _also=tuple(others))
 
     def nested_tests(self) -> pd.DataFrame:
@@ -203,7 +192,7 @@ class Exchange:
 
     def advice(self) -> tuple[bool, str]:
         """Whether another round is worth it for any of the models, and why."""
-        found = list(map(_advice, self.estimates))
+        found = list(map(round_advice, self.estimates))
         pairs = itertools.permutations(self.estimates, 2)
         is_open = any(_extends(a.spec, b.spec) and not _is_done(a, b) for a, b in pairs)
         if is_open and not any(worth for worth, _ in found):
@@ -241,123 +230,3 @@ def _estimate(received: list[Received]) -> Estimate:
             PrecisionWarning,
         )
     return estimate
-
-
-def _following(received: list[Received], estimate: Estimate) -> Plan:
-    first, metadata = received[0].density, [r.metadata for r in received]
-    spec, study_round = first._spec, metadata[0].study_round
-    if first._options.method == "meta":
-        raise OptionError(
-            "method='meta' takes one round. For more, make a plan with method='modac'."
-        )
-    retreat, mixed = study_round.retreat(metadata), next_mixed_round(estimate, metadata)
-    estimate = without_effects(estimate) if estimate.random else estimate
-    point, origin = retreat, study_round.origin
-    if retreat is None:
-        null = spec.null_model(estimate.combined.totals)
-        point, origin = (
-            estimate.solution.coef,
-            null if study_round.point is None else study_round.point,
-        )
-    members = [Member(r.name, r.metadata.fingerprint, r.density._sums.info.scale) for r in received]
-    members += absent_members(study_round, received)
-    se, agenda = estimate.solution.unscaled_se, study_round.agenda
-    if spec.free_alpha:
-        step = alpha_step(spec, metadata)
-        # A new alpha moves the standard errors, which is then no sign of separation.
-        spec, se = replace(spec, family=step.family), se * (step.length < 0.1)
-    if agenda and 0 < estimate.scale < np.inf:
-        agenda = replace(agenda, phi=float(estimate.scale))
-    following = replace(study_round, round=study_round.round + 1, members=tuple(members))
-    following = replace(following, point=point, origin=origin, unscaled_se=se)
-    return Plan(spec, first._options, replace(following, mixed=mixed, agenda=agenda))
-
-
-def _advice(estimate: Estimate) -> tuple[bool, str]:
-    """Whether another round is worth it, and why."""
-    convergence = estimate.convergence
-    reason = None
-    if convergence.converged:
-        reason = "is not needed: the estimates are within 0.001 standard errors of the pooled MLE"
-    elif convergence.separated:
-        reason = "will not help: some estimates are infinite. Change the model"
-    elif convergence.boundary:
-        reason = "will not help: the estimate is on the edge of the link's range. Change the link"
-    elif estimate.at_rounding_limit:
-        reason = "will not help: rounding error limits the result. Centre the variables"
-    elif convergence.corrected and not convergence.doubtful:
-        reason = (
-            "is optional: the curvature check doubts no coefficient, though only another round "
-            "can confirm that"
-        )
-    if reason:
-        return False, f"Another round {reason}."
-    if np.isinf(convergence.step) or "alpha" in convergence.moving:
-        return True, "Another round is needed: the likelihood is not yet near its maximum."
-    if convergence.doubtful:
-        return True, f"Another round is worth it for {listing(convergence.doubtful)}."
-    if convergence.rounds == 1:
-        what = (
-            "robust standard errors rest on the sites' own fits"
-            if estimate.spec.loss.quadratic
-            else "estimates can be a standard error or more from the pooled MLE"
-        )
-        return True, f"Another round is worth it: after one, the {what}."
-    moved = f"this one moved the estimates by up to {convergence.step:.2g} standard errors"
-    is_newton = estimate.spec.loss.kind is not None
-    if convergence.step < _NEGLIGIBLE and is_newton and not convergence.moving:
-        text = "Another round would only confirm the result, and bring its measures of fit"
-        return False, f"{text}: {moved}."
-    return True, f"Another round is worth it: {moved}."
-
-
-def loose_densities(
-    paths: Sequence[str], found: dict[str, ConfidenceDensity]
-) -> list[ConfidenceDensity]:
-    """Densities of any origin. Sites' summaries among them are still checked for repeats."""
-    received = [Received(path, one, one._metadata) for path, one in found.items() if one._metadata]
-    check_no_repeats(received)
-    found = found | {one.origin: one.density for one in with_distinct_names(received)}
-    return [found[path] for path in paths]
-
-
-def _receive(given: ConfidenceDensity | str | os.PathLike[str], load: _Load) -> Received:
-    density = given if isinstance(given, ConfidenceDensity) else load(given)
-    origin = (
-        f"the summary of {density.label!r}"
-        if isinstance(given, ConfidenceDensity)
-        else os.fspath(given)
-    )
-    if density._metadata is None:
-        raise FormatError(
-            f"{origin}: it was not made under a plan. Use modac.combine in Python for such "
-            "densities."
-        )
-    agenda, models = density._metadata.study_round.agenda, (density, *density._also)
-    listed = list(agenda.formulas) if agenda else [density._spec.formula]
-    if not all(one._holds_its_plan for one in models) or listed != [
-        one._spec.formula for one in models
-    ]:
-        raise FormatError(
-            f"{origin}: its model is not that of the plan that it names. Ask for it again."
-        )
-    return Received(origin, density, density._metadata)
-
-
-def _check_one_plan(received: list[Received]) -> None:
-    """The file to blame is the one that differs from most; on a tie, from the latest round."""
-    counts = collections.Counter(r.metadata.plan for r in received)
-    usual = max(
-        received,
-        key=lambda r: (counts[r.metadata.plan], r.metadata.study_round.round, r.metadata.plan),
-    )
-    for other in received:
-        if other.metadata.plan != usual.metadata.plan:
-            mine, theirs = other.metadata.study_round.round, usual.metadata.study_round.round
-            what = (
-                "another plan than" if mine == theirs else f"round {mine}, not round {theirs} like"
-            )
-            raise FormatError(
-                f"{other.origin}: it answers {what} {usual.origin}. Send that site the current "
-                "plan."
-            )

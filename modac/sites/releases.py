@@ -29,6 +29,12 @@ _BUCKETS, _FORMAT = 1024, {"format": "modac.release", "version": 1}
 _IN_MEMORY: dict[int, list["Release"]] = {}
 
 
+def _paths(data: Any) -> list[str]:
+    """Those of a site's files; none for a table in memory."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return [os.path.realpath(path) for path in given if is_path(path)]
+
+
 def _sketch(hashes: Array) -> Array:
     """For each bucket, the number of rows and the sum of their hashes, both modulo 2^32."""
     out, buckets = np.zeros((2, _BUCKETS), np.uint32), (hashes % np.uint64(_BUCKETS)).astype(int)
@@ -71,7 +77,7 @@ class Release:
                 pd.util.hash_pandas_object(pd.DataFrame(cells), index=False).to_numpy()
             )
             places += _sketch(pd.util.hash_array(1 + positions[is_complete][counts > 0]))
-        source = os.path.realpath(data) if is_path(data) else ""
+        source = os.pathsep.join(_paths(data))
         today = datetime.date.today().isoformat()
         return cls(today, what, source, list(map(str, columns)), places, contents)
 
@@ -103,7 +109,7 @@ class Release:
 def default_path(data: Any) -> Path:
     """In the user's own folder for such state, with one file for each folder of data."""
     state = os.environ.get("XDG_STATE_HOME") or os.environ.get("LOCALAPPDATA")
-    folder = os.fsencode(os.path.dirname(os.path.realpath(data)))
+    folder = os.fsencode(os.path.dirname(min(_paths(data))))
     name = f"{hashlib.sha256(folder).hexdigest()[:16]}.jsonl"
     return Path(state or os.path.expanduser("~/.local/state")) / "modac" / "releases" / name
 
@@ -116,7 +122,7 @@ class ReleaseLog:
             raise OptionError(f"record must be a file's name, True or False, not {record!r}.")
         self.path: Path | None = None
         self._earlier: list[Release] = []
-        if record is True and not is_path(data):
+        if record is True and not _paths(data):
             if id(data) not in _IN_MEMORY:
                 weakref.finalize(data, _IN_MEMORY.pop, id(data), None)
             self._earlier = _IN_MEMORY.setdefault(id(data), [])

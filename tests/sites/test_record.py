@@ -10,7 +10,7 @@ import pytest
 
 from modac import sites
 from modac.cli import main
-from modac.errors import DisclosureError, DisclosureWarning, FormatError
+from modac.errors import DisclosureError, DisclosureWarning, FormatError, OptionError
 from modac.sites.notice import every_field, notice
 
 CRUDE, ADJUSTED = sites.plan("gaussian ~ x"), sites.plan("gaussian ~ x + z")
@@ -183,3 +183,19 @@ def test_checks_have_not_passed_after_a_warning(data, tmp_path, monkeypatch, cap
         assert words in out
         assert warning in err
         assert ("Checks passed" in out) == (not err)
+
+
+def test_a_list_of_files_is_recorded_like_one_file(data, tmp_path):
+    paths = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    data.loc[3, "z"] = np.nan
+    data[:500].to_parquet(paths[0])
+    data[500:].to_parquet(paths[1])
+    assert sites.site(sites.plan("gaussian ~ x"), paths, name="a").nobs == len(data)
+    with pytest.raises(DisclosureError, match="by only 1 row"):
+        sites.site(sites.plan("gaussian ~ x + z"), list(paths), name="a", strict=True)
+
+
+@pytest.mark.parametrize("given", [lambda d: [d, d], lambda d: {"a": d}, lambda d: iter([d])])
+def test_several_tables_are_refused_with_the_remedy(data, given):
+    with pytest.raises(OptionError, match="one table, or a path"):
+        sites.site(sites.plan("gaussian ~ x"), given(data), name="a")
