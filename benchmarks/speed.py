@@ -43,6 +43,7 @@ def arrays(n, p, family):
 
 def fit(y, x, family, count, **options):
     results = DistributedGLM(y, x, family, partitions=count).fit(**options)
+    assert str(results.summary())
     return results.params.to_numpy(), results.bse.to_numpy()
 
 
@@ -67,6 +68,7 @@ def scikit_learn(y, x, family):
 
 def statsmodels(y, x, family):
     results = sm.GLM(y, x, FAMILIES[family]()).fit()
+    assert str(results.summary())
     return results.params, results.bse
 
 
@@ -122,7 +124,10 @@ def _against_peers(y, x, family, count):
     t = {"X'X": timed(lambda: x.T @ x, 5)[0]}
     t["modac"], ours = timed(lambda: fit(y, x, family, count), 5)
     t["modac from a formula"] = timed(
-        lambda: DistributedGLM.from_formula(formula, frame, family, partitions=count).fit().bse, 5
+        lambda: str(
+            DistributedGLM.from_formula(formula, frame, family, partitions=count).fit().summary()
+        ),
+        5,
     )[0]
     with threadpool_limits(1):
         t["modac on one core"] = timed(lambda: fit(y, x, family, count, n_jobs=1), 4)[0]
@@ -208,6 +213,7 @@ def factors():
 
         def ours(data=frame.assign(y=y), family=family):  # noqa: B008
             results = DistributedGLM.from_formula(formula, data, family).fit()
+            assert str(results.summary())
             return results.params.to_numpy(), results.bse.to_numpy()
 
         time, answer = timed(ours, 3)

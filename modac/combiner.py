@@ -72,13 +72,10 @@ def combine(
         densities = [densities]
     given = densities.values() if isinstance(densities, dict) else densities
     # A marginal has no terms left, only their columns.
-    random = True if isinstance(random, str | list) and random == _plain(contrast) else random
+    if all(isinstance(one, str | list) for one in (random, contrast)) and random == contrast:
+        random = True
     arguments = {"random": random, "reml": reml}
     return wrap(estimate_from(checked_densities(given, contrast), flag("use_t", use_t), arguments))
-
-
-def _plain(contrast: Any) -> Any:
-    return contrast if isinstance(contrast, str | list) else None
 
 
 @one_blas_thread()

@@ -313,3 +313,10 @@ def test_the_forest_shows_the_partitions_own_estimates_or_says_otherwise():
     assert "one Newton step" in "".join(
         texts(pickle.loads(pickle.dumps(results)).plot_forest("uvb"))
     )
+
+
+def test_a_density_that_was_saved_under_a_tables_name_still_opens(tmp_path):
+    density = ConfidenceDensity.from_estimate({"x": 1.5}, 0.04, label="north")
+    density.save(tmp_path / "a.csv")
+    loaded = ConfidenceDensity.load(tmp_path / "a.csv")
+    assert (loaded.label, loaded.mean["x"]) == ("north", 1.5)

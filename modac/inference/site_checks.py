@@ -31,7 +31,7 @@ class Finding(NamedTuple):
     text: str
 
 
-class Seen(NamedTuple):
+class DescribedSite(NamedTuple):
     """One site's rows, those that it dropped, and its variables by name."""
 
     site: str
@@ -52,17 +52,17 @@ def _from_sums(estimate: Estimate, density: PartitionDensity) -> Iterator[Variab
                 yield Variable(name, mean=mean, sd=float(np.sqrt(variance)))
 
 
-def seen_by(estimate: Estimate) -> list[Seen]:
+def described_sites(estimate: Estimate) -> list[DescribedSite]:
     found = []
     for one in estimate.combined.densities or ():
         variables = one.info.description or _from_sums(estimate, one)
         named = {variable.name: variable for variable in variables}
-        found.append(Seen(str(one.info.label), one.info.nobs, one.info.dropped, named))
+        found.append(DescribedSite(str(one.info.label), one.info.nobs, one.info.dropped, named))
     return found
 
 
 def study_findings(estimate: Estimate) -> list[Finding]:
-    sites = seen_by(estimate)
+    sites = described_sites(estimate)
     found = findings(sites)
     if len(sites) > 2 and any(info.description for info in estimate.combined.infos):
         named = {finding.site for finding in found}
@@ -71,7 +71,7 @@ def study_findings(estimate: Estimate) -> list[Finding]:
     return found
 
 
-def findings(sites: Sequence[Seen]) -> list[Finding]:
+def findings(sites: Sequence[DescribedSite]) -> list[Finding]:
     """At most one for each site and column, the most telling."""
     found = [*_lost_rows(sites), *_near_duplicates(sites)]
     for name in dict.fromkeys(name for site in sites for name in site.variables):
@@ -208,7 +208,7 @@ _CHECKS = {
 }
 
 
-def _opposite_effects(estimate: Estimate, sites: Sequence[Seen]) -> Iterator[Finding]:
+def _opposite_effects(estimate: Estimate, sites: Sequence[DescribedSite]) -> Iterator[Finding]:
     """Where two codes are about as common, a swap shows only in effects of the other sign."""
     spec, comparisons = estimate.spec, compare_partitions(estimate, None, "")
     means, errors = np.array([one.mean for one in comparisons]), own_errors(estimate, comparisons)
@@ -242,7 +242,7 @@ def _opposite_effects(estimate: Estimate, sites: Sequence[Seen]) -> Iterator[Fin
                 break
 
 
-def _lost_rows(sites: Sequence[Seen]) -> Iterator[Finding]:
+def _lost_rows(sites: Sequence[DescribedSite]) -> Iterator[Finding]:
     shares = np.array([site.dropped / max(site.dropped + site.rows, 1) for site in sites])
     for k, (site, share) in enumerate(zip(sites, shares, strict=True)):
         usual = np.median(np.delete(shares, k)) if len(sites) > 1 else 0.0
@@ -257,7 +257,7 @@ def _lost_rows(sites: Sequence[Seen]) -> Iterator[Finding]:
             yield Finding("loss", site.site, column, text)
 
 
-def _near_duplicates(sites: Sequence[Seen]) -> Iterator[Finding]:
+def _near_duplicates(sites: Sequence[DescribedSite]) -> Iterator[Finding]:
     """Pairs that agree in every statistic far better than two samples would."""
     large = [site for site in sites if site.rows >= 20 and site.variables]
     if len(large) < 2 or any(site.variables.keys() != large[0].variables.keys() for site in large):
@@ -283,7 +283,7 @@ def _near_duplicates(sites: Sequence[Seen]) -> Iterator[Finding]:
             yield Finding("duplicate", names[1], None, text)
 
 
-def _statistics(site: Seen) -> Iterator[tuple[float, float, float]]:
+def _statistics(site: DescribedSite) -> Iterator[tuple[float, float, float]]:
     """Each with its standard error, and half the least step between two of its values."""
     n = site.rows
     for variable in site.variables.values():

@@ -28,7 +28,11 @@ def _refuse(name: str, instead: str) -> NoReturn:
 
 
 def _refused(name: str, instead: str) -> Any:
-    return property(lambda self: _refuse(name, instead), doc="Not offered with random effects.")
+    def refuse(self: Any) -> Any:
+        """Not offered with random effects."""
+        _refuse(name, instead)
+
+    return property(refuse)
 
 
 class MixedResults(DistributedGLMResults):

@@ -134,7 +134,11 @@ def read_results(results: Any) -> dict[str, Any]:
 
 
 def is_table_file(path: str | os.PathLike[str]) -> bool:
-    return Path(path).suffix.lower() in (".csv", ".tsv")
+    """A density is saved as JSON under any name, so the ending alone does not tell."""
+    if Path(path).suffix.lower() not in (".csv", ".tsv"):
+        return False
+    with open(path, "rb") as file:
+        return file.read(1) != b"{"
 
 
 def read_csv(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, DistributedGLMResults, combine, sites
-from modac.errors import DataError, FormulaError, ModacWarning
+from modac.errors import DataError, FormulaError, ModacWarning, OptionError
 from tests.helpers import assert_same, pooled, r_data
 
 R = json.loads((Path(__file__).parents[1] / "reference" / "idioms.json").read_text())
@@ -75,10 +75,15 @@ def test_in_a_study(case, tmp_path):
         assert_is_rs(results, case, 1e-3)
 
 
-def test_only_files_that_use_rs_functions_need_version_2(tmp_path):
+def test_only_files_that_use_rs_functions_need_version_2(data, tmp_path):
     for formula, version in (("y ~ x", 1), ("y ~ x + offset(z)", 2)):
-        sites.plan(formula).save(tmp_path / "plan.json")
-        assert json.loads((tmp_path / "plan.json").read_text())["version"] == version
+        scan = sites.scan(formula, data.assign(y=data.gaussian), name="a")
+        scan.save(tmp_path / "scan.json")
+        assert json.loads((tmp_path / "scan.json").read_text())["version"] == version
+    sites.plan("y ~ x", compatible=True).save(tmp_path / "plan.json")
+    assert json.loads((tmp_path / "plan.json").read_text())["version"] == 1
+    with pytest.raises(OptionError, match=r"0\.1\.0"):
+        sites.plan("y ~ x + offset(z)", compatible=True)
 
 
 def test_a_users_own_function_keeps_its_meaning(data):

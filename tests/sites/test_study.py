@@ -47,8 +47,10 @@ def to_the_end(plan, data, **options):
 # Each unit gets a process of its own, forked once modac is imported, with only its file in reach.
 AT_EACH_UNIT = """
 import os, sys
-from modac import sites
+import modac.sites.notice, modac.sources.files.pieces, modac.storage.documents
 from modac.cli import main
+from numba.core.registry import cpu_target
+cpu_target.target_context.refresh()
 for unit in sorted(os.listdir("units")):
     if not os.fork():
         os.chdir(f"units/{unit}")
