@@ -2,6 +2,14 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+# Some quick files from across the package.
+QUICK = $(addprefix tests/, \
+	glm/test_newton.py glm/test_quadratic.py glm/test_solution.py lasso method \
+	design/test_design.py sources/test_tables.py \
+	fitting/test_rounds.py fitting/test_updating.py mixed/test_lme4.py inference/test_plots.py \
+	results model/test_model.py sites/test_disclosure.py \
+	cli/test_commands.py test_density.py test_external.py test_releases.py) \
+	-k 'not spark and not dask'
 
 .PHONY: demo test quick lint docs oldest
 
