@@ -5,6 +5,7 @@ import shutil
 import socket
 import sys
 
+import pyarrow as pa
 import pytest
 
 
@@ -61,7 +62,9 @@ def spark_frame(spark, pieces, folder):
     """One Spark partition for each piece, in order."""
     frames = []
     for index, piece in enumerate(pieces):
-        piece.to_parquet(folder / f"{index}.parquet", index=False)
+        # Before pandas 3, an empty column of text has no type.
+        schema = None if len(piece) else pa.Schema.from_pandas(max(pieces, key=len), False)
+        piece.to_parquet(folder / f"{index}.parquet", index=False, schema=schema)
         frames.append(spark.read.parquet(str(folder / f"{index}.parquet")))
     whole = frames[0]
     for frame in frames[1:]:
