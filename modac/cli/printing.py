@@ -11,7 +11,6 @@ import pandas as pd
 
 from modac.errors import UnavailableError
 from modac.glm import families
-from modac.inference.forest import natural_order
 from modac.inference.table_one import table_one_cells
 from modac.storage import files
 from modac.tables import markup
@@ -61,12 +60,12 @@ def render(
 
 def render_study(exchange: Any, chosen: int, given: dict[str, Any]) -> str:
     """Table 1, every model, and the tests between them. `chosen` is the one that --test is for."""
-    style, models = given["style"], list(exchange.results.items())
-    table, nested = models[0][1].table1, exchange.nested_tests().rename_axis("Likelihood ratio")
+    style, models = given["style"], list(exchange.results.values())
+    table, nested = models[0].table1, exchange.nested_tests().rename_axis("Likelihood ratio")
     shown = style, given["heterogeneity"], given["eform"]
     parts = [
         render(results, given["tests"] if k == chosen else (), *shown)
-        for k, (_, results) in enumerate(models)
+        for k, results in enumerate(models)
     ]
     if style == "json":
         first, *others = map(json.loads, parts)
@@ -75,23 +74,23 @@ def render_study(exchange: Any, chosen: int, given: dict[str, Any]) -> str:
         study |= {"also": others, "nested_tests": _records(nested)} if others else {}
         return files.layout(files.plain(first | study))
     if len(models) > 1:
-        titles = (
-            pd.DataFrame(index=pd.Index([], name=f"Model {k + 1}: {formula}"))
-            for k, (formula, _) in enumerate(models)
-        )
         parts = [
-            text
-            for title, part in zip(titles, parts, strict=True)
-            for text in (_table(title, style), part)
+            f"{_heading(f'Model {k + 1}: {formula}', style)}\n\n{parts[k]}"
+            for k, formula in enumerate(exchange.results)
         ]
     parts += [_table(nested, style)] * bool(len(nested))
     if style == "csv":  # whose first table has always been that of the estimates
         return "\n\n".join([*parts, *[_table(table, style)] * given["table1"]])
-    cells = table_one_cells(table).iloc[[*natural_order(exchange.sites), -1]]
+    cells = table_one_cells(table)
     is_upright = style == "text" and len(cells) <= cells.shape[1]
     return "\n\n".join(
         [_table((cells.T if is_upright else cells).rename_axis("Table 1"), style), *parts]
     )
+
+
+def _heading(text: str, style: str) -> str:
+    """As a table's only cell, so that every format escapes it."""
+    return _table(pd.DataFrame(index=pd.Index([], name=text)), style)
 
 
 def _records(table: pd.DataFrame) -> list[dict[Any, Any]]:

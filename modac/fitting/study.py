@@ -78,6 +78,10 @@ class StudyRound:
     mixed: MixedRound | None = None
     agenda: Agenda | None = None
 
+    @property
+    def subset(self) -> str | None:
+        return self.agenda.subset if self.agenda else None
+
     def retreat(self, metadata: Sequence["SiteMetadata | None"]) -> Array | None:
         """The best point on the way back, if the step to `point` made the fit worse."""
         if self.point is None or self.origin is None:

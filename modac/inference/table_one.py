@@ -7,6 +7,7 @@ import pandas as pd
 
 from modac.errors import UnavailableError
 from modac.fitting.estimate import Estimate
+from modac.inference.forest import natural_order
 from modac.method.description import Variable
 
 ALL = "(all sites)"
@@ -53,7 +54,10 @@ def table_one(estimate: Estimate) -> pd.DataFrame:
 
 
 def table_one_cells(table: pd.DataFrame) -> pd.DataFrame:
-    """The same as a journal prints it: means with their SDs in brackets, and percentages."""
+    """The same as a journal prints it: means with their SDs in brackets, and percentages.
+
+    The sites come in the natural order of their names, above the row of all.
+    """
     cells = {}
     for name, column in table.items():
         if name in ("rows used", "rows dropped", "events"):
@@ -63,7 +67,8 @@ def table_one_cells(table: pd.DataFrame) -> pd.DataFrame:
             cells[f"{name[:-6]}, mean (SD)"] = [_mean_and_sd(*pair) for pair in pairs]
         elif not name.endswith(": SD"):
             cells[name] = ["" if np.isnan(share) else f"{share:.1%}" for share in column]
-    return pd.DataFrame(cells, table.index)
+    order = natural_order(list(map(str, table.index[:-1])))
+    return pd.DataFrame(cells, table.index).iloc[[*order, -1]]
 
 
 def _mean_and_sd(mean: float, sd: float) -> str:

@@ -172,7 +172,7 @@ class Exchange:
 
     @property
     def subset(self) -> str | None:
-        return self._study_round.agenda.subset if self._study_round.agenda else None
+        return self._study_round.subset
 
     def following(self) -> Plan:
         first, *others = map(following_plan, self._models, self.estimates)

@@ -60,8 +60,7 @@ class Plan:
 
     @property
     def subset(self) -> str | None:
-        agenda = self._study_round.agenda
-        return agenda.subset if agenda else None
+        return self._study_round.subset
 
     @property
     def formula(self) -> str:

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from modac.errors import ModacError, ModacWarning
-from modac.inference.forest import natural_order
 from modac.inference.ratios import NO_RATIO, scale_of
 from modac.inference.table_one import table_one_cells
 from modac.sites.coordinator import Exchange, SiteSummaries
@@ -92,13 +91,9 @@ def _cell(value: Any, column: str) -> str:
         return ""
     if column.startswith(("p", "P>")) and column != "predicted":
         return "<0.001" if value < 0.001 else f"{value:.3f}"
-    return (
-        f"{value:.0%}"
-        if column == "I²"
-        else f"{value:,.1f}"
-        if abs(value) >= 1000
-        else f"{value:.4g}"
-    )
+    if column == "I²":
+        return f"{value:.0%}"
+    return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
 def _table(frame: pd.DataFrame, first: str) -> str:
@@ -122,7 +117,7 @@ def _sections(exchange: Exchange) -> Iterator[str]:
     yield f'<ul class="checks">{items}</ul>' if items else _tag("p", clear, "clear")
 
     yield "<h2>Table 1</h2>"
-    yield _table(table_one_cells(main.table1).iloc[[*natural_order(names), -1]], "site")
+    yield _table(table_one_cells(main.table1), "site")
     yield _tag("p", "An empty cell is one that the site has withheld.", "note")
 
     yield "<h2>Estimates</h2>"
