@@ -2,7 +2,9 @@
 
 from typing import Any
 
-KINDS = ("scan", "plan", "density", "results")
+# The newest version of each format. A document is written in the oldest that can hold it.
+VERSIONS = {"scan": 3, "plan": 3, "density": 3, "results": 3}
+KINDS = tuple(VERSIONS)
 
 
 def record(kind: str) -> Any:

@@ -5,13 +5,13 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from modac.design.spec import Spec
-from modac.design.vetting import uses_r_functions
 from modac.errors import FormatError
 from modac.fitting.estimate import Constraints, Convergence, Estimate
 from modac.fitting.measures import FitMeasures
 from modac.fitting.study import StudyRound
 from modac.glm import Solution
 from modac.method.options import Options
+from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (
     ALWAYS_WRITTEN,
     Count,
@@ -26,8 +26,8 @@ from modac.storage.fields import (
     Vector,
     built,
     dump,
-    needs_version_2,
     require,
+    version_needed,
 )
 from modac.storage.mixed import RandomFitRecord, check_mixed_answer, check_mixed_round
 from modac.storage.models import ModelRecord, OptionsRecord
@@ -37,13 +37,13 @@ from modac.storage.sums import PoolRecord, ShareRecord
 
 class Document(Record):
     format: Text
-    version: Literal[1, 2] = 1
+    version: Literal[1, 2, 3] = 1
     """The version of the format: the oldest that can hold this file."""
 
     @classmethod
     def new(cls, fields: dict[str, Any]) -> Self:
         document = cls.read(fields)
-        return document.model_copy(update={"version": 1 + needs_version_2(document)})
+        return document.model_copy(update={"version": version_needed(document)})
 
     @classmethod
     def schema_for_files(cls) -> dict[str, Any]:
@@ -310,8 +310,8 @@ class ScanDocument(Document):
     """What the stateful transforms need."""
 
     @property
-    def is_newer(self) -> bool:
-        return uses_r_functions([self.formula], ())
+    def oldest_version(self) -> int:
+        return version_of_expressions([self.formula], ())
 
 
 _ESTIMATE = (

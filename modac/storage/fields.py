@@ -3,6 +3,7 @@
 import datetime
 import math
 from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -15,6 +16,16 @@ from modac.errors import FormatError
 # The only fields of version 1 that have a default. Unlike later ones, they are always written.
 ALWAYS_WRITTEN = {"format", "version", "parameter", "link_parameter", "eql", "pickled"}
 ALWAYS_WRITTEN |= {"positions", "matrix"}
+
+
+@dataclass(frozen=True)
+class Since:
+    """Marks the version that added a field, as in ``Annotated[Flag, Since(3)] = False``.
+
+    A field that has a default and no mark was added in version 2.
+    """
+
+    version: int
 
 
 class Record(pydantic.BaseModel):
@@ -36,11 +47,15 @@ class Record(pydantic.BaseModel):
     )
 
     @property
-    def is_newer(self) -> bool:
-        """Whether this record holds, itself, what version 1 of the formats could not."""
-        return any(
-            name not in ALWAYS_WRITTEN and not is_default for name, is_default in self._optional()
-        )
+    def oldest_version(self) -> int:
+        """The oldest version of the formats that can hold this record's own fields."""
+        used = {name for name, is_default in self._optional() if not is_default} - ALWAYS_WRITTEN
+        return max((self._introduced(name) for name in used), default=1)
+
+    @classmethod
+    def _introduced(cls, name: str) -> int:
+        marks = cls.model_fields[name].metadata
+        return next((mark.version for mark in marks if isinstance(mark, Since)), 2)
 
     def _optional(self) -> Iterator[tuple[str, bool]]:
         for name, about in type(self).model_fields.items():
@@ -87,11 +102,12 @@ def dump(value: Any) -> Any:
     return tuple(map(dump, value)) if isinstance(value, tuple) else value
 
 
-def needs_version_2(value: Any) -> bool:
+def version_needed(value: Any) -> int:
+    """The oldest version of the formats that can hold a value, with all the records in it."""
     if isinstance(value, Record):
-        return value.is_newer or any(needs_version_2(item) for _, item in value)
+        return max([value.oldest_version, *(version_needed(item) for _, item in value)])
     items = value.values() if isinstance(value, dict) else value if isinstance(value, tuple) else ()
-    return any(map(needs_version_2, items))
+    return max(map(version_needed, items), default=1)
 
 
 def built(value: Any) -> Any:

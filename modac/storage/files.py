@@ -21,8 +21,6 @@ from modac.errors import FormatError, ModacError
 from modac.sources.files.decoding import CODE_PAGES
 
 File = str | os.PathLike[str]
-# The newest version of each format. A document is written in the oldest that can hold it.
-VERSIONS = {"scan": 2, "plan": 2, "density": 2, "results": 2}
 # Summaries and results hold a few p by p matrices; scans and plans hold none.
 MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
 MAX_DEPTH = 16
@@ -68,7 +66,7 @@ def holds_its_plan(summary: dict[str, Any]) -> bool:
     plan = {"format": "modac.plan", "model": summary["model"], "options": summary["options"]}
     return release is not None and any(
         checksum(plain({**plan, "version": version, "stage": release["stage"]})) == release["plan"]
-        for version in range(1, VERSIONS["plan"] + 1)
+        for version in range(1, storage.VERSIONS["plan"] + 1)
     )
 
 
@@ -128,7 +126,7 @@ def current(document: Any, kind: str) -> dict[str, Any]:
     version = document.get("version")
     if type(version) is not int:
         raise FormatError("it does not say which version of the format it is in.")
-    if version > (newest := VERSIONS[kind]):
+    if version > (newest := storage.VERSIONS[kind]):
         raise FormatError(
             f"it is in a newer format (version {version}; this modac reads up to {newest}). "
             "Upgrade modac."

@@ -219,7 +219,7 @@ GRAM = ("share", "quadratic", "gram")
     [
         (put("share", "quadratic", "score", 0, value=1.5), False, "altered"),
         (put("share", "report", "label", value="other"), False, "altered"),
-        (put("version", value=3), True, "newer format.*Upgrade"),
+        (put("version", value=4), True, "newer format.*Upgrade"),
         (put(*GRAM, 0, 0, value=float("nan")), False, "not finite"),
         (put(*GRAM, 0, 0, value=None), True, "must be finite"),
         (put(*GRAM, 0, 1, value=3.0), True, "not symmetric positive semi-definite"),

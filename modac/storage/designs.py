@@ -1,0 +1,228 @@
+"""The records of a design: its factors, their codings, and what its transforms learned."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import replace
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, JsonValue, model_validator
+
+from modac.design import formula as formulas
+from modac.design.design import Design
+from modac.design.factor import Coding, Factor
+from modac.design.schema import ColumnType
+from modac.design.scope import Scope
+from modac.design.sighting import MAX_LEVELS
+from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
+from modac.design.vetting import uses_r_functions
+from modac.errors import FormatError
+from modac.storage.fields import (
+    Count,
+    Flag,
+    Label,
+    Number,
+    Pickled,
+    Record,
+    Text,
+    require,
+)
+
+Numbers = Annotated[tuple[Number, ...], Field(max_length=formulas.MAX_COLUMNS)]
+Knots = Annotated[tuple[Number, ...], Field(max_length=MAX_KNOTS)]
+
+
+def version_of_expressions(codes: Iterable[str], objects: Collection[str]) -> int:
+    """The oldest version of the formats whose readers can evaluate these expressions."""
+    return 2 if uses_r_functions(codes, objects) else 1
+
+
+class CodingRecord(Record, builds=Coding):
+    """How a factor's levels become columns."""
+
+    suffixes: tuple[Text, ...]
+    """The ends of the columns' names."""
+    positions: tuple[Annotated[int, Field(strict=True, ge=-1)], ...] | None = None
+    """For indicator columns: each level's column, or -1 for the baseline."""
+    matrix: tuple[Numbers, ...] | None = None
+    """For any other contrast: one row for each level."""
+
+    def suits(self, levels: int) -> bool:
+        width = len(self.suffixes)
+        if self.positions is not None:
+            shaped = len(self.positions) == levels and max(self.positions) < width
+            return shaped and self.matrix is None and width <= levels
+        return [len(row) for row in self.matrix or ()] == [width] * levels
+
+
+class ColumnTypeRecord(Record, builds=ColumnType):
+    """The type that a column is cast to before an expression sees it."""
+
+    kind: Literal["number", "boolean", "date", "duration", "text"]
+    """What it holds."""
+    width: Literal["float16", "float32", "int64", "float64", "s", "ms", "us", "ns"] | None
+    """A number's dtype, or the unit of a date or duration."""
+    zone: Text | None
+    """A date's time zone."""
+    orders: Annotated[tuple[tuple[Label, ...], ...], Field(max_length=1)]
+    """Its levels in their declared order, if it has any."""
+    ordered: Flag
+    """Whether those can be compared."""
+
+
+class FactorRecord(Record, builds=Factor):
+    """One expression of the formula."""
+
+    code: Text
+    """The expression."""
+    width: Annotated[Count, Field(ge=1, le=formulas.MAX_COLUMNS)]
+    """The number of columns, if it is numeric."""
+    levels: Annotated[tuple[Label, ...], Field(min_length=1, max_length=MAX_LEVELS)] | None
+    """Its levels in order, if it is categorical."""
+    full: CodingRecord | None
+    """The coding with a column for every level."""
+    reduced: CodingRecord | None
+    """The coding beside an intercept."""
+    absent: tuple[Label, ...]
+    """Declared levels that no row had."""
+    inputs: dict[str, ColumnTypeRecord] = {}  # noqa: RUF012
+    """Its columns' types, where they decide its value. Since version 2."""
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        count = len(self.levels or ())
+        require(len(set(self.levels or ())) == count, "a level is listed twice")
+        suited = (count and coding.suits(count) for coding in (self.full, self.reduced) if coding)
+        require(all(suited), "a coding does not match the levels")
+        return self
+
+
+class ScalingState(Record):
+    """What center or standardize learned."""
+
+    shift: Numbers
+    """Subtracted first."""
+    scale: Numbers
+    """Then divided by."""
+
+
+class BSplineState(Record):
+    """The arguments that fix a bs basis."""
+
+    df: None
+    """Always null: the knots decide."""
+    knots: Knots
+    """The inner knots."""
+    lower_bound: Number
+    """The lower outer knot."""
+    upper_bound: Number
+    """The upper outer knot."""
+    degree: Annotated[Count, Field(le=MAX_DEGREE)]
+    """The polynomials' degree."""
+    include_intercept: Flag
+    """Whether the basis spans the constant."""
+
+
+class CubicState(Record):
+    """The arguments that fix a cr or cc basis."""
+
+    df: None
+    """Always null: the knots decide."""
+    knots: Knots
+    """The inner knots."""
+    lower_bound: Number
+    """The lower outer knot."""
+    upper_bound: Number
+    """The upper outer knot."""
+    constraints: tuple[Numbers, ...] | Numbers | None
+    """Linear constraints on the coefficients."""
+
+
+class TensorState(Record):
+    """What te learned."""
+
+    constraints: tuple[Numbers, ...] | Numbers | None
+    """Linear constraints on the coefficients."""
+
+
+class PolynomialState(Record):
+    """What poly learned: the recurrence b_k p_(k+1) = (x - a_k) p_k - b_(k-1) p_(k-1)."""
+
+    centres: Annotated[Numbers, Field(min_length=1, max_length=MAX_DEGREE)]
+    """The a_k."""
+    norms: Numbers | None
+    """The root of the number of rows, then the b_k; null for plain powers."""
+
+
+class NaturalState(Record):
+    """The arguments that fix an ns basis."""
+
+    knots: Knots
+    """The inner knots."""
+    boundary: tuple[Number, Number]
+    """The outer knots."""
+    intercept: Flag
+    """Whether the basis spans the constant."""
+
+
+_State = ScalingState | BSplineState | CubicState | TensorState | PolynomialState | NaturalState
+
+
+class OwnState(Record):
+    """A user's own transform, which only a pickle can hold."""
+
+    learner: Pickled
+    """Always null in a file."""
+
+
+def _lists(value: Any) -> Any:
+    return [_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+class DesignRecord(Record):
+    """How rows become columns."""
+
+    formula: Annotated[Text, Field(max_length=formulas.MAX_LENGTH)]
+    """The formula."""
+    columns: tuple[Text, ...]
+    """The data's columns that it reads."""
+    constants: dict[str, JsonValue]
+    """Numbers, texts and lists that it refers to by name."""
+    objects: dict[str, Pickled]
+    """Functions and modules that it refers to by name. Always null in a file."""
+    restricted: Flag
+    """Whether expressions are held to the allow-list. A file is read as if this were true."""
+    factors: tuple[FactorRecord, ...]
+    """Each expression, as it was learned."""
+    states: dict[str, _State | OwnState]
+    """What each stateful transform learned."""
+    dropped: tuple[Text, ...] = ()
+    """The formula's columns that the model leaves out. Since version 2."""
+
+    @property
+    def oldest_version(self) -> int:
+        codes = (factor.code for factor in self.factors)
+        return max(super().oldest_version, version_of_expressions(codes, self.objects))
+
+    @classmethod
+    def of(cls, design: Design) -> Self:
+        scope = design.scope
+        factors = (replace(one, inputs=one.stored_inputs) for one in design.factors.values())
+        named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
+        learned = {"factors": tuple(factors), "states": design.states, "dropped": design.dropped}
+        return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
+
+    def design(self, trusted: bool) -> Design:
+        formula = formulas.parse(self.formula, own_offset="offset" in self.objects)
+        factors = {record.code: record.build() for record in self.factors}
+        uncoded = (
+            factors[c].levels and not (factors[c].full and factors[c].reduced)
+            for t in formula.terms
+            for c in t
+        )
+        if set(factors) != set(formula.codes) or any(uncoded):
+            raise FormatError("its factors are not those of its formula.")
+        scope = Scope(self.columns, self.constants, self.objects, self.restricted or not trusted)
+        states = {
+            key: {name: _lists(value) for name, value in state}
+            for key, state in self.states.items()
+        }
+        return Design(formula, scope, factors, states, self.dropped)
