@@ -14,6 +14,7 @@ from modac.errors import (
 )
 from modac.fitting.estimate import Estimate
 from modac.fitting.one_round import is_exact
+from modac.fitting.random_cautions import random_cautions
 from modac.glm.solution import ROUNDING_LIMIT
 
 _RANGE_DOUBTS = {
@@ -85,7 +86,7 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             "combined estimate makes them exact."
         )
     if estimate.random:
-        yield from _random_cautions(estimate, estimate.random.densities.count)
+        yield from random_cautions(estimate)
     if spec.free_alpha and spec.loss.is_poisson and "alpha" not in convergence.moving:
         yield ModacWarning(
             "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
@@ -94,21 +95,6 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
     if not np.isfinite(estimate.factor).all():
         yield PrecisionWarning(
             "No degrees of freedom are left for the dispersion, so standard errors are NaN."
-        )
-
-
-def _random_cautions(estimate: Estimate, count: int) -> Iterator[Warning]:
-    if count < (5 if estimate.options.use_t else 10):
-        remedy = "Use use_t=True, and see" if not estimate.options.use_t else "See"
-        yield ModacWarning(
-            f"Only {count} partitions inform the random effects, so their variance is poorly known "
-            f"and the intervals may be too short. {remedy} conf_int_re()."
-        )
-    statuses = {info.status for info in estimate.combined.infos} - {"empty"}
-    if statuses == {"no events", "only events"}:
-        yield SeparationWarning(
-            "Every partition has a single outcome, so the variance between them has no finite "
-            "estimate. These results mean nothing. Analyse one row for each partition instead."
         )
 
 
