@@ -4,6 +4,7 @@ import contextlib
 import sys
 import warnings
 from collections.abc import Container, Iterable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 from statsmodels.tools import sm_exceptions
@@ -80,8 +81,17 @@ class PrecisionWarning(ModacWarning):
     """Rounding error may reach the digits that are reported."""
 
 
+# The list that takes modac's warnings in place of the user, within `overheard` or `silenced`.
+# Each thread has its own, whereas the `warnings` module has one set of filters for the process.
+_held: ContextVar[list[tuple[str, type[Warning]]] | None] = ContextVar("held", default=None)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
+    held = _held.get()
+    if held is not None and issubclass(category, ModacWarning):
+        held.append((message, category))
+        return
     # contextlib's frames come from our decorators.
     ours = Path(__file__).parent, Path(contextlib.__file__)
     frame, level = sys._getframe(), 1
@@ -91,21 +101,44 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 @contextlib.contextmanager
-def overheard(prefix: str = "", known: Container[str] = ()) -> Iterator[list[str]]:
-    """Give the texts of modac's warnings in the block, and pass on once those not `known`."""
-    texts: list[str] = []
+def _holding(held: list[tuple[str, type[Warning]]]) -> Iterator[None]:
+    token = _held.set(held)
     try:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", ModacWarning)
+        yield
+    finally:
+        _held.reset(token)
+
+
+@contextlib.contextmanager
+def overheard(prefix: str = "", known: Container[str] = ()) -> Iterator[list[str]]:
+    """Collect the texts of the warnings that modac gives in this block and thread.
+
+    When the block ends, each warning whose text is not `known` gets the `prefix`, joins the list
+    that was yielded, and is passed on once.
+    """
+    texts: list[str] = []
+    held: list[tuple[str, type[Warning]]] = []
+    try:
+        with _holding(held):
             yield texts
     finally:
-        for one in caught:
-            text = str(one.message)
-            if not issubclass(one.category, ModacWarning):
-                warnings.warn_explicit(one.message, one.category, one.filename, one.lineno)
-            elif text not in known and prefix + text not in texts:
+        for text, category in held:
+            if text not in known and prefix + text not in texts:
                 texts.append(prefix + text)
-                warn(prefix + text, one.category)
+                warn(prefix + text, category)
+
+
+@contextlib.contextmanager
+def silenced(*categories: type[ModacWarning]) -> Iterator[None]:
+    """Drop the warnings that modac gives in this block and thread, or only some `categories`."""
+    held: list[tuple[str, type[Warning]]] = []
+    try:
+        with _holding(held):
+            yield
+    finally:
+        for text, category in held:
+            if not issubclass(category, categories or ModacWarning):
+                warn(text, category)
 
 
 def listing(items: Iterable[object], limit: int = 10) -> str:

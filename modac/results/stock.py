@@ -1,13 +1,11 @@
 """statsmodels' own GLM and its results on rows in memory, for the tools that need every row."""
 
 import copy
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
-from statsmodels.tools.sm_exceptions import DomainWarning
 
 from modac.design.design import Design
 from modac.design.rowcheck import ROLES
@@ -49,10 +47,11 @@ def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> 
         endog = pd.DataFrame(counts, index, ["successes", "failures"])
     exog = pd.DataFrame(dense(rows.x)[:, kept], index, np.array(spec.columns)[kept].tolist())
     roles = {role: role_of(source, role) for role in ROLES}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DomainWarning)  # modac's fit keeps within the domain
-        data = (endog, exog) if spec.labelled else (endog.to_numpy(), exog.to_numpy())
-        model = GLM(*data, copy.deepcopy(spec.family), **roles)
+    data = (endog, exog) if spec.labelled else (endog.to_numpy(), exog.to_numpy())
+    # statsmodels warns of a link that can leave the family's range. modac's fit keeps within it.
+    family = copy.deepcopy(spec.family)
+    family.safe_links = [type(family.link)]
+    model = GLM(*data, family, **roles)
     model.data.xnames, model.data.ynames = list(exog.columns), spec.response
     if spec.design is not None:
         model.formula, model.data.frame = spec.design.formula.text, _frame(spec.design, source)

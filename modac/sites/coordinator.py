@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import os
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
@@ -19,6 +18,7 @@ from modac.errors import (
     OptionError,
     PrecisionWarning,
     overheard,
+    silenced,
     warn,
 )
 from modac.fitting.estimate import Estimate
@@ -119,8 +119,7 @@ def next_plan(summaries: SiteSummaries) -> Plan:
     >>> sites.next_plan(sent).round
     2
     """
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModacWarning)  # `combine` gives them
+    with silenced():  # `combine` gives the warnings
         return Exchange(summaries).following()
 
 
@@ -183,8 +182,7 @@ class Exchange:
         rows, labels = [], []
         for (big, full), (small, restricted) in itertools.permutations(self.results.items(), 2):
             if full.converged and restricted.converged and _extends(full._spec, restricted._spec):
-                with contextlib.suppress(ModacError), warnings.catch_warnings():
-                    warnings.simplefilter("ignore", ModacWarning)
+                with contextlib.suppress(ModacError), silenced():
                     rows.append([small, *full.compare_lr_test(restricted)])
                     labels.append(big)
         table = pd.DataFrame(rows, labels, ["against", "statistic", "pvalue", "df"])

@@ -3,14 +3,15 @@
 import io
 import os
 import re
+import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.errors import ModacError, ModacWarning
+from modac.errors import ModacError, silenced
 from modac.inference.ratios import NO_RATIO, scale_of
 from modac.inference.table_one import table_one_cells
 from modac.sites.coordinator import Exchange, SiteSummaries
@@ -18,6 +19,8 @@ from modac.storage import files
 from modac.tables.markup import html_table, html_text
 
 _MOST_PLOTS = 24
+# matplotlib has one set of settings and of figures, so reports in threads take turns to draw.
+_drawing = threading.Lock()
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #1a1a1a; max-width: 70rem; margin: 2rem auto;
   padding: 0 1rem; overflow-wrap: anywhere; }
@@ -58,8 +61,7 @@ def report(summaries: SiteSummaries, path: str | os.PathLike[str]) -> None:
 
 
 def write_report(exchange: Exchange, path: str | os.PathLike[str]) -> None:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ModacWarning)  # the page has them
+    with silenced():  # the page has the warnings
         body = "\n".join(_sections(exchange))
     policy = "default-src 'none'; style-src 'unsafe-inline'"
     head = [
@@ -84,22 +86,33 @@ def _tag(name: str, text: str, kind: str = "") -> str:
     return f"<{name}{style}>{html_text(text)}</{name}>"
 
 
-def _cell(value: Any, column: str) -> str:
-    if not isinstance(value, float):
-        return str(value)
-    if np.isnan(value):
-        return ""
-    if column.startswith(("p", "P>")) and column != "predicted":
-        return "<0.001" if value < 0.001 else f"{value:.3f}"
-    if column == "I²":
-        return f"{value:.0%}"
+def _number(value: float) -> str:
     return f"{value:,.1f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
-def _table(frame: pd.DataFrame, first: str) -> str:
-    rows = [
-        [str(label), *map(_cell, values, frame.columns)] for label, *values in frame.itertuples()
-    ]
+def _pvalue(value: float) -> str:
+    return "<0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def _percentage(value: float) -> str:
+    return f"{value:.0%}"
+
+
+def _cell(value: Any, written: Callable[[float], str]) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return "" if np.isnan(value) else written(value)
+
+
+def _table(
+    frame: pd.DataFrame, first: str, formats: Mapping[str, Callable[[float], str]] | None = None
+) -> str:
+    """A table whose labels have the heading `first`. Columns not in `formats` are plain numbers.
+
+    No format is guessed from a column's name, since that may be one of the user's.
+    """
+    by_column = [(formats or {}).get(column, _number) for column in frame.columns]
+    rows = [[str(label), *map(_cell, values, by_column)] for label, *values in frame.itertuples()]
     return f'<div class="wide">{html_table([[first, *frame.columns], *rows], None, True)}</div>'
 
 
@@ -126,7 +139,7 @@ def _sections(exchange: Exchange) -> Iterator[str]:
         yield from _estimates(results)
     if len(tests := exchange.nested_tests()):
         yield "<h3>Likelihood-ratio tests</h3>"
-        yield _table(tests.rename(columns={"pvalue": "p"}), "model")
+        yield _table(tests.rename(columns={"pvalue": "p"}), "model", {"p": _pvalue})
 
     yield "<h2>Heterogeneity</h2>"
     for formula, results in models.items():
@@ -135,9 +148,11 @@ def _sections(exchange: Exchange) -> Iterator[str]:
 
     yield "<h2>Forest plots</h2>"
     try:
-        yield from _plots(exchange)
+        with _drawing:
+            plots = list(_plots(exchange))
     except ImportError as error:
-        yield _tag("p", str(error), "note")
+        plots = [_tag("p", str(error), "note")]
+    yield from plots
 
 
 def _has_ratios(results: Any) -> bool:
@@ -148,7 +163,7 @@ def _estimates(results: Any) -> Iterator[str]:
     eform = _has_ratios(results)
     table = results._coefficients(None, 0.05, eform)
     table.columns = [table.columns[0], "SE", table.columns[2], "p", "95% from", "to"]
-    yield _table(table, "term")
+    yield _table(table, "term", {"p": _pvalue})
     if hasattr(results, "cov_re"):
         yield _table(results.conf_int_re(), "random effects")
     if hasattr(results, "varying_params"):
@@ -167,7 +182,7 @@ def _heterogeneity(results: Any) -> Iterator[str]:
         return
     yield _tag("p", f"{test._headline()}.")
     names = {"statistic": "Q", "pvalue": "p", "i2": "I²", "tau2": "τ²"}
-    yield _table(test.terms.rename(columns=names), "term")
+    yield _table(test.terms.rename(columns=names), "term", {"p": _pvalue, "I²": _percentage})
 
 
 def _plots(exchange: Exchange) -> Iterator[str]:
@@ -192,11 +207,9 @@ def _svg(figure: Any) -> str:
     from matplotlib import pyplot
 
     out, unsaid = io.StringIO(), dict.fromkeys(("Creator", "Date", "Format", "Type"))
-    with (
-        pyplot.rc_context({"svg.fonttype": "none", "svg.hashsalt": "modac"}),
-        warnings.catch_warnings(),
-    ):
-        warnings.filterwarnings("ignore", "Glyph")  # the browser's fonts draw them
+    # The browser draws the glyphs that matplotlib lacks. This filter covers no other module.
+    warnings.filterwarnings("ignore", "Glyph", module=re.escape(__name__))
+    with pyplot.rc_context({"svg.fonttype": "none", "svg.hashsalt": "modac"}):
         figure.savefig(out, format="svg", metadata=unsaid)
     pyplot.close(figure)
     text = out.getvalue()
