@@ -2,16 +2,14 @@
 
 import contextlib
 import datetime
-import errno
 import hashlib
 import json
 import os
 import pickle
 import re
-import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
@@ -19,15 +17,25 @@ import pandas as pd
 from modac import storage
 from modac.errors import FormatError, ModacError
 from modac.sources.files.decoding import CODE_PAGES
+from modac.storage.atomic import replacing
 
-File = str | os.PathLike[str]
+File = str | os.PathLike[str] | IO[Any]
 # Summaries and results hold a few p by p matrices; scans and plans hold none.
 MAX_BYTES = {"density": 2**30, "results": 2**31, "scan": 2**24, "plan": 2**24}
 MAX_DEPTH = 16
+# A file beyond this size is searched for its format, so much at a time, before it is read whole.
+_SEARCHED_BYTES = 2**20
 
 
-def is_json(file: Any) -> bool:
-    return isinstance(file, str | os.PathLike) and Path(file).suffix.lower() == ".json"
+def _name_of(file: File) -> str:
+    """A path, or that of an open file. It is empty for a file in memory."""
+    name = file if isinstance(file, str | os.PathLike) else getattr(file, "name", "")
+    return os.fsdecode(name) if isinstance(name, str | bytes | os.PathLike) else ""
+
+
+def is_json(file: File) -> bool:
+    """Whether a path, or the name of an open file, ends in .json."""
+    return Path(_name_of(file)).suffix.lower() == ".json"
 
 
 def plain(value: Any) -> Any:
@@ -81,36 +89,39 @@ def layout(value: Any, indent: str = "") -> str:
     return json.dumps(value, ensure_ascii=False, allow_nan=False)
 
 
-def write(path: File, document: dict[str, Any]) -> None:
-    content = plain(document)
-    write_bytes(path, (layout({**content, "checksum": checksum(content)}) + "\n").encode())
+def write(file: File, document: dict[str, Any]) -> None:
+    """Write a document as JSON, to a path or an open file, unless `reading` would refuse it."""
+    content, kind = plain(document), document["format"].removeprefix("modac.")
+    data = (layout({**content, "checksum": checksum(content)}) + "\n").encode()
+    if len(data) > MAX_BYTES[kind]:
+        remedy = ", or a pickle" if kind == "results" else ""
+        raise FormatError(
+            f"{_name_of(file)}: not written, since it would have {len(data):,} bytes, and modac "
+            f"reads a {kind} file of at most {MAX_BYTES[kind]:,}. Use a model with fewer levels "
+            f"or terms{remedy}."
+        )
+    write_bytes(file, data)
 
 
-def write_pickle(file: Any, value: Any) -> None:
-    data = pickle.dumps(value, protocol=5)
-    if hasattr(file, "write"):
-        file.write(data)
-    else:
-        write_bytes(file, data)
+def write_pickle(file: File, value: Any) -> None:
+    write_bytes(file, pickle.dumps(value, protocol=5))
 
 
-def write_bytes(path: File, data: bytes) -> None:
-    """Replace the file in one step, so that a failure leaves what was there."""
-    target = Path(path)
-    if target.is_dir():
-        raise IsADirectoryError(errno.EISDIR, "Is a folder; give a file's name", str(target))
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    try:
-        with draft.open("xb") as out:
+def write_bytes(file: File, data: bytes) -> None:
+    """Write to an open file, or replace the file at a path in one step."""
+    if isinstance(file, str | os.PathLike):
+        with replacing(file) as out:
             out.write(data)
-            out.flush()
-            os.fsync(out.fileno())
-        draft.replace(target)
-    except OSError as error:
-        raise type(error)(error.errno, error.strerror, str(target)) from None
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()
+    else:
+        _binary(file).write(data)
+
+
+def _binary(file: IO[Any]) -> IO[bytes]:
+    """The bytes beneath an open text file, whose own encoding may lack some letters."""
+    if not hasattr(file, "buffer"):
+        return file
+    file.flush()
+    return file.buffer
 
 
 def current(document: Any, kind: str) -> dict[str, Any]:
@@ -135,16 +146,10 @@ def current(document: Any, kind: str) -> dict[str, Any]:
 
 
 @contextlib.contextmanager
-def reading(path: File, kind: str) -> Iterator[dict[str, Any]]:
-    """Give a file's document, and name the file in any error that it causes."""
+def reading(file: File, kind: str) -> Iterator[dict[str, Any]]:
+    """Give the document at a path or in an open file. Name the file in any error that it causes."""
     try:
-        with open(path, "rb") as file:
-            if os.fstat(file.fileno()).st_size > MAX_BYTES[kind]:
-                raise FormatError(
-                    f"it is larger than {MAX_BYTES[kind]:,} bytes, the limit for a {kind} file."
-                )
-            data = file.read(MAX_BYTES[kind] + 1)
-        document, intact = _as_written(data, kind)
+        document, intact = _as_written(_content(file, kind), kind)
         yield document
         # Checked last, since a fault in the content is the more useful thing to report.
         if not intact:
@@ -153,7 +158,50 @@ def reading(path: File, kind: str) -> Iterator[dict[str, Any]]:
                 "again."
             )
     except ModacError as error:
-        raise FormatError(f"{os.fspath(path)}: {error}") from None
+        raise FormatError(f"{_name_of(file)}: {error}") from None
+
+
+def _content(file: File, kind: str) -> bytes:
+    """A file's bytes. A large file of data is refused before it can fill the memory."""
+    limit = MAX_BYTES[kind]
+    too_large = FormatError(f"it is larger than {limit:,} bytes, the limit for a {kind} file.")
+    if not isinstance(file, str | os.PathLike):
+        data = _binary(file).read(limit + 1)
+    else:
+        with open(file, "rb") as opened:
+            size = os.fstat(opened.fileno()).st_size
+            if size > limit:
+                raise too_large
+            if size > _SEARCHED_BYTES:
+                if not _names_a_format(opened):
+                    raise FormatError(
+                        f"expected a {kind} file, but this is not one of modac's files."
+                    )
+                opened.seek(0)
+            data = opened.read(size or limit + 1)  # a pipe has no size
+    if len(data) > limit:
+        raise too_large
+    if data.startswith(pickle.PROTO):
+        raise FormatError(
+            "it is a pickle, not JSON. If it holds results and you trust it, give it the ending "
+            ".pkl and load it as results."
+        )
+    return data
+
+
+def _names_a_format(file: IO[bytes]) -> bool:
+    """Whether a file begins as a JSON object does, and has the name of a format of ours anywhere.
+
+    We write that name first, but a tool may have sorted the fields, or saved them as UTF-16.
+    """
+    mark, text = b'"modac.', file.read(_SEARCHED_BYTES).replace(b"\0", b"")
+    if not re.match(rb"[\s\x80-\xff]*\{", text):
+        return False
+    while mark not in text:
+        if not (block := file.read(_SEARCHED_BYTES)):
+            return False
+        text = text[-len(mark) :] + block.replace(b"\0", b"")
+    return True
 
 
 _NOT_FINITE = "it holds a number that is not finite. Ask for it again."
