@@ -1,13 +1,14 @@
 """The linear predictor of any rows. It holds none itself, so it can be sent to workers."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.design.design import require_columns
+from modac.design.design import Design, require_columns
 from modac.design.matrix import dense_matrix
 from modac.design.rowcheck import numbers
 from modac.design.spec import Spec
@@ -21,16 +22,54 @@ from modac.sources.arrays import design_matrix
 from modac.sources.frames import as_frame, is_table
 from modac.sources.labels import label_codes, per_row
 
+# Predictions hold about so many cells of the design matrix at a time, which is 4 MB.
+_BLOCK_CELLS = 2**19
+
+
+@dataclass(frozen=True)
+class _EncodedRows:
+    """A design matrix as the values of its factors. Indexing builds only the rows asked for."""
+
+    design: Design
+    encoded: Mapping[str, Array]
+    count: int
+    names: Sequence[str]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.count, len(self.names)
+
+    def __getitem__(self, rows: slice | Array) -> Array:
+        encoded = {code: values[rows] for code, values in self.encoded.items()}
+        count = len(range(self.count)[rows] if isinstance(rows, slice) else rows)
+        x, is_finite = dense_matrix(self.design, encoded, count)
+        for values in encoded.values():
+            x[values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)] = np.nan
+        if not is_finite:
+            _refuse_infinite(x, self.names)
+        return x
+
 
 @dataclass(frozen=True)
 class NewRows:
-    """`x` is NaN in a row that lacks a value. `labels` are partitions, for varying terms."""
+    """Rows to predict. `labels` are their partitions, for varying and random terms."""
 
-    x: Array
+    matrix: Array | _EncodedRows
     offset: Array
     index: pd.Index | None
     labels: pd.Series | None = None
     fitted: bool = False
+
+    @cached_property
+    def x(self) -> Array:
+        """The whole design matrix, which is NaN in a row that lacks a value."""
+        return self.matrix[:]
+
+    def blocks(self) -> Iterator[slice]:
+        """Runs of rows whose part of the design matrix is small."""
+        count, width = self.matrix.shape
+        height = max(_BLOCK_CELLS // max(width, 1), 1)
+        return (slice(top, top + height) for top in range(0, count, height))
 
 
 @dataclass(frozen=True)
@@ -73,7 +112,9 @@ class Predictor:
         """The predictor, and in how many rows it is NaN because the fit leaves it open."""
         eta = np.full(len(rows.offset), np.nan)
         if not self.spec.varying and (self.effects is None or rows.labels is None):
-            eta = replace(self, effects=None)._of(rows.x, None, rows.fitted)
+            typical = replace(self, effects=None)
+            for block in rows.blocks():
+                eta[block] = typical._of(rows.matrix[block], None, rows.fitted)
         elif rows.labels is None:
             raise UnavailableError(
                 "With varying terms, predict needs each row's partition: build the model with "
@@ -81,9 +122,13 @@ class Predictor:
             )
         else:
             codes, labels = label_codes(rows.labels)
-            for code, members in pd.Series(codes).groupby(codes).indices.items():
-                if code >= 0:
-                    eta[members] = self._of(rows.x[members], labels[code], rows.fitted)
+            order = np.argsort(codes, kind="stable")  # so that a block has few partitions
+            for block in rows.blocks():
+                members = order[block]
+                x = rows.matrix[members]
+                for code, own in pd.Series(members).groupby(codes[members]).indices.items():
+                    if code >= 0:
+                        eta[members[own]] = self._of(x[own], labels[code], rows.fitted)
         eta += rows.offset
         return np.where(np.isinf(eta), np.nan, eta), int(np.isinf(eta).sum())
 
@@ -97,7 +142,8 @@ class Predictor:
         coef = solution.coef + (0 if self.effects is None else self.effects[self.place(label)])
         if not spec.varying:
             eta = x @ coef
-            open_: Any = False if fitted else ~solution.estimable(np.nan_to_num(x))
+            is_known = fitted or not solution.null.size
+            open_: Any = False if is_known else ~solution.estimable(np.nan_to_num(x))
         else:
             if label not in self.own:
                 raise DataError(
@@ -144,15 +190,14 @@ class Predictor:
             )
         formula = spec.design is not None and transform
         frame = _as_table(exog, spec.columns, formula)
+        x: Array | _EncodedRows
         if formula:
-            x = self._build(frame)
+            x = self._encode(frame)
         else:
             x = design_matrix(exog if frame is None else frame, spec.columns)
-        if np.isinf(x).any():
-            column = spec.columns[int(np.isinf(x).any(axis=0).argmax())]
-            raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
+            _refuse_infinite(x, spec.columns)
         index = None if frame is None else frame.index
-        total = np.zeros(len(x))
+        total = np.zeros(x.shape[0])
         if spec.design is not None and (written := spec.design.formula.offsets):
             if formula:
                 total += sum(v[:, 0] for v in spec.design.encode(frame, written).values())
@@ -161,11 +206,11 @@ class Predictor:
             if np.isinf(total).any():
                 raise DataError(f"{listing(written)} is infinite in the new data. Correct it.")
         for role, given in (("offset", offset), ("exposure", exposure)):
-            total += self.shift(role, given, frame, len(x))
+            total += self.shift(role, given, frame, len(total))
         labels = None if frame is None else frame.get(spec.partition_column)
         return NewRows(x, total, index, labels)
 
-    def _build(self, frame: Any) -> Array:
+    def _encode(self, frame: Any) -> _EncodedRows:
         design = self.spec.design
         assert design is not None
         if frame is None:
@@ -174,10 +219,7 @@ class Predictor:
                 "pass transform=False."
             )
         encoded = design.encode(frame, design.predictors, fitted=True)
-        x = dense_matrix(design, encoded, len(frame))[0]
-        for values in encoded.values():
-            x[values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)] = np.nan
-        return x
+        return _EncodedRows(design, encoded, len(frame), self.spec.columns)
 
     def shift(self, role: str, given: Any, frame: pd.DataFrame | None, n: int) -> Any:
         """What an offset or an exposure adds to the linear predictor."""
@@ -188,10 +230,8 @@ class Predictor:
             raise OptionError("exposure needs the log link. With another link, use offset.")
         given = spec.roles[role] if given is None else given
         if given is None or (isinstance(given, str) and (frame is None or given not in frame)):
-            column = f"add the column {given!r} or " if given else ""
             raise DataError(
-                f"The model has an {role}, so for new data {column}pass {role}=; "
-                f"{role}={int(role == 'exposure')} leaves it out."
+                f"The model has an {role}, so for new data {ways_to_give(role, given)}."
             )
         if isinstance(given, str) and frame is not None:
             require_columns(frame, [given])
@@ -202,6 +242,18 @@ class Predictor:
         if np.isinf(values).any() or (role == "exposure" and (values <= 0).any()):
             raise DataError(f"The {role} must be finite{' and positive' * (role == 'exposure')}.")
         return np.log(values) if role == "exposure" else values
+
+
+def ways_to_give(role: str, column: Hashable) -> str:
+    """Advice for new data that lack the model's offset or exposure."""
+    add = f"add the column {column!r} or " if column else ""
+    return f"{add}pass {role}=; {role}={int(role == 'exposure')} leaves it out"
+
+
+def _refuse_infinite(x: Array, names: Sequence[str]) -> None:
+    if (is_infinite := np.isinf(x).any(axis=0)).any():
+        column = names[int(is_infinite.argmax())]
+        raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
 
 
 def _as_table(exog: Any, columns: tuple[str, ...], formula: bool) -> pd.DataFrame | None:
