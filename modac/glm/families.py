@@ -1,12 +1,17 @@
 """Families by name, and as plain descriptions that can be stored and compared."""
 
 import copy
+import functools
+import inspect
 from typing import Any
 
+import numpy as np
+from scipy import stats
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from modac.errors import OptionError, listing
+from modac.errors import ModacWarning, OptionError, listing, warn
+from modac.glm import custom
 
 FAMILIES = {
     "gaussian": families.Gaussian,
@@ -33,6 +38,8 @@ _ALIASES = {
 }
 # The one parameter that some families and links need.
 _PARAMETERS = {"negativebinomial": "alpha", "tweedie": "var_power", "power": "power"}
+# Attributes that change no number.
+_INERT = ("_check_link", "links", "safe_links", "__doc__")
 
 
 def as_family(family: Any) -> Any:
@@ -45,11 +52,33 @@ def as_family(family: Any) -> Any:
         raise OptionError(
             f"family must be a statsmodels family or one of {listing(FAMILIES)}, not {family!r}."
         )
-    family = copy.copy(family)
+    family = snapshot(family)
     if isinstance(family, families.Binomial):
         # statsmodels leaves each row's number of trials here after a fit.
         family.n = 1
+    if not is_stock(family):
+        custom.make_consistent(family)
+        _warn_of_stale_variance(family)
     return family
+
+
+def snapshot(family: Any) -> Any:
+    """A copy that stays as it is when the original's link or variance is changed in place."""
+    twin = copy.copy(family)
+    twin._link, twin.variance = copy.copy(family.link), copy.copy(family.variance)
+    return twin
+
+
+def _warn_of_stale_variance(family: Any) -> None:
+    """statsmodels builds the variance from the parameter once, so assigning that later misleads."""
+    for own, inner in (("alpha", "alpha"), ("var_power", "power")):
+        said, used = getattr(family, own, None), getattr(family.variance, inner, None)
+        if said is not None and used is not None and not is_same(float(said), float(used)):
+            warn(
+                f"The family's {own} is {said:g}, but its variance function has {used:g}, which "
+                f"is what the fit uses, as in statsmodels. To change {own}, build a new family.",
+                ModacWarning,
+            )
 
 
 def leaves_alpha_open(family: Any) -> bool:
@@ -99,13 +128,12 @@ def _make(
     return known[key](**options, **({keyword: parameter} if keyword else {}))
 
 
-def describe(family: Any) -> dict[str, Any] | None:
-    """The arguments of `make_family` that rebuild `family`; None if it is a user's own."""
-    name, link = (type(part).__name__.lower().replace("_", "") for part in (family, family.link))
-    stock = all(type(part).__module__.startswith("statsmodels.") for part in (family, family.link))
-    if not stock or name not in FAMILIES or link not in LINKS:
-        return None
-    if not isinstance(family.link, tuple(family.links)):
+def _arguments(family: Any) -> dict[str, Any] | None:
+    """The arguments of `make_family`, if the family and its link are of statsmodels' own types."""
+    kinds = type(family), type(family.link)
+    name, link = (kind.__name__.lower().replace("_", "") for kind in kinds)
+    are_theirs = all(kind.__module__.startswith("statsmodels.") for kind in kinds)
+    if not are_theirs or name not in FAMILIES or link not in LINKS:
         return None
     return {
         "name": name,
@@ -116,6 +144,52 @@ def describe(family: Any) -> dict[str, Any] | None:
         else None,
         "eql": bool(getattr(family, "eql", False)),
     }
+
+
+def is_stock(family: Any) -> bool:
+    """Whether a family is as statsmodels builds it, with no part replaced or subclassed."""
+    if (given := _arguments(family)) is None:
+        return False
+    link = _make(LINKS, "link", given["link"], given["link_parameter"], {})
+    options = {"link": link, "check_link": False}
+    built = _make(FAMILIES, "family", given["name"], given["parameter"], options)
+    # `_arguments` has seen to the link's type, which may be an older spelling, and to `eql`.
+    # A binomial's `n` is left over from a fit by statsmodels.
+    skipped = ("_link", "eql", "n")
+    return _has_values_of(family.link, link) and _has_values_of(family, built, skipped)
+
+
+def is_same(one: Any, other: Any) -> bool:
+    """Whether two families, or two of their parts, are of one type and hold the same values."""
+    if one is other:
+        return True
+    if type(one) is not type(other):
+        numbers = all(isinstance(part, int | float) for part in (one, other))
+        return numbers and bool(one == other)
+    if isinstance(one, float):
+        return one == other or (one != one and other != other)  # an open alpha is NaN
+    if isinstance(one, stats.rv_continuous):  # its own state is only scipy's bookkeeping
+        return True
+    if inspect.isroutine(one) or isinstance(one, functools.partial):
+        return False
+    if hasattr(one, "__dict__"):
+        return _has_values_of(one, other) and _has_values_of(other, one)
+    return bool(np.array_equal(one, other))
+
+
+def _has_values_of(given: Any, model: Any, skipped: tuple[str, ...] = ()) -> bool:
+    """Compare the attributes that `given` holds, apart from any that `model` does not know."""
+    return all(
+        is_same(value, getattr(model, name, value))
+        for name, value in vars(given).items()
+        if name not in (*_INERT, *skipped)
+    )
+
+
+def describe(family: Any) -> dict[str, Any] | None:
+    """The arguments of `make_family` that rebuild `family`; None if there are none."""
+    is_plain = is_stock(family) and isinstance(family.link, tuple(type(family).links))
+    return _arguments(family) if is_plain else None
 
 
 def title(family: Any) -> str:

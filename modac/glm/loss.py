@@ -9,8 +9,9 @@ from scipy.special import xlogy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from modac.glm import kernels
-from modac.glm.edges import edges_of
+from modac.glm import custom, kernels
+from modac.glm.edges import Edge, edges_of
+from modac.glm.families import FAMILIES, is_stock
 from modac.glm.rows import Array, Rows
 
 # A mean outside the family's range costs a huge deviance. Unlike infinity, that survives
@@ -34,33 +35,73 @@ class Terms(NamedTuple):
 
 
 class Loss:
-    """What the solvers need of a family and its link."""
+    """What the solvers need of a family and its link.
+
+    Attributes
+    ----------
+    is_stock
+        Whether the family is as statsmodels builds it.
+    is_quasi
+        Whether its variance function is not that of its deviance, as when the user has replaced it.
+        The deviance is then the variance's own quasi-deviance, and there is no likelihood.
+    """
 
     def __init__(self, family: Any) -> None:
         self.family, self.link = family, family.link
+        self.is_stock = is_stock(family)
+        self.is_quasi = not (self.is_stock or custom.deviance_suits_variance(family, 0.6))
         self.binomial = isinstance(family, families.Binomial)
-        self.is_poisson = isinstance(family, families.Poisson)
-        counts = self.is_poisson or isinstance(family, families.NegativeBinomial)
+        self.is_poisson = isinstance(family, families.Poisson) and not self.is_quasi
+        counts = isinstance(family, families.Poisson | families.NegativeBinomial)
         self.unit_scale = self.binomial or counts
-        power = getattr(family, "var_power", None)
-        self.real_valued = isinstance(family, families.Gaussian) or power == 0
-        self.zero_is_boundary = self.unit_scale or (power is not None and 1 <= power < 2)
-        self.kind = _canonical_kind(family)
+        self._is_known_family = isinstance(family, tuple(FAMILIES.values())) and not self.is_quasi
+        self.real_valued, self.zero_is_boundary, ends_at_one = self._range()
+        self._ends = not self.real_valued, ends_at_one
+        self.kind = _canonical_kind(family) if self.is_stock else None
         self.quadratic = self.kind == kernels.GAUSSIAN
-        self.log_link = isinstance(self.link, links.Log)
-        onto = isinstance(self.link, links.Logit) or (self.log_link and not self.binomial)
+        # A user's link may derive from one of statsmodels' only so that the family accepts it.
+        self._is_known_link = self.is_stock or custom.keeps_its_form(self.link)
+        self.log_link = isinstance(self.link, links.Log) and self._is_known_link
+        self._is_probability = isinstance(self.link, links.Logit) and (
+            self._is_known_link or self.binomial
+        )
+        onto = self._is_probability or (self.log_link and not ends_at_one)
         # Whether some linear predictors give a mean outside the family's range.
         self.bounded = not (onto or self.quadratic)
-        self.edges = edges_of(family)
+        self.edges = self._edges()
         # Whether a mean of 0, or a probability of 1, takes an infinite predictor.
         finite = {edge.mean for edge in self.edges}
         self.separates = (
             self.zero_is_boundary and 0 not in finite,
-            self.binomial and 1 not in finite,
+            ends_at_one and 1 not in finite,
         )
-        self._decay = 2 - power if power and 1 < power < 2 and self.log_link else None
+        power = getattr(family, "var_power", 0) if self.is_stock else 0
+        self._decay = 2 - power if 1 < power < 2 and self.log_link else None
         # Fisher scoring crawls towards an edge, and towards the zeros of a Tweedie model.
         self.may_crawl = bool(self.edges or self._decay)
+
+    def _range(self) -> tuple[bool, bool, bool]:
+        """Whether the response may be negative; if not, whether it may be 0; if it ends at 1."""
+        family = self.family
+        if self.unit_scale:
+            return False, True, self.binomial
+        if self._is_known_family:
+            power = getattr(family, "var_power", None)
+            real_valued = isinstance(family, families.Gaussian) or power == 0
+            return real_valued, power is not None and 1 <= power < 2, False
+        if not custom.variance_vanishes(family, 0.0):
+            return True, False, False
+        takes_zero = self.is_quasi or custom.deviance_suits_variance(family, 0.0)
+        return False, takes_zero, custom.variance_vanishes(family, 1.0)
+
+    def _edges(self) -> tuple[Edge, ...]:
+        """A user's family has the edges of one of statsmodels' with the same range."""
+        if not self._is_known_link:
+            return ()
+        if self._is_known_family:
+            return edges_of(self.family)
+        by_ends = {(False, False): families.Gaussian, (True, True): families.Binomial}
+        return edges_of(by_ends.get(self._ends, families.Poisson)(self.link, check_link=False))
 
     def saturated(self, y: Array) -> Array:
         """The part of the deviance that depends on `y` alone, for callers that reuse it."""
@@ -96,14 +137,17 @@ class Loss:
             mu, slope = self.link.inverse(eta), self.link.inverse_deriv(eta)
             valid &= np.isfinite(mu) & np.isfinite(slope)
             # Links that cannot leave the range may still round to its edge.
-            if isinstance(self.link, links.Logit) or (self.log_link and self.zero_is_boundary):
-                mu, slope = np.maximum(mu, _EPS), np.maximum(slope, _EPS)
-                if isinstance(self.link, links.Logit):
+            if self._is_probability or (self.log_link and self.zero_is_boundary):
+                mu, slope = np.maximum(mu, _EPS), np.where(np.abs(slope) < _EPS, _EPS, slope)
+                if self._is_probability:
                     mu = np.minimum(mu, 1 - _EPS)
             if not self.real_valued:
-                valid &= (mu > 0) & ((mu < 1) | (not self.binomial))
+                valid &= (mu > 0) & ((mu < 1) | (not self._ends[1]))
             variance = self.family.variance(mu)
-            deviance = self.family.resid_dev(y, mu) ** 2
+            if self.is_quasi:
+                deviance = custom.quasi_deviance(self.family.variance, y, mu, self._ends)
+            else:
+                deviance = self.family.resid_dev(y, mu) ** 2
             score, curvature = (y - mu) * slope / variance, slope**2 / variance
             if self._decay:
                 # mu^(2 - p) falls so slowly that it still counts where mu itself has rounded to 0.
@@ -132,18 +176,18 @@ class Loss:
         if self.kind is not None:
             return self.terms(eta, y).curvature
         # A difference could step over an edge, and a user's link need not have a second derivative.
-        if self.edges or type(self.link).__module__.startswith("statsmodels."):
+        if self._is_known_link:
             terms, inside = self._general_terms(eta, y), self._off_the_edges(eta, y)[1]
             with np.errstate(all="ignore"):
                 mu, slope = self.link.inverse(inside), self.link.inverse_deriv(inside)
-                spread = slope * self.family.variance.deriv(mu) / self.family.variance(mu)
+                spread = slope * self._variance_deriv(mu) / self.family.variance(mu)
                 bend = self.link.inverse_deriv2(inside) / slope - spread
                 exact = terms.curvature - terms.score * bend
             is_clipped = ((mu < 1e-12) | (self.binomial & (mu > 1 - 1e-12))) & self.zero_is_boundary
             if self.edges or (np.isfinite(exact).all() and not is_clipped.any()):
                 return np.nan_to_num(exact)
         # A power of the mean has units, so the step must follow its size.
-        relative = isinstance(self.link, links.Power)
+        relative = isinstance(self.link, links.Power) and self._is_known_link
         step = 1e-5 * (np.maximum(np.abs(eta), 1e-100) if relative else 1.0)
         below, above = (self._general_terms(eta + side, y).score for side in (-step, step))
         return (below - above) / (2 * step)
@@ -153,8 +197,13 @@ class Loss:
         if self.kind is not None:
             return 1 - 2 * (y - terms.score) if self.binomial else float(not self.quadratic)
         with np.errstate(all="ignore"):
-            mu, variance = self.mean(eta), self.family.variance
-            return np.nan_to_num(variance.deriv(mu) * self.link.inverse_deriv(eta) / variance(mu))
+            mu, slope = self.mean(eta), self.link.inverse_deriv(eta)
+            return np.nan_to_num(self._variance_deriv(mu) * slope / self.family.variance(mu))
+
+    def _variance_deriv(self, mu: Array) -> Array:
+        """A user's variance function may lack `deriv`, or inherit that of another function."""
+        variance = self.family.variance
+        return variance.deriv(mu) if self.is_stock else custom.slope(variance, mu)
 
     def on_boundary(self, mean: float | Array) -> Any:
         """Whether responses with this mean are all at one edge, so that no intercept fits them."""
@@ -181,6 +230,8 @@ class Loss:
 
     def loglike(self, rows: Rows, eta: Array, scale: float) -> float:
         """The log-likelihood as statsmodels defines it, over the rows of positive weight."""
+        if self.is_quasi:
+            return np.nan
         used = rows.weights > 0
         rows, family = replace(rows, x=rows.y).take(used), copy.copy(self.family)
         freq = 1.0 if rows.freq is None else rows.freq
@@ -190,7 +241,10 @@ class Loss:
             variance_weights = variance_weights / rows.trials
         with np.errstate(all="ignore"):
             mu = self.mean(eta[used])
-            return float(family.loglike(rows.y, mu, variance_weights, freq, scale))
+            try:
+                return float(family.loglike(rows.y, mu, variance_weights, freq, scale))
+            except NotImplementedError:  # a user's family need not have a likelihood
+                return np.nan
 
 
 def _canonical_kind(family: Any) -> int | None:
