@@ -88,8 +88,11 @@ def _advance(
 
 
 @one_blas_thread()
-def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float) -> Estimate:
-    """Minimise the objective above, with one `alpha` for each column."""
+def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float, least: float) -> Estimate:
+    """Minimise the objective above, with one `alpha` for each column.
+
+    At the end, coefficients that are smaller than `least` are set to 0.
+    """
     spec, solver, p = problem.spec, problem.solver, len(alpha)
     objective = PooledObjective(quickest(problem).reduce, spec.partition_model, lambda *_: 1.0)
     here = _start(problem, objective)
@@ -110,6 +113,7 @@ def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float) -> Estimate
         coef = here.quadratic.point
         if np.array_equal(coef, quadratic.point):
             break
+    coef = np.where(np.abs(coef) < least, 0.0, coef)
     moving = () if converged else spec.pick(coef != 0) or tuple(spec.names)
 
     # As usual for the lasso, each coefficient that is not zero counts as a degree of freedom.

@@ -20,6 +20,7 @@ from modac.fitting.refinement import refine
 from modac.fitting.steering import polish, quickest
 from modac.glm import Array, Loss, Partition, Rows
 from modac.glm.convergence import CLOSE, EXACT
+from modac.glm.loss import INFEASIBLE
 from modac.glm.rows import MappedPartition
 from modac.method.densities import CombinedDensity
 from modac.method.partition_model import PartitionModel
@@ -27,6 +28,11 @@ from modac.method.steps import NextRound
 from modac.sources.memory import MemorySource
 
 _TURNS = 50
+# A score for alpha at 0 of fewer standard errors than this is rounding error.
+_NO_EXCESS = 1e-7
+# The null model's steps end once one promises less than this share of the log-likelihood. That gain
+# is then added, which leaves a far smaller error.
+_LAST_GAIN = 1e-8
 
 
 def _gap(x: Array) -> tuple[Array, Array]:
@@ -118,8 +124,9 @@ def fit_negative_binomial(
     found = poisson = reach(replace(problem, spec=spec))
     task = AlphaSums(spec.partition_model, found.solution.coef)
     excess, squares = problem.reduce_rows(task, "dispersion")
-    if excess <= 1e-7 * np.sqrt(squares):
-        return found, spec, None
+    if excess <= _NO_EXCESS * np.sqrt(squares):
+        # A shortcut's null model is Poisson's too, though it may be overdispersed.
+        return replace(found, measure=None), spec, None
 
     is_cheap = isinstance(problem.source, MemorySource) and not spec.varying
     tolerance = EXACT if is_cheap or options.method == "mle" else CLOSE / 2
@@ -143,3 +150,51 @@ def fit_negative_binomial(
     found = replace(found, combined=replace(found.combined, aside=None), convergence=state, path=())
     se = 1 / (np.sqrt(-bend) * theta**2) if bend < 0 else None
     return polish(plain, found), spec, se
+
+
+@dataclass(frozen=True)
+class _NullSums:
+    """The log-likelihood, the intercept's score and information, and then `_alpha_sums`."""
+
+    loss: Loss
+    intercept: float
+
+    def __call__(self, partition: Partition) -> Array:
+        total = np.zeros(5)
+        for rows in partition.blocks:
+            eta = rows.offset + self.intercept
+            terms = self.loss.terms(eta, rows.y)
+            is_valid = rows.weights @ terms.deviance < INFEASIBLE
+            total[0] += self.loss.loglike(rows, eta, 1.0) if is_valid else np.nan
+            total[1:3] += rows.weights @ terms.score, rows.weights @ terms.curvature
+            total[3:] += _alpha_sums(rows, np.array([self.intercept]), self.loss)
+        return total
+
+
+def null_log_likelihood(reduce: Callable[[Any], Array], link: Any, intercept: float) -> float:
+    """Maximise the likelihood of an intercept and an alpha together, with one pass for each step.
+
+    `reduce` sums a task over rows whose only column is 1, and `intercept` is near the best one.
+    The result is NaN if no maximum is found.
+    """
+    alpha, last_valid = 0.0, intercept
+    for _ in range(_TURNS):
+        family = (
+            families.NegativeBinomial(link, alpha)
+            if alpha
+            else families.Poisson(link, check_link=False)
+        )
+        llf, score, information, first, second = reduce(_NullSums(Loss(family), intercept))
+        if np.isnan(llf):  # some mean has left its range
+            intercept = (intercept + last_valid) / 2
+            continue
+        last_valid, intercept = intercept, intercept + score / information
+        gain = score**2 / (2 * information)
+        if alpha:
+            gain += first**2 / (-2 * second) if second < 0 else np.inf
+            alpha = next_alpha(alpha, first, second)
+        elif first > _NO_EXCESS * np.sqrt(second):
+            gain, alpha = np.inf, first / second
+        if gain <= _LAST_GAIN * abs(llf):
+            return float(llf + gain)
+    return np.nan

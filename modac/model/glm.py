@@ -10,7 +10,7 @@ import patsy
 from modac.density import ConfidenceDensity
 from modac.design.rowcheck import check_missing, check_roles
 from modac.design.spec import Spec
-from modac.errors import OptionError
+from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.fitting import rounds as fitting
 from modac.fitting.estimate import Estimate
 from modac.fitting.mixed import fit_mixed
@@ -24,7 +24,7 @@ from modac.method.defaults import DEFAULTS
 from modac.method.dispersion import common_phi
 from modac.method.options import OPTIMISERS, check_options
 from modac.method.solver import check_solver
-from modac.model.restricted import Restricted
+from modac.model.restricted import Restricted, heeding
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sources.arrays import open_arrays
 from modac.sources.base import Execution, Source
@@ -32,6 +32,9 @@ from modac.sources.labels import cluster_ways
 from modac.sources.lazy import LazySource
 from modac.sources.opening import open_formula
 from modac.sources.subset import take_subset
+
+# The methods by which a subclass of statsmodels' GLM changes what is fitted.
+_LIKELIHOOD = ("loglike", "score", "score_factor", "hessian", "hessian_factor", "estimate_scale")
 
 
 def _family(family: Any) -> Any:
@@ -314,6 +317,7 @@ class DistributedGLM(Restricted):
             Show a progress bar. By default only for long work, on a terminal or in a notebook.
         **idle
             What only steers statsmodels' solvers or printing, such as `disp`, has no effect.
+            ``warn_convergence=False`` silences the ConvergenceWarning.
 
         Returns
         -------
@@ -335,7 +339,9 @@ class DistributedGLM(Restricted):
         False
         """
         problem = self._problem(locals())
-        return self._wrapped((fit_mixed if problem.spec.random else fitting.fit)(problem), problem)
+        with heeding(idle):
+            estimate = (fit_mixed if problem.spec.random else fitting.fit)(problem)
+        return self._wrapped(estimate, problem)
 
     def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
         results = wrap(estimate, replace(problem, spec=estimate.spec), self)
@@ -391,16 +397,35 @@ class DistributedGLM(Restricted):
         phi = common_phi(spec.loss, options, *combine_densities([combined]), first=True)
         return [ConfidenceDensity(spec, options, density, phi) for density in combined.densities]
 
+    def _check_overrides(self) -> None:
+        """statsmodels fits and predicts through the model's methods, but modac's passes do not."""
+
+        def is_overridden(name: str) -> bool:
+            return getattr(getattr(self, name), "__func__", None) is not getattr(
+                DistributedGLM, name
+            )
+
+        if overridden := [name for name in _LIKELIHOOD if is_overridden(name)]:
+            raise OptionError(
+                f"This model has its own {listing(overridden)}, which the fit would not use. Put "
+                "the likelihood into a family of your own, or penalise with fit_regularized."
+            )
+        if is_overridden("predict"):
+            warn("The fit and its results do not call this model's own predict.", ModacWarning)
+
     def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
         spec, source = self._spec, self._source
         assert source is not None
-        if spec.design is None and self.exog_names != self.data._spec.names:
-            spec = spec.renamed(self.exog_names)  # statsmodels' users set names in place
+        self._check_overrides()
         options = check_options(arguments, spec.loss, source.repeatable)
         if arguments.get("varying") is not None:
             spec = spec.with_varying(arguments["varying"])
         spec = with_random(spec, options, arguments, by_quadrature=options.rounds != 1)
         refuse_varying(spec)
+        if spec.random and spec.loss.is_quasi:
+            raise OptionError(
+                "Random terms need a likelihood, and a family with a replaced variance has none."
+            )
         if spec.varying and options.method == "vote":
             raise OptionError(
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."

@@ -2,12 +2,13 @@
 
 import inspect
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from modac.errors import OptionError
+from modac.errors import ConvergenceWarning, ModacWarning, OptionError, silenced, warn
 from modac.fitting.constrained import fit_constrained
 from modac.fitting.elastic_net import fit_elastic_net
 from modac.fitting.estimate import Constraints, Estimate
@@ -21,7 +22,25 @@ from modac.model.likelihood import Likelihood
 from modac.results import DistributedGLMResultsWrapper
 
 # These tune statsmodels' own solvers, where modac solves exactly.
-_IDLE = ("opt_method", "cnvrg_tol", "zero_tol", "check_step", "disp", "acc", "trim_mode", "qc_tol")
+_IDLE = (
+    *("opt_method", "cnvrg_tol", "check_step", "disp", "acc"),
+    *("trim_mode", "auto_trim_tol", "qc_tol", "qc_verbose"),
+)
+
+
+def heeding(idle: Mapping[str, Any]) -> AbstractContextManager[None]:
+    """The context of a fit, for those of statsmodels' solver options that a user would notice."""
+    if idle.get("callback") is not None:
+        warn("callback is never called. For the steps, see results.fit_history.", ModacWarning)
+    return nullcontext() if idle.get("warn_convergence", True) else silenced(ConvergenceWarning)
+
+
+def _trimming(idle: dict[str, Any], method: str) -> float:
+    """Take from `idle` the size below which statsmodels' user wants a coefficient to be 0."""
+    zero, size = idle.pop("zero_tol", 0.0), idle.pop("size_trim_tol", 1e-4)
+    if method == "elastic_net":
+        return real_number("zero_tol", zero)
+    return real_number("size_trim_tol", size) if idle.get("trim_mode") == "size" else 0.0
 
 
 class Restricted(Likelihood):
@@ -55,9 +74,9 @@ class Restricted(Likelihood):
         if problem.spec.random:
             raise OptionError("fit_constrained takes no random terms. Test with wald_test instead.")
         rows = read_contrasts(constraints, problem.spec).independent()
-        return self._wrapped(
-            fit_constrained(problem, Constraints(rows.matrix, np.array(rows.values))), problem
-        )
+        with heeding(fit_kwds):
+            estimate = fit_constrained(problem, Constraints(rows.matrix, np.array(rows.values)))
+        return self._wrapped(estimate, problem)
 
     def fit_regularized(
         self,
@@ -91,17 +110,20 @@ class Restricted(Likelihood):
         L1_wt : float
             The share of the L1 penalty, from 0 to 1.
         **idle
-            Options of statsmodels' solvers, such as `cnvrg_tol` and `zero_tol`, have no effect.
+            Options of statsmodels' solvers, such as `cnvrg_tol`, have no effect. As there,
+            coefficients below a `zero_tol` or `size_trim_tol` that you give are set to 0.
 
         Returns
         -------
         DistributedGLMResults
             Without standard errors, unless `refit` is set.
         """
+        method = one_of("method", method, ("elastic_net", "l1_slsqp"))
+        least = _trimming(idle, method)
         if unknown := [name for name in idle if name not in _IDLE]:
             raise TypeError(f"fit_regularized() got an unexpected keyword argument {unknown[0]!r}")
         share = real_number("L1_wt", L1_wt, high=1)
-        if one_of("method", method, ("elastic_net", "l1_slsqp")) == "l1_slsqp" and share != 1:
+        if method == "l1_slsqp" and share != 1:
             raise OptionError("L1_wt must be 1 with method='l1_slsqp'.")
         if self._spec.random:
             raise OptionError("fit_regularized takes no random terms. Leave them out.")
@@ -123,7 +145,7 @@ class Restricted(Likelihood):
         )
         if (penalty < 0).any():
             raise OptionError("alpha must be 0 or more for every coefficient.")
-        estimate = fit_elastic_net(problem, penalty, share)
+        estimate = fit_elastic_net(problem, penalty, share, least)
         if flag("refit", refit):
             plain, dropped = replace(problem, solver=Solver()), estimate.solution.coef == 0
             if dropped.all():

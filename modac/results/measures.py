@@ -11,6 +11,7 @@ import numpy as np
 from modac.errors import ModacError, OptionError
 from modac.fitting.estimate import Estimate
 from modac.fitting.measures import FitMeasures, Measure
+from modac.fitting.negative_binomial import null_log_likelihood
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem, check_unchanged, require_rows
 from modac.glm import Partition, Rows, boundary
@@ -88,7 +89,12 @@ class Measures(ResultsBase):
                 spec.loss, np.ones(1), phis=problem.model_after(estimate.combined.infos).phis
             )
             point = np.array([null_intercept(estimate, problem)])
-            return _on_null(problem, Measure(model, point, estimate.scale))
+            found = _on_null(problem, Measure(model, point, estimate.scale))
+            if spec.free_alpha:  # as in R, the null deviance stays at the fit's alpha
+                reduce = functools.partial(_on_null, problem)
+                llf = null_log_likelihood(reduce, spec.loss.link, point[0])
+                return replace(found, llf=llf / estimate.scale)
+            return found
 
         return self._once("null", compute)
 
@@ -102,6 +108,29 @@ class Measures(ResultsBase):
     def llf(self) -> float:
         """The log-likelihood at the estimates."""
         return self._fitted("llf").llf
+
+    def llf_scaled(self, scale: float | None = None) -> float:
+        """Give the log-likelihood at the estimates and at another dispersion.
+
+        Parameters
+        ----------
+        scale : float, optional
+            The dispersion. By default this gives `llf`.
+
+        Returns
+        -------
+        float
+        """
+        if scale is None:
+            return self.llf
+        if real_number("scale", scale) == 0:
+            raise OptionError("scale must be positive.")
+        fitted = self._fitted("llf_scaled")
+        if self._spec.loss.quadratic:
+            return self._gaussian(fitted.deviance, scale).llf
+        problem = require_rows(self._problem, "llf_scaled")
+        task = Measure(self._spec.partition_model, self._estimate.solution.coef, scale)
+        return problem.reduce_rows(task, "likelihood").llf
 
     @property
     def deviance(self) -> float:
@@ -120,7 +149,7 @@ class Measures(ResultsBase):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood of that null model."""
+        """The log-likelihood of that null model. An estimated alpha is estimated anew in it."""
         return self._null("llnull").llf
 
     @property

@@ -1,10 +1,13 @@
 """statsmodels' own GLM and its results on rows in memory, for the tools that need every row."""
 
 import copy
+from collections import OrderedDict
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 
 from modac.design.design import Design
@@ -37,6 +40,43 @@ def _frame(design: Design, source: MemorySource) -> pd.DataFrame:
     return frame
 
 
+class _SomeColumns:
+    """A factor in patsy's protocol, whose values are the columns of `term` in the mask `kept`."""
+
+    origin = None
+
+    def __init__(self, term: patsy.DesignInfo, kept: Array) -> None:
+        self._term, self._kept = term, kept
+
+    def name(self) -> str:
+        return str(self._term.term_names[0])
+
+    def eval(self, state: Any, data: Any) -> Array:
+        frame = pd.DataFrame(data).reset_index(drop=True)
+        (built,) = patsy.build_design_matrices([self._term], frame, return_type="dataframe")
+        return built.reindex(frame.index).to_numpy()[:, self._kept]  # NaN where patsy dropped a row
+
+
+def _design_info(design: Design, kept: Array) -> patsy.DesignInfo:
+    """patsy's description of the columns in the mask `kept`, by which statsmodels predicts."""
+    whole, layout = design.info, design.layout
+    is_used = np.ones(len(kept), dtype=bool) if layout.kept is None else layout.kept.copy()
+    is_used[is_used] = kept
+    if is_used.all():
+        return whole
+    factors: dict[Any, patsy.FactorInfo] = {}
+    codings = OrderedDict()
+    for term, span in whole.term_slices.items():
+        if is_used[span].all():
+            codings[term] = whole.term_codings[term]
+            factors |= {factor: whole.factor_infos[factor] for factor in term.factors}
+        elif width := int(is_used[span].sum()):
+            part = _SomeColumns(whole.subset([term.name()]), is_used[span])
+            codings[patsy.Term([part])] = [patsy.SubtermInfo([part], {}, width)]
+            factors[part] = patsy.FactorInfo(part, "numerical", {}, num_columns=width)
+    return patsy.DesignInfo(list(compress(whole.column_names, is_used)), factors, codings)
+
+
 def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> GLM:
     """With the columns in the mask `kept`, or else with all."""
     rows, index = source.rows, source.index[source.keep]
@@ -55,7 +95,7 @@ def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> 
     model.data.xnames, model.data.ynames = list(exog.columns), spec.response
     if spec.design is not None:
         model.formula, model.data.frame = spec.design.formula.text, _frame(spec.design, source)
-        model.data.model_spec = model.data.design_info = spec.design.info
+        model.data.model_spec = model.data.design_info = _design_info(spec.design, kept)
     return model
 
 

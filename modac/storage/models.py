@@ -20,6 +20,7 @@ from modac.storage.fields import (
     Number,
     Pickled,
     Record,
+    Since,
     Size,
     Text,
     Vector,
@@ -93,6 +94,8 @@ class ModelRecord(Record):
     """Since version 2."""
     external: Text | None = None
     """With estimates made elsewhere: what exp(coef) means. Since version 2."""
+    renamed: Annotated[Flag, Since(3)] = False
+    """Whether the user gave the design's columns other names. Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -112,22 +115,20 @@ class ModelRecord(Record):
 
     @classmethod
     def of(cls, spec: Spec) -> Self:
-        fields = {name: getattr(spec, name) for name in cls.model_fields}
+        fields = {name: getattr(spec, name) for name in cls.model_fields if name != "renamed"}
+        fields["renamed"] = spec.design is not None and spec.design.layout.names != spec.columns
         design = spec.design and DesignRecord.of(spec.design)
         return cls.read({**fields, "family": FamilyRecord.of(spec.family), "design": design})
 
     def spec(self, trusted: bool) -> Spec:
         design = self.design and self.design.design(trusted)
-        if (
-            design
-            and not trusted
-            and not (
-                design.layout.names == self.columns
-                and np.array_equal(design.constant_coef, self.constant_coef)
-            )
-        ):
-            raise FormatError("its columns are not those that its design builds.")
-        return Spec(**self.arguments(design=design))
+        if design and not trusted:
+            has_names = self.renamed or design.layout.names == self.columns
+            if not (has_names and np.array_equal(design.constant_coef, self.constant_coef)):
+                raise FormatError("its columns are not those that its design builds.")
+        arguments = self.arguments(design=design)
+        del arguments["renamed"]
+        return Spec(**arguments)
 
 
 class OptionsRecord(Record, builds=Options):
@@ -163,12 +164,12 @@ class OptionsRecord(Record, builds=Options):
     """The fewest rows in a group of the sketch. A site's own minimum count applies too."""
     use_t: Flag
     """Whether tests use the t and F distributions."""
-    seed: Count
-    """The seed of the cross-validation folds."""
+    seed: Annotated[int, Field(strict=True, ge=0)]
+    """The seed of the cross-validation folds. 2^63 or more since version 3."""
     df_correction: Flag = True
     """Whether clusters set the degrees of freedom of t and F tests. Since version 2."""
 
     @property
     def oldest_version(self) -> int:
         has_later_value = self.method == "elastic_net" or self.cov_type in ("HC2", "HC3")
-        return max(super().oldest_version, 2 if has_later_value else 1)
+        return max(super().oldest_version, 3 if self.seed >= 2**63 else 2 if has_later_value else 1)
