@@ -69,10 +69,10 @@ def variance_vanishes(family: Any, mean: float) -> bool:
 
 
 @np.errstate(all="ignore")
-def fingerprint(family: Any) -> tuple[str, ...]:
-    """Values of the inverse link and the variance, which tell one user's family from another."""
-    values = np.append(family.link.inverse(_PREDICTORS), family.variance(_MEANS))
-    return tuple(f"{value:.9g}" for value in values)
+def fingerprint(family: Any) -> tuple[tuple[str, ...], ...]:
+    """Some values of the inverse link, and of the variance, which tell families apart."""
+    parts = family.link.inverse(_PREDICTORS), family.variance(_MEANS) + 0 * _MEANS
+    return tuple(tuple(f"{value:.9g}" for value in part) for part in parts)
 
 
 @np.errstate(all="ignore")
