@@ -24,13 +24,8 @@ from modac.method.arguments import check_level, whole_number
 from modac.method.densities import PartitionDensity, PartitionInfo
 from modac.method.marginal import marginal
 from modac.method.options import Options, check_options
-from modac.sources.estimates import (
-    common_name,
-    is_table_file,
-    read_csv,
-    read_estimate,
-    read_results,
-)
+from modac.sources.estimate_tables import is_table_file, read_table
+from modac.sources.estimates import common_name, read_estimate, read_results
 from modac.storage import files
 from modac.tables.markup import without_math
 
@@ -321,8 +316,9 @@ class ConfidenceDensity:
         Parameters
         ----------
         path : str or path
-            A name that ends in ``.csv`` or ``.tsv`` is read as an estimate from elsewhere, with
-            one row for each coefficient: its name, its estimate, and its row of the covariance.
+            A table, such as a ``.csv``, ``.txt`` or ``.xlsx`` file, is read as an estimate from
+            elsewhere, with one row for each coefficient: its name, its estimate, and its row of
+            the covariance.
 
         Returns
         -------
@@ -330,7 +326,7 @@ class ConfidenceDensity:
         """
         if is_table_file(path):
             try:
-                density = cls.from_estimate(**read_csv(path))
+                density = cls.from_estimate(**read_table(path))
             except ModacError as error:
                 raise FormatError(f"{os.fspath(path)}: {error}") from None
             info = replace(density._sums.info, label=Path(path).stem)

@@ -8,6 +8,8 @@ import zlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 _LOCK = threading.Lock()
 # Sums may be reordered, which vectorises them; NaN and infinity keep their meaning.
 _FAST_MATH = {"reassoc", "contract"}
@@ -63,6 +65,8 @@ def _compile(
     import numba
     from numba import extending, types
 
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return np.errstate(all="ignore")(function)  # compiled code gives no warnings either
     for helper in helpers:
         extending.register_jitable(**_OPTIONS)(helper)
 

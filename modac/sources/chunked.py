@@ -18,7 +18,7 @@ from modac.errors import DataError, ModacError, listing
 from modac.sources.base import Execution, check_stop, in_threads, total_of
 from modac.sources.bundles import Bundle, Piece
 from modac.sources.frames import HeldFrames, as_frame, column_names, is_table, spread
-from modac.sources.labels import NO_LABEL, label_codes, listed, partition_count
+from modac.sources.labels import NO_LABEL, check_count, label_codes, listed, partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
 from modac.sources.memory import MemorySource
 from modac.sources.spool import Spool, Spooled
@@ -176,23 +176,44 @@ class ChunkedSource(LazySource):
         """Bring each partition's rows together on disk, in one reading of the data."""
         count = partition_count(self.partitions)
         columns = list(dict.fromkeys(self.recipe.columns + ([] if count else [self.partitions])))
+        frames = self._frames(columns, execution)
+        if count:
+            frames = _with_enough_rows(frames, count)
         shelves = _Shelves(range(count or 0))
         rng, dealt = np.random.default_rng(execution.seed), 0
+        for frame in frames:
+            if count:
+                codes, labels = (dealt + rng.permutation(len(frame))) % count, range(count)
+                dealt += len(frame)
+            else:
+                codes, labels = label_codes(frame[self.partitions])  # type: ignore[assignment]
+            for code, part in frame.groupby(codes):
+                shelves.add(NO_LABEL if code < 0 else labels[code], part)
+        return shelves.pieces()
+
+    def _frames(self, columns: list[Hashable], execution: Execution) -> Iterator[pd.DataFrame]:
         pieces = self.data.pieces(columns, execution)
-        for piece in in_threads(
-            lambda p: p, pieces, replace(execution, threads=1, title="regrouping"), _count(pieces)
-        ):
+        execution = replace(execution, threads=1, title="regrouping")
+        for piece in in_threads(lambda piece: piece, pieces, execution, _count(pieces)):
             for frame in filter(len, piece.frames):
                 with within(piece.label):
                     require_columns(frame, columns)
-                if count:
-                    codes, labels = (dealt + rng.permutation(len(frame))) % count, range(count)
-                    dealt += len(frame)
-                else:
-                    codes, labels = label_codes(frame[self.partitions])  # type: ignore[assignment]
-                for code, part in frame[columns].groupby(codes):
-                    shelves.add(NO_LABEL if code < 0 else labels[code], part)
-        return shelves.pieces()
+                yield frame[columns]
+
+
+def _with_enough_rows(frames: Iterator[pd.DataFrame], count: int) -> Iterator[pd.DataFrame]:
+    """The same frames, once they have shown a row for each of `count` partitions.
+
+    Those that were read for that wait on disk, since a one-time iterator gives them only once.
+    """
+    waiting, rows = Spooled(Spool()), 0
+    for frame in frames:
+        rows += len(frame)
+        if rows >= count:
+            return itertools.chain(waiting, [frame], frames)
+        waiting.append(frame)
+    check_count(count, rows)
+    return iter(waiting)
 
 
 class _Shelves:
@@ -272,7 +293,8 @@ class Stream(Chunked):
             )
         count = rows = 0
         for count, table in enumerate(tables, 1):
-            frame = as_frame(table, columns)
+            with within(count - 1):
+                frame = as_frame(table, columns)
             rows += len(frame)
             yield Piece(count - 1, [frame], whole=True)
         if self._sizes not in (None, (count, rows)) or not count:

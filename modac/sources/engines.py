@@ -14,6 +14,8 @@ from modac.sources.base import one_blas_thread
 from modac.sources.labels import NO_LABEL, label_codes
 
 FAN_IN = 16
+# A random split into more partitions than this is slow enough to count the rows first.
+MANY_PARTITIONS = 10_000
 # Columns that a shuffle adds: the partition that a row goes to, and its place in the data.
 KEY, ORDER = "_modac_key", "_modac_order"
 

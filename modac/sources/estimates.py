@@ -1,27 +1,27 @@
-"""Estimates that were made elsewhere: numbers, another package's results, or a plain CSV."""
+"""Estimates that were made elsewhere: numbers, or another package's results."""
 
-import csv
-import io
-import os
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.errors import DataError, FormatError, OptionError, listing
+from modac.errors import DataError, OptionError, listing
 from modac.glm import Array
-from modac.sources.files.decoding import CODE_PAGES
 
-_ERRORS = ("se", "stderr", "stderror", "standarderror", "bse")
+_STATA_PART = r"(?:(\d+)(?:bn)?|c)\.([^\W\d]\w*)"
 
 
 def common_name(name: str) -> str:
-    """What R's, Stata's and patsy's names for one coefficient share: ``sexM``, ``C(sex)[T.M]``."""
+    """What R's, Stata's and patsy's names for one coefficient share: ``sexM``, ``C(sex)[T.M]``.
+
+    Stata's ``2.stage#c.age`` is R's ``stage2:age``.
+    """
     if name.lower() in ("(intercept)", "intercept", "const", "_cons"):
         return "Intercept"
+    if re.fullmatch(rf"{_STATA_PART}(#{_STATA_PART})*", name):
+        name = re.sub(_STATA_PART, lambda part: part[2] + (part[1] or ""), name).replace("#", ":")
     name = re.sub(r"\b(?:C|factor|as\.factor)\(([\w.]+)(?:,[^\[\]]*)?\)", r"\1", name)
     name = re.sub(r"\[T\.(-?\d+)\.0\]", r"\1", name.replace("np.", ""))
     name = re.sub(r"\[T\.(True|False)\]", lambda match: match[1].upper(), name)
@@ -64,14 +64,23 @@ def read_estimate(
             f"{what} must be a {len(names)} by {len(names)} matrix, but has shape {matrix.shape}. "
             "Standard errors alone serve for one coefficient at a time, as cov=se**2."
         )
-    is_finite = np.isfinite(values) & np.isfinite(np.diag(matrix))
-    if not (is_finite.all() and np.isfinite(matrix).all()):
-        lost = np.array(names)[~is_finite if not is_finite.all() else ~np.isfinite(matrix).all(0)]
+    matrix = _mirrored(matrix)
+    if (lost := ~(np.isfinite(values) & np.isfinite(np.diag(matrix)))).any():
         raise DataError(
-            f"The estimate or {what} of {listing(lost.tolist())} is missing or infinite. Fit the "
-            "model without that term, and combine on the others with contrast=."
+            f"The estimate or {what} of {listing(np.array(names)[lost].tolist())} is missing or "
+            "infinite. Fit the model without that term, and combine on the others with contrast=."
+        )
+    if len(gaps := np.argwhere(~np.isfinite(matrix))):
+        raise DataError(
+            f"{what} is missing or infinite between {listing(names[j] for j in gaps[0])}. Give the "
+            "whole matrix, or one whole triangle of it."
         )
     return names, values, _information(matrix, what, names)
+
+
+def _mirrored(matrix: Array) -> Array:
+    """The whole matrix, where only one of each two opposite entries is given, as Stata lists it."""
+    return np.where(np.isnan(matrix), matrix.T, matrix)
 
 
 def _has_names(values: Any) -> bool:
@@ -130,50 +139,4 @@ def read_results(results: Any) -> dict[str, Any]:
         "cov": cov,
         "names": names,
         "nobs": int(nobs) or None,
-    }
-
-
-def is_table_file(path: str | os.PathLike[str]) -> bool:
-    """A density is saved as JSON under any name, so the ending alone does not tell."""
-    if Path(path).suffix.lower() not in (".csv", ".tsv"):
-        return False
-    with open(path, "rb") as file:
-        return file.read(1) != b"{"
-
-
-def read_csv(path: str | os.PathLike[str]) -> dict[str, Any]:
-    """One row for each coefficient: its name, its estimate, and its row of the covariance."""
-    data = Path(path).read_bytes()
-    encoding = "utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError:
-        text = data.decode(CODE_PAGES[0], "replace")
-    try:
-        tables = [list(csv.reader(io.StringIO(text, newline=""), delimiter=d)) for d in "\t;,"]
-    except csv.Error as error:
-        raise FormatError(f"it is not a CSV file: {error}.") from None
-    tables = [[[cell.strip() for cell in row] for row in t if any(row)] for t in tables]
-    table: list[list[str]] = next((t for t in tables if t and len(t[0]) > 1), [[]])
-    header, rows = table[0], table[1:]
-    header = [""] * bool(rows and len(rows[0]) == len(header) + 1) + header  # R's write.table
-    names = [row[0] for row in rows]
-    others = [j for j, title in enumerate(header) if j and title not in names]
-    has_se = len(others) == 2 and re.sub(r"[\W_]", "", header[others[1]]).lower() in _ERRORS
-    is_single = len(rows) == 1 and has_se and len(header) == 3
-    is_square = len(others) == 1 and len(header) == len(rows) + 2
-    if not (is_single or is_square) or any(len(row) != len(header) for row in rows):
-        raise FormatError(
-            "expected one row for each coefficient, with its name, its estimate, and one column "
-            "of the covariance under each coefficient's name; or a single row with a name, an "
-            "estimate and an se. In R: write.csv(cbind(estimate = coef(fit), vcov(fit)), file)."
-        )
-    cells = pd.DataFrame([row[1:] for row in rows], names, header[1:])
-    cells = cells.replace(",", ".", regex=True) if table is not tables[2] else cells
-    numbers = cells.mask(cells.isin(["NA", "", "."]), "nan")
-    values = pd.DataFrame(_numbers(numbers, "The table"), names, header[1:])
-    mean, rest = values.iloc[:, others[0] - 1], values.drop(columns=header[others[0]])
-    return {
-        "mean": mean,
-        "cov": np.sign(rest.iloc[0, 0]) * rest.iloc[0, 0] ** 2 if is_single else rest,
     }

@@ -8,7 +8,7 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from modac.design.arrow import arrow_frame
+from modac.design.arrow import arrow_frame, polars_table
 from modac.design.compact import by_cell
 from modac.design.design import Design, require_columns
 from modac.design.learn import Findings, Scannable, Scanner, within
@@ -69,7 +69,8 @@ def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFr
         present = set(column_names(table))
         table = table.select([name for name in columns if name in present])
     table = table.collect() if hasattr(table, "collect") else table
-    return arrow_frame(table.to_arrow() if hasattr(table, "to_arrow") else table)
+    table = polars_table(table) if hasattr(table, "to_arrow") else table
+    return arrow_frame(table, all_used=columns is not None)
 
 
 def spread(frame: pd.DataFrame, rows: int) -> pd.DataFrame:
@@ -106,7 +107,10 @@ class HeldFrames:
         self.columns = list(dict.fromkeys(n for t in tables.values() for n in column_names(t)))
 
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
-        self._frames = {label: as_frame(table, columns) for label, table in self._tables.items()}
+        self._frames = {}
+        for label, table in self._tables.items():
+            with within(label):
+                self._frames[label] = as_frame(table, columns)
         self._execution = replace(execution, progress=False)
 
     def attach(self, name: str, values: Any) -> str:
@@ -162,11 +166,11 @@ class HeldFrames:
         """One column of all the pieces."""
         parts = []
         for label, table in self._tables.items():
-            frame = as_frame(table, [name])
-            if len(frame):
-                with within(label):
+            with within(label):
+                frame = as_frame(table, [name])
+                if len(frame):
                     require_columns(frame, [name])
-                parts.append(frame[name])
+                    parts.append(frame[name])
         return pd.concat(parts, ignore_index=True) if parts else pd.Series([], name=name)
 
     def bind(self, recipe: Recipe, partitions: Any) -> MemorySource:

@@ -30,6 +30,11 @@ def partition_count(partitions: Any) -> int | None:
     return int(partitions)
 
 
+def check_count(count: int, rows: int) -> None:
+    if count > max(rows, 1):
+        raise OptionError(f"partitions={count:,} is more than the {rows:,} rows. Use fewer.")
+
+
 def sensible_count(n: int, p: int) -> int:
     """Partitions large enough for a good pilot, and no more than threads can use.
 

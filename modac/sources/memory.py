@@ -16,7 +16,14 @@ from modac.glm.rows import HeldPartition, Mapped, slabs
 from modac.glm.sparse import SparseRows, dense
 from modac.method.densities import PartitionInfo, infos_of
 from modac.sources.base import Execution, T, in_threads, total_of
-from modac.sources.labels import NO_LABEL, label_codes, partition_count, per_row, sensible_count
+from modac.sources.labels import (
+    NO_LABEL,
+    check_count,
+    label_codes,
+    partition_count,
+    per_row,
+    sensible_count,
+)
 
 # On partitions smaller than this, threads spend longer passing the GIL than they gain.
 _SMALL_CELLS = 40_000
@@ -34,8 +41,8 @@ class Split:
     @classmethod
     def of(cls, partitions: Any, n: int, index: pd.Index | None, missing: str) -> "Split":
         count = partition_count(partitions)
-        if count is not None and count > max(n, 1):
-            raise OptionError(f"partitions={count:,} is more than the {n:,} rows. Use fewer.")
+        if count is not None:
+            check_count(count, n)
         if count is not None or partitions is None:
             return cls(count)
         codes, labels = label_codes(per_row(partitions, "partitions", n, index))

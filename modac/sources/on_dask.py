@@ -17,7 +17,7 @@ from modac.sources import engines
 from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
 from modac.sources.frames import spread
-from modac.sources.labels import partition_count
+from modac.sources.labels import check_count, partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
 
 
@@ -172,6 +172,8 @@ class DaskSource(LazySource):
         if key not in self._held:
             frame = self.data[list(dict.fromkeys(self.recipe.columns + [column] * self.named))]
             count = partition_count(self.partitions)
+            if count and count > engines.MANY_PARTITIONS:
+                check_count(count, len(frame))
             # Dask names tasks by their content. Two models that shared names would share what
             # they persist, and letting go of one could take it from the other.
             meta, token = _numbered(frame._meta, count, seed), uuid.uuid4().hex

@@ -18,15 +18,16 @@ import pyarrow as pa
 from pyspark import TaskContext
 from pyspark.errors import PySparkException
 from pyspark.sql import functions
+from pyspark.sql.pandas.types import to_arrow_type
 
-from modac.design.arrow import arrow_frame
+from modac.design.arrow import arrow_frame, unknown_type
 from modac.design.learn import Findings, Scanner
 from modac.design.recipe import Recipe
 from modac.errors import DataError, ModacError
 from modac.sources import engines
 from modac.sources.base import Execution, progress_bar
 from modac.sources.engines import KEY, ORDER
-from modac.sources.labels import partition_count
+from modac.sources.labels import check_count, partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
 from modac.sources.spool import Spool, Spooled
 
@@ -119,7 +120,8 @@ def _leaf(
 def _node(table: pa.Table) -> pa.Table:
     rows = list(zip(table["position"].to_pylist(), table["total"].to_pylist(), strict=True))
     batch = _sent(rows[0][0] // engines.FAN_IN, lambda: engines.add_up(_received(rows)))
-    return pa.Table.from_batches([batch])
+    # Spark wants back the types that it gave, which a setting makes the large ones.
+    return pa.Table.from_batches([batch]).cast(table.select(batch.schema.names).schema)
 
 
 def _width(frame: Any) -> int:
@@ -198,6 +200,11 @@ class SparkFrame:
 
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         self._execution = replace(execution, title="scanning")
+        for field in self.frame.select(*map(_column, columns)).schema:
+            try:
+                to_arrow_type(field.dataType)
+            except PySparkException:
+                raise unknown_type(field.name, field.dataType.simpleString()) from None
 
     def glance(self, scanner: Scanner) -> Findings:
         top = self.frame.select(*map(_column, scanner.columns)).limit(1000)
@@ -263,6 +270,8 @@ class SparkSource(LazySource):
             frame, width = self._selected
             frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
             if not self.named:
+                if self.partitions > engines.MANY_PARTITIONS:
+                    check_count(self.partitions, frame.count())
                 key = functions.pmod(
                     functions.xxhash64(ORDER, functions.lit(seed)),
                     functions.lit(int(self.partitions)),

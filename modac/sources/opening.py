@@ -14,7 +14,7 @@ from modac.design.habits import expand_dot
 from modac.design.learn import Scanner, learn
 from modac.design.random_terms import Bars, take_bars
 from modac.design.recipe import Recipe
-from modac.design.scope import mentioned, no_column, resolve
+from modac.design.scope import mentioned, no_column, quoted, resolve, syntax_tree
 from modac.design.spec import Spec
 from modac.errors import DataError, FormulaError, OptionError
 from modac.glm import Loss
@@ -31,11 +31,23 @@ _HELD_CELLS = 2**22
 def request_for(
     codes: Iterable[str], partitions: Any, roles: Mapping[str, Any], options: Any
 ) -> Request:
-    """What a model tells of the files that it is to read."""
+    """What a model tells of the files that it is to read. The first code is the response."""
+    codes = list(codes)
     names, labels = mentioned(codes)
+    named = {value for value in roles.values() if isinstance(value, str)}
+    alone = {code: name for code in codes[1:] if (name := _column_of(code))}
+    computed, _ = mentioned(code for code in codes if code not in alone)
+    terms = frozenset(alone.values()) - computed - named
     labels |= {partitions} if isinstance(partitions, str) else set()
-    names |= labels | {value for value in roles.values() if isinstance(value, str)}
-    return Request(frozenset(names), frozenset(labels), **file_options(options))
+    names |= labels | named
+    return Request(frozenset(names), frozenset(labels), terms=terms, **file_options(options))
+
+
+def _column_of(code: str) -> str | None:
+    """The column, if the expression is nothing but its name."""
+    with contextlib.suppress(FormulaError):
+        return code if code.isidentifier() else quoted(syntax_tree(code).body)
+    return None
 
 
 def for_design(request: Request, design: Design) -> Request:
@@ -46,8 +58,17 @@ def for_design(request: Request, design: Design) -> Request:
         if f.levels and f.levels != (False, True)
     }
     literal = [name for name, found in levels.items() if not MISSING_WORDS.isdisjoint(found)]
+    as_they_stand = {
+        design.expressions[code].columns[0]: tuple(factor.levels or ())
+        for code, factor in design.factors.items()
+        if not design.expressions[code].is_typed
+    }
     return replace(
-        request, labels=request.labels.union(levels), literal=request.literal.union(literal)
+        request,
+        labels=request.labels.union(levels),
+        literal=request.literal.union(literal),
+        terms=frozenset(),
+        levels={**request.levels, **{name: own for name, own in as_they_stand.items() if own}},
     )
 
 
@@ -179,7 +200,8 @@ def open_batch(
 ) -> Source:
     """Further data for a design that is already learned."""
     assert spec.design is not None
-    pieces = open_pieces(data, request_for(spec.design.formula.codes, partitions, roles, options))
+    request = request_for(spec.design.formula.codes, partitions, roles, options)
+    pieces = open_pieces(data, for_design(request, spec.design))
     columns = _prepare(pieces, spec.design.scope.columns, partitions, roles, execution)
     return _bind(spec, pieces, columns, partitions)
 

@@ -18,6 +18,8 @@ from modac.sources.labels import NO_LABEL
 
 # A block's matrix, the lasso's copy of it and the folds' working vectors hold this many numbers.
 BLOCK_CELLS = 2**24
+_MARKS = 6  # the length of `marks_of`
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # the fractions of its multiples lie far apart
 
 
 def block_rows(p: int) -> int:
@@ -57,7 +59,7 @@ class FramePartition:
         # Joining copies, which in compact blocks pays only for short frames.
         self._compact, self._joined = compact, self._height // 4 if compact else self._height
         self._begun: Iterator[pd.DataFrame] | None = None
-        self.dropped, self.marks = 0, np.zeros(3)
+        self.dropped, self.marks = 0, np.zeros(_MARKS)
 
     @cached_property
     def blocks(self) -> Iterable[Rows]:
@@ -113,7 +115,7 @@ class FramePartition:
             yield _joined(waiting)
 
     def _build(self, frames: Iterable[pd.DataFrame]) -> Iterator[Rows]:
-        dropped, marks = 0, np.zeros(3)
+        dropped, marks = 0, np.zeros(_MARKS)
         for frame in _at_least_one(frames):
             with within(self.label):
                 if self.label == NO_LABEL and self._recipe.missing == "raise":
@@ -131,9 +133,19 @@ class FramePartition:
 
 
 def marks_of(rows: Rows) -> Array:
-    """Sums by which the same rows can be known again."""
-    sizes = np.abs(rows.x @ np.ones(rows.x.shape[1]) + rows.offset)
-    return np.array([rows.represented, rows.weights @ sizes, rows.weights @ np.abs(rows.y)])
+    """Sums by which the same rows can be known again, in any order and in any blocks.
+
+    With a row's size ``s = |x'c + offset|``, they are the number of rows, the weighted sum of s,
+    and those of the response's positive and negative parts, alone and times s. The products show
+    a new pairing of x and y. The entries of c all differ, so that a change of level shows too.
+    No sum cancels, so each can be compared to its own rounding error.
+    """
+    mixture = 1 + np.arange(rows.x.shape[1]) * _GOLDEN_RATIO % 1
+    sizes = rows.weights * np.abs(rows.x @ mixture + rows.offset)
+    above = np.maximum(rows.y, 0)
+    below = above - rows.y
+    of_response = [weights @ part for weights in (rows.weights, sizes) for part in (above, below)]
+    return np.array([rows.represented, sizes.sum(), *of_response])
 
 
 class _Reading:

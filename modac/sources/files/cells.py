@@ -3,8 +3,8 @@
 import itertools
 import re
 import string
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import pandas as pd
 import pyarrow as pa
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from modac.design.arrow import arrow_series
 from modac.design.distinct import LEAST_ROWS
+from modac.design.sighting import MAX_LEVELS
 from modac.errors import DataError
 from modac.sources.files.header import tidy
 from modac.sources.files.request import Request
@@ -38,6 +39,8 @@ class CellKinds:
     `kinds` are among "empty", "whole", "decimal", "flag", "code" (whole numbers with leading
     zeros), "text", and "gap" (words that mean missing only among numbers). `stray` is the row
     and text of the first cell that is no number; `narrowest` the fewest digits of a whole number.
+    `spellings` has the numbers of a column that may be a factor, by the ways they are written,
+    and `absences` the words for missing that were stored as text.
     """
 
     kinds: frozenset[str] = frozenset()
@@ -45,6 +48,8 @@ class CellKinds:
     number_like: int = 0
     stray: tuple[int, str] | None = None
     narrowest: int = 10**6
+    spellings: Mapping[str, float] = field(default_factory=dict)
+    absences: frozenset[str] = frozenset()
 
     def __add__(self, other: "CellKinds") -> "CellKinds":
         return CellKinds(
@@ -53,6 +58,8 @@ class CellKinds:
             self.number_like + other.number_like,
             self.stray or other.stray,
             min(self.narrowest, other.narrowest),
+            {**self.spellings, **(other.spellings if len(self.spellings) <= MAX_LEVELS else {})},
+            self.absences | other.absences,
         )
 
 
@@ -92,13 +99,22 @@ def _spelled_out(values: pa.Array, places: pa.Array | None) -> pd.Series:
 
 
 class Typist:
-    """Types the blocks of one file, which has one decimal mark. Other columns may `hint` at it."""
+    """Types the blocks of one file, which has one decimal mark. Other columns may `hint` at it.
+
+    A format that `is_typed` has a null of its own, so a word such as NA is missing there only
+    among numbers or booleans.
+    """
 
     def __init__(
-        self, request: Request, delimiter: str, as_text: frozenset[str], hint: str | None
+        self,
+        request: Request,
+        delimiter: str,
+        as_text: frozenset[str],
+        hint: str | None,
+        is_typed: bool = False,
     ) -> None:
         self._request, self._delimiter, self._as_text = request, delimiter, as_text
-        self._mark, self._hint = request.decimal, hint
+        self._mark, self._hint, self._is_typed = request.decimal, hint, is_typed
 
     def block(
         self, cells: dict[str, pa.Array], first_row: int
@@ -113,12 +129,22 @@ class Typist:
         columns = {name: _spelled_out(array, few[name][1]) for name, (array, _) in typed.items()}
         frame = pd.DataFrame(columns, copy=False)
         frame.index = pd.RangeIndex(first_row, first_row + len(frame))
-        return frame, {name: evidence for name, (_, evidence) in typed.items()}
+        return frame, {
+            name: replace(evidence, absences=self._absences(cells[name]))
+            for name, (_, evidence) in typed.items()
+        }
+
+    def _absences(self, cells: pa.Array) -> frozenset[str]:
+        if not self._is_typed:
+            return frozenset()
+        return frozenset(cells.filter(pc.is_in(cells, pa.array(_MISSING))).unique().to_pylist())
 
     def _present(self, name: str, cells: pa.Array) -> pa.Array:
         """Blank what is missing. In a column that is declared text, NA may be Namibia."""
-        words = self._request.na_values
-        cells = _without(cells, [*([""] if self._request.is_literal(name) else _MISSING), *words])
+        request, words, missing = self._request, self._request.na_values, _MISSING
+        if self._is_typed or request.is_literal(name):
+            missing = ["", *(word for word in _MISSING if not request.is_level(name, word))]
+        cells = _without(cells, [*missing, *words])
         for word in words:
             if re.fullmatch(r"-?[0-9]+([.,][0-9]*)?", word):  # -99 may have been saved as -99.0
                 whole, _, decimals = word.replace(",", ".").partition(".")
@@ -146,7 +172,7 @@ class Typist:
         forced = self._request.types.get(name)
         if self._request.is_literal(name) or name in self._as_text:
             return _words(cells), CellKinds(frozenset(["text"]))
-        values = _without(cells, _MISSING_NUMBER)
+        values = _without(cells, _MISSING + _MISSING_NUMBER)
         if forced == "number":
             values = _without_unit(values)
         filled = count(values.is_valid()) if values.null_count else len(places or values)
@@ -169,8 +195,9 @@ class Typist:
                 return values, as_kind("code")
         numbers = self._numbers(name, values, is_digits)
         if numbers is not None:
-            if forced is None and name in self._request.labels:
-                _check_spellings(name, values, numbers)
+            may_be_factor = self._is_typed and name in self._request.terms
+            if forced is None and (may_be_factor or name in self._request.labels):
+                seen = replace(seen, spellings=_spellings(values, numbers))
             return numbers, as_kind("whole" if pa.types.is_integer(numbers.type) else "decimal")
         lower = pc.utf8_lower(values)
         if (
@@ -241,20 +268,19 @@ def _without_unit(cells: pa.Array) -> pa.Array:
     return cells
 
 
-def _check_spellings(name: str, cells: pa.Array, numbers: pa.Array) -> None:
-    """As diagnosis codes, 250.1 and 250.10 differ; as doses they do not."""
-    spellings: dict[float, str] = {}
-    first = pc.index_in(cells.unique().drop_null(), cells)
-    for text, value in zip(
-        cells.take(first).to_pylist(), numbers.take(first).to_pylist(), strict=True
-    ):
-        twin = spellings.setdefault(value, text)
-        if twin != text and not float(value).is_integer():
-            raise DataError(
-                f"the column {name!r} has {twin!r} and {text!r}, which are one number but two "
-                "codes. Say which "
-                "it holds, with file_options={'types': ...}, --number or --text."
-            )
+def _spellings(cells: pa.Array, numbers: pa.Array) -> dict[str, float]:
+    """Each way in which a number is written, for as many as a factor can have levels."""
+    first = pc.index_in(cells.unique().drop_null()[: MAX_LEVELS + 1], cells)
+    return dict(zip(cells.take(first).to_pylist(), numbers.take(first).to_pylist(), strict=True))
+
+
+def twin_spellings(numbers: Mapping[str, float]) -> tuple[str, str] | None:
+    """Two texts for one number. As diagnosis codes, 250.1 and 250.10 differ; as doses, not."""
+    texts: dict[float, str] = {}
+    for text in sorted(numbers):
+        if (twin := texts.setdefault(numbers[text], text)) != text:
+            return twin, text
+    return None
 
 
 def _words(cells: pa.Array) -> pa.Array:

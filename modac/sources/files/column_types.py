@@ -4,9 +4,9 @@ import re
 from collections.abc import Sequence
 
 from modac.errors import DataError, ModacWarning, listing, warn
-from modac.sources.files.cells import CellKinds
+from modac.sources.files.cells import CellKinds, twin_spellings
 from modac.sources.files.readers import TextReader
-from modac.sources.files.request import Request, as_number, padding_advice
+from modac.sources.files.request import Request, as_number, as_text, padding_advice
 
 _NUMBERS = {"whole", "decimal"}
 
@@ -31,8 +31,11 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
     def first(kind: str) -> TextReader:
         return next(reader for reader, evidence in seen.items() if kind in evidence.kinds)
 
+    numeric = request.types.get(name) == "number"
+    is_stored_text = not numeric and all(reader.stores_text(name) for reader in seen)
+    if is_stored_text and _are_stored_codes(name, total, next(iter(seen)).file.where, request):
+        return True
     if total.stray is not None:
-        numeric = request.types.get(name) == "number"
         if numeric or (name not in request.labels and 2 * total.number_like >= total.filled):
             row, word = total.stray
             path = next(reader for reader, evidence in seen.items() if evidence.stray).file.where
@@ -49,7 +52,42 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
         )
     if "code" in total.kinds:
         _check_codes(name, seen, first("code"), request)
-    return bool(total.kinds & {"code", "text"})
+    if total.kinds & {"code", "text"}:
+        return True
+    fractions = {text: value for text, value in total.spellings.items() if value % 1}
+    if name in request.labels and (twins := twin_spellings(fractions)):
+        holder = next(reader for reader, one in seen.items() if twins[1] in one.spellings)
+        raise DataError(
+            f"{holder.file.where}: the column {name!r} has {twins[0]!r} and {twins[1]!r}, which "
+            "are one number but two codes. Say which it holds, with "
+            "file_options={'types': ...}, --number or --text."
+        )
+    return False
+
+
+def _are_stored_codes(name: str, total: CellKinds, where: str, request: Request) -> bool:
+    """Whether cells that are stored as text, but look like numbers, are to stay text.
+
+    Some exports quote every number, so they stay text only where the model can take a factor.
+    """
+    if name in request.levels or not total.kinds & _NUMBERS or total.kinds & {"code", "text"}:
+        return request.is_known_text(name)
+    has_twins = twin_spellings(total.spellings) is not None
+    if name in request.labels:  # the same levels either way, unless numbers would lose some
+        return has_twins or bool(total.absences)
+    if name not in request.terms:
+        return False
+    are_codes = has_twins or "decimal" not in total.kinds
+    code_advice, number_advice = f"write C({name})", f"pass {as_number(name)}"
+    reading, advice = "numbers", (number_advice, code_advice)
+    if are_codes:
+        reading, advice = "codes", (code_advice, number_advice)
+    warn(
+        f"{where}: the column {name!r} has numbers that are stored as text, and is read as "
+        f"{reading}. To confirm that, {advice[0]}; otherwise {advice[1]}.",
+        ModacWarning,
+    )
+    return are_codes
 
 
 def _stray_advice(name: str, row: int, word: str, declared: bool) -> str:
@@ -93,6 +131,22 @@ def warn_of_guesses(readers: Sequence[TextReader]) -> None:
             f"file_options={{'encoding': ...}} or --encoding.",
             ModacWarning,
         )
+
+
+def warn_of_typed_gaps(readers: Sequence[TextReader], request: Request) -> None:
+    """A word such as NA is a level, but whoever typed it in a spreadsheet may have meant a gap."""
+    said = {*request.types, *request.levels}
+    for reader in (reader for reader in readers if reader.file.format == "sheet"):
+        for name, evidence in reader.evidence.items():
+            if name not in said and evidence.absences and "text" in evidence.kinds:
+                said.add(name)
+                warn(
+                    f"{reader.file.where}: the column {name!r} has the text "
+                    f"{listing(sorted(evidence.absences))}, which is not taken for missing. "
+                    f"Confirm that with {as_text(name)}, or declare it missing with "
+                    "file_options={'na_values': ...} or --na.",
+                    ModacWarning,
+                )
 
 
 def warn_of_totals(readers: Sequence[TextReader]) -> None:

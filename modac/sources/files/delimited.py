@@ -18,6 +18,8 @@ from modac.sources.files.dialect import (
     is_closed,
     quoted_texts,
     with_doubled_quotes,
+    without_empty_rows,
+    without_indents,
     without_padding,
 )
 from modac.sources.files.header import ROWS_SEARCHED, positions
@@ -33,6 +35,8 @@ class Delimited:
 
     `marked` are the rows that are labelled as totals, once the cells have been read.
     """
+
+    is_typed = False
 
     def __init__(self, path: Path, request: Request) -> None:
         self._path = path
@@ -73,11 +77,12 @@ class Delimited:
         decoder = self._encoding and codecs.getincrementaldecoder(self._encoding)()
         rest = b""
         with opened(self._path) as file:
+            ahead = file.read(_BLOCK)
             while True:
-                raw = file.read(_BLOCK)
-                data = rest + (decoder.decode(raw, not raw).encode() if decoder else raw)
-                if not raw:
-                    data = data.rstrip(b"\x1a") + b"\n"
+                raw, ahead = ahead, file.read(_BLOCK)
+                data = rest + (decoder.decode(raw, not ahead).encode() if decoder else raw)
+                if not ahead:
+                    data = data.rstrip(b"\x1a").removesuffix(b"\n") + b"\n"
                 end = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
                 data, rest = data[:end], data[end:]
                 if len(rest) > 4 * _BLOCK:
@@ -87,15 +92,11 @@ class Delimited:
                 self._backslashed = self._backslashed or has_backslashed_quotes(data)
                 if data:
                     yield with_doubled_quotes(data) if self._backslashed else data
-                if not raw:
+                if not ahead:
                     return
 
     def _body(self) -> Iterator[bytes]:
         """The lines below the header, without empty rows, ending only between records."""
-        mark = re.escape(self.delimiter).encode()
-        # A pattern that starts with a literal is searched many times faster.
-        empty = re.compile(rb"\n(?:[ \t" + mark + rb']|"")*+(?=\n)')
-        spaced = re.compile(rb"(^|" + mark + rb') +"', re.MULTILINE)
         blocks = self._blocks()
         first = next(blocks).split(b"\n", self._dialect.lines)[-1]
         held = b""
@@ -108,14 +109,16 @@ class Delimited:
             block = block.replace(b"\0", b"")  # the padding of fixed-width exports
             if self._dialect.aligned:
                 block = without_padding(block)
-            elif b' "' in block and self.delimiter != " ":
-                block = spaced.sub(rb'\1"', block)
             held += block
+            if b' "' in block and self.delimiter != " ":
+                held = without_indents(held, self.delimiter)
             if not is_closed(held, self.delimiter):
                 if len(held) > 4 * _BLOCK:
                     break
                 continue
-            yield empty.sub(b"", b"\n" + held)[1:] if self._may_have_empty_rows(held) else held
+            if self._may_have_empty_rows(held):
+                held = without_empty_rows(held, self.delimiter)
+            yield held
             held = b""
         if held:
             raise DataError(

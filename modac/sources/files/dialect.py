@@ -10,6 +10,7 @@ from modac.sources.files.header import ROWS_SEARCHED, find_header, tidy
 from modac.sources.files.request import Request
 
 _LONGEST_CELL = 20  # in lines
+_QUOTED = rb'"(?:[^"]|"")*+"'
 _BACKSLASHED = rb'"(?:[^"\\]|\\.)*+"'
 
 
@@ -110,9 +111,35 @@ def is_closed(data: bytes, delimiter: str) -> bool:
     return is_even or all(match[1] for match in quoted_texts(data, delimiter))
 
 
+def without_empty_rows(data: bytes, delimiter: str) -> bytes:
+    """Without the rows that have no cell filled. An empty line within a quoted text stays."""
+    mark = re.escape(delimiter).encode()
+    # A pattern that starts with a literal is searched many times faster.
+    empty, data = rb"\n(?:[ \t" + mark + rb']|"")*+(?=\n)', b"\n" + data
+    if b'"' not in data or not re.search(empty, data):
+        return re.sub(empty, b"", data)[1:]
+    quoted = rb"(?<=[\n" + mark + rb"])" + _QUOTED
+    return re.sub(b"(" + quoted + b")|" + empty, rb"\1", data)[1:]
+
+
+def without_indents(data: bytes, delimiter: str) -> bytes:
+    """Without spaces before an opening quote, after which a parser would not see it as one."""
+    start = rb"(?<![^\n" + re.escape(delimiter).encode() + rb"])"
+    if not re.search(start + rb' +"', data):
+        return data
+    return re.sub(start + rb' *+("(?:[^"]|"")*+(?:"|\Z))', rb"\1", data)
+
+
 def has_backslashed_quotes(data: bytes) -> bool:
-    """As Spark and R's write.table escape them. A path such as "C:\\" ends its cell instead."""
-    return b"\\" in data and bool(re.search(rb'\\"(?:[^,;\t| \r\n"]|"[,;\t| \r\n])', data))
+    """As Spark and R's write.table escape them.
+
+    A path such as "C:\\" ends its cell instead, and so does any backslash in a file whose texts
+    are all closed by the usual rule.
+    """
+    if b"\\" not in data or not re.search(rb'\\"(?:[^,;\t| \r\n"]|"[,;\t| \r\n])', data):
+        return False
+    texts = re.finditer(rb'(?<![^,;\t| \n])"(?:[^"]|"")*+("[,;\t| \n])?', data)
+    return not all(text[1] for text in texts)
 
 
 def with_doubled_quotes(data: bytes) -> bytes:

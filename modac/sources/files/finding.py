@@ -4,10 +4,11 @@ import collections
 import contextlib
 import functools
 import glob
+import itertools
 import os
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlparse
@@ -22,12 +23,13 @@ from modac.sources.files.formats import (
     is_truncated,
 )
 from modac.sources.files.hive import hive_values
-from modac.sources.files.remote import Mirror, RemoteFile, has_scheme
+from modac.sources.files.remote import Address, RemoteFile, has_scheme
 from modac.sources.files.request import Request
 from modac.sources.files.tables import check_whole, live_files, table_root
 
 _NAMES = {"parquet": "Parquet", "feather": "Arrow", "text": "text", "json": "JSON Lines"}
 _NAMES |= {"sheet": "a workbook", "sas": "SAS", "spss": "SPSS", "stata": "Stata"}
+NOTES = re.compile(r"read.?me|licen[cs]e|changelog|citation|codebook|notes?\.txt$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -81,41 +83,76 @@ def is_path(data: Any) -> bool:
     return isinstance(data, str | os.PathLike)
 
 
+@dataclass(frozen=True)
+class _Found:
+    """`path` can be opened here. `place` has the names down to the file, as the user sees them."""
+
+    path: Path
+    place: tuple[str, ...]
+    is_named: bool = True
+    remote: RemoteFile | None = None
+    remote_stamp: Any = None
+
+    @classmethod
+    def on_disk(cls, path: Path) -> "_Found":
+        path = Path(os.path.abspath(path))  # so that a later change of directory does no harm
+        return cls(path, path.parts)
+
+    @property
+    def where(self) -> str:
+        return self.remote.url if self.remote else str(self.path)
+
+
 def find(given: Sequence[Any], request: Request) -> list[DataFile]:
-    mirror = Mirror()
-    texts = [mirror.of(one) if has_scheme(str(one)) else _local(one) for one in given]
+    texts = [str(one) if has_scheme(str(one)) else _local(one) for one in given]
     if len(texts) > 1:  # a shell's wildcard names these too
         texts = [text for text in texts if not _is_marker(os.path.basename(text))] or texts
-    # Absolute, so that a later change of directory does no harm.
-    found = [(Path(os.path.abspath(path)), text) for text in texts for path in _expand(text)]
-    paths = [path for path, _ in found]
-    real = functools.cache(Path.resolve)
-    counts = collections.Counter(
-        path.resolve() if path.is_symlink() else real(path.parent) / path.name for path in paths
-    )
-    if twice := [str(path) for path, count in counts.items() if count > 1]:
-        raise DataError(f"{listing(twice)} is given twice, so its rows would count double.")
-    named = {path for path, text in found if not os.path.isdir(text)}
-    live = (
-        dict.fromkeys(paths)
-        if os.path.isfile(texts[0]) and not paths[1:]
-        else live_files(paths, named)
-    )
-    root = os.path.commonpath([path.parent for path in live])
+    found = [one for text in texts for one in (_in_store if has_scheme(text) else _on_disk)(text)]
+    _check_distinct(found)
+    paths = [one.path for one in found]
+    if os.path.isfile(texts[0]) and not paths[1:]:
+        live = dict.fromkeys(paths)
+    else:
+        live = live_files(paths, {one.path for one in found if one.is_named})
+    found = [one for one in found if one.path in live]
+    folders = [one.place[:-1] for one in found]
+    depth = _shared_depth(folders)
     return [
         DataFile(
-            path,
-            path.relative_to(root).as_posix(),
-            format_of_named(path),
-            hive if logged is None else logged,
-            _stamp(path),
-            stumbled_on=path not in named,
-            in_table=logged is not None,
-            remote=(remote := mirror.files.get(path)),
-            remote_stamp=remote and remote.stamp(),
+            one.path,
+            "/".join(one.place[depth:]),
+            format_of_named(one.path, one.where),
+            hive if live[one.path] is None else live[one.path] or {},
+            _stamp(one.path),
+            stumbled_on=not one.is_named,
+            in_table=live[one.path] is not None,
+            remote=one.remote,
+            remote_stamp=one.remote_stamp,
         )
-        for (path, logged), hive in zip(live.items(), hive_values(list(live), request), strict=True)
+        for one, hive in zip(found, hive_values(folders, request), strict=True)
     ]
+
+
+def _shared_depth(folders: Sequence[tuple[str, ...]]) -> int:
+    """The number of leading names that all have in common."""
+    levels = zip(*folders, strict=False)
+    return len(list(itertools.takewhile(lambda names: len(set(names)) == 1, levels)))
+
+
+def _check_distinct(found: Sequence[_Found]) -> None:
+    real_folder = functools.cache(Path.resolve)
+
+    def identity(one: _Found) -> Any:
+        if one.remote:
+            return one.place
+        path = one.path
+        return path.resolve() if path.is_symlink() else real_folder(path.parent) / path.name
+
+    names = collections.defaultdict(list)
+    for one in found:
+        names[identity(one)].append(one.where)
+    if twice := [each[0] for each in names.values() if len(each) > 1]:
+        raise DataError(f"{listing(twice)} is given twice, so its rows would count double.")
 
 
 def _local(given: Any) -> str:
@@ -126,25 +163,48 @@ def _local(given: Any) -> str:
     return url2pathname(text.removeprefix(f"file://{url.netloc}"))
 
 
-def _expand(text: str) -> list[Path]:
+def _on_disk(text: str) -> list[_Found]:
     if os.path.isdir(text):
-        return _folder(Path(text))
+        return [replace(one, is_named=False) for one in _folder(Path(text))]
     if os.path.isfile(text):
-        return [Path(text)]
+        return [_Found.on_disk(Path(text))]
     if os.path.exists(text):
         raise DataError(f"{text} is not a regular file. Save the data to a file first.")
-    # Bookkeeping is passed over only where a wildcard, not the user, has named it.
-    named = set(Path(text).parts)
     matches = map(Path, sorted(glob.glob(text, recursive=True), key=_natural))
-    found = [
-        path
-        for path in matches
-        if not any(_is_bookkeeping(part) for part in set(path.parts) - named)
-    ]
-    if not found:
+    paths = [path for path in matches if not _passes_bookkeeping(path.parts, Path(text).parts)]
+    if not paths:
         raise DataError(f"No such file: {text}.")
-    files = [inner for path in found for inner in (_folder(path) if path.is_dir() else [path])]
-    return list(dict.fromkeys(files))
+    files = (_folder(path) if path.is_dir() else [_Found.on_disk(path)] for path in paths)
+    return list(dict.fromkeys(one for each in files for one in each))
+
+
+def _in_store(url: str) -> list[_Found]:
+    address = Address(url)
+    given = address.pattern.split("/")
+
+    @functools.cache
+    def fetched(path: str) -> _Found:
+        local, remote, stamp = address.fetch(path)
+        return _Found(local, address.place_of(path), not address.is_folder, remote, stamp)
+
+    found: list[_Found] = []
+    for top, paths in sorted(address.matches().items(), key=lambda match: _natural(match[0])):
+        if _passes_bookkeeping(top.split("/"), given):
+            continue
+        if paths == [top]:
+            found.append(fetched(top))
+            continue
+        kept = (path for path in paths if not _passes_bookkeeping(path.split("/"), given))
+        files = [fetched(path) for path in sorted(kept, key=_natural)]
+        found += _data_files(files, address.url_of(top), len(address.place_of(top)))
+    if not found:
+        raise DataError(f"No such file: {url}.")
+    return list({one.path: one for one in found}.values())
+
+
+def _passes_bookkeeping(names: Sequence[str], given: Sequence[str]) -> bool:
+    """Bookkeeping is passed over only where a wildcard, not the user, has named it."""
+    return any(_is_bookkeeping(name) for name in set(names).difference(given))
 
 
 def _is_marker(name: str) -> bool:
@@ -158,26 +218,44 @@ def _is_bookkeeping(name: str) -> bool:
     return _is_marker(name) or name.startswith((".", "~$"))
 
 
-def _folder(folder: Path) -> list[Path]:
+def _folder(folder: Path) -> list[_Found]:
     def refuse(error: OSError) -> None:
         raise DataError(f"{error.filename} cannot be listed ({error.strerror}).")
 
-    paths = []
-    table_root(Path(os.path.abspath(folder)))  # refuses a table before its log is listed
+    paths, top = [], Path(os.path.abspath(folder))
+    table_root(top)  # refuses a table before its log is listed
     for parent, folders, names in os.walk(folder, onerror=refuse, followlinks=True):
         folders[:] = [name for name in folders if not _is_bookkeeping(name)]
         paths += [Path(parent, name) for name in names if not _is_bookkeeping(name)]
-    formats = {path: format_of(path) for path in sorted(paths, key=_natural)}
-    known = [path for path, kind in formats.items() if kind]
-    check_whole(Path(os.path.abspath(folder)), {Path(os.path.abspath(path)) for path in known})
+    files = [_Found.on_disk(path) for path in sorted(paths, key=_natural)]
+    check_whole(top, {one.path for one in files})
+    return _data_files(files, str(folder), len(top.parts))
+
+
+def _data_files(files: Sequence[_Found], folder: str, depth: int) -> list[_Found]:
+    """Those of a folder's files that hold data. `depth` is the length of the folder's own place."""
+    formats = [format_of(one.path) for one in files]
+    pairs = list(zip(files, formats, strict=True))
+    # Beside data of another format, a .json file describes them, or repeats them.
+    has_others = any(
+        kind and ".json" not in one.path.suffixes and not NOTES.match(one.path.name)
+        for one, kind in pairs
+    )
+    known, unread = [], collections.defaultdict(list)
+    for one, kind in pairs:
+        name = "/".join(one.place[depth:])
+        if kind == "json" and has_others and ".json" in one.path.suffixes:
+            unread["JSON beside other data may only describe them"].append(name)
+        elif kind:
+            known.append(one)
+        else:
+            unread["their format is unknown"].append(name)
     if not known:
         raise DataError(
             f"The folder {folder} holds no data files. Known endings: {', '.join(FORMATS)}."
         )
-    if others := [str(path.relative_to(folder)) for path, kind in formats.items() if not kind]:
-        warn(
-            f"Not read from {folder}, as their format is unknown: {listing(others)}.", ModacWarning
-        )
+    for reason, names in unread.items():
+        warn(f"Not read from {folder}, as {reason}: {listing(names)}.", ModacWarning)
     return known
 
 

@@ -3,7 +3,7 @@
 import io
 import itertools
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -11,24 +11,44 @@ import pyarrow as pa
 
 from modac.errors import DataError
 from modac.sources.files.decoding import opened
+from modac.sources.files.formats import is_spark_part
 from modac.sources.files.header import tidy
 from modac.sources.files.request import Request
 
 _BLOCK_ROWS, _ROWS_SEARCHED = 50_000, 10_000
 
 
+class _Unquoted(str):
+    """A number as it is written, so that no digit is lost on the way."""
+
+    __slots__ = ()
+
+
+_DECODER = json.JSONDecoder(parse_float=_Unquoted, parse_int=_Unquoted, parse_constant=_Unquoted)
+
+
 class JsonLines:
-    """One object on each line. A key that a line lacks is a missing value."""
+    """One object on each line. A key that a line lacks is a missing value.
+
+    `not_text` are the columns with a value that is no string, once the cells have been read.
+    """
 
     delimiter, guessed, mark, marked = ",", None, ".", ()
+    is_typed = True
 
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._encoding = path, request.encoding
+        self.not_text: set[str] = set()
         first = itertools.islice(self._records(), _ROWS_SEARCHED)
         self._keys = {tidy(key): key for record in first for key in record}
         self.columns = list(self._keys)
-        if not self.columns:
+        if not (self.columns or is_spark_part(path)):
             raise DataError("it is empty. Restore or remove it.")
+
+    def share_columns(self, columns: Iterable[str]) -> None:
+        """Take on the keys of a table's other files. Spark writes no key for a null."""
+        self.columns += [name for name in columns if name not in self._keys]
+        self._keys = {name: self._keys.get(name, name) for name in self.columns}
 
     def _records(self) -> Iterator[dict[str, Any]]:
         with opened(self._path) as file:
@@ -38,8 +58,7 @@ class JsonLines:
                 if not line.strip():
                     continue
                 try:
-                    # Numbers stay as they are written, so that no digit is lost on the way.
-                    record = json.loads(line, parse_float=str, parse_int=str, parse_constant=str)
+                    record = _DECODER.decode(line)
                 except ValueError as error:
                     if not line.endswith("\n"):
                         raise EOFError(f"line {number:,} is incomplete") from None
@@ -52,11 +71,16 @@ class JsonLines:
         records = self._records()
         while block := list(itertools.islice(records, _BLOCK_ROWS)):
             yield {
-                name: _cells(name, [row.get(self._keys[name]) for row in block]) for name in columns
+                name: self._cells(name, [row.get(self._keys[name]) for row in block])
+                for name in columns
             }
 
-
-def _cells(name: str, values: list[Any]) -> pa.Array:
-    if any(isinstance(value, list | dict) for value in values):
-        raise DataError(f"the key {name!r} holds lists or objects. Flatten it into plain values.")
-    return pa.array(["" if value is None else str(value) for value in values], pa.string())
+    def _cells(self, name: str, values: list[Any]) -> pa.Array:
+        kinds = set(map(type, values))
+        if kinds & {list, dict}:
+            raise DataError(
+                f"the key {name!r} holds lists or objects. Flatten it into plain values."
+            )
+        if kinds & {_Unquoted, bool}:
+            self.not_text.add(name)
+        return pa.array(["" if value is None else str(value) for value in values], pa.string())

@@ -32,9 +32,9 @@ def settle_labels(readers: Sequence[Statistical], request: Request) -> None:
 
 
 def _texts(labels: Mapping[float, str], seen: Iterable[float]) -> dict[float, str]:
-    """A code without a label stands for itself, and codes that share one stay apart."""
-    texts = {code: str(whole(float(code))) for code in seen} | {
-        c: tidy(t) for c, t in labels.items()
+    """A code with no label, or a blank one, stands for itself. Codes that share one stay apart."""
+    texts = {
+        code: tidy(labels.get(code, "")) or str(whole(float(code))) for code in (*seen, *labels)
     }
     counts = collections.Counter(texts.values())
     return {c: t if counts[t] == 1 else f"{t} ({whole(float(c))})" for c, t in texts.items()}

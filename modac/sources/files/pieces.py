@@ -2,7 +2,6 @@
 
 import contextlib
 import posixpath
-import re
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -16,17 +15,16 @@ from modac.sources.base import Execution, in_threads
 from modac.sources.bundles import Bundle, Piece
 from modac.sources.chunked import Chunked
 from modac.sources.files import column_types, tiny
-from modac.sources.files.columnar import Columnar
-from modac.sources.files.finding import DataFile, find
-from modac.sources.files.hive import warn_of_padding
+from modac.sources.files.columnar import Columnar, settle_timestamps
+from modac.sources.files.finding import NOTES, DataFile, find
+from modac.sources.files.formats import is_spark_part
+from modac.sources.files.hive import warn_of_keys
 from modac.sources.files.labelling import settle_labels
-from modac.sources.files.readers import ArrowStream, Reader, Stretch, TextReader
+from modac.sources.files.readers import ArrowStream, FirstFeather, Reader, Stretch, TextReader
 from modac.sources.files.request import Request
 from modac.sources.files.statistical import ReadStat, Stata, Statistical
 from modac.sources.spool import Spool
 from modac.sources.streamed import block_rows, frame_rows, read_rows
-
-_NOTES = re.compile(r"read.?me|licen[cs]e|changelog|citation|codebook|notes?\.txt$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -55,7 +53,8 @@ def _reader(file: DataFile, request: Request) -> Reader:
     with file.reading():
         if file.format == "feather":
             with file.path.open("rb") as stream:
-                return (ArrowStream if stream.read(4) == b"\xff" * 4 else Columnar)(file, request)
+                older = {b"\xff" * 4: ArrowStream, b"FEA1": FirstFeather}
+                return older.get(stream.read(4), Columnar)(file, request)
         return kinds.get(file.format, TextReader)(file, request)
 
 
@@ -65,8 +64,8 @@ def _readers(files: Sequence[DataFile], request: Request) -> list[Reader]:
     alone = len(suspects) == len(files)
 
     def is_note(file: DataFile) -> bool:
-        if alone or _NOTES.match(file.path.name):
-            return bool(_NOTES.match(file.path.name)) and len(files) > 1
+        if alone or NOTES.match(file.path.name):
+            return bool(NOTES.match(file.path.name)) and len(files) > 1
         with contextlib.suppress(DataError):
             return request.names.isdisjoint(_reader(file, request).columns)
         return False
@@ -76,7 +75,12 @@ def _readers(files: Sequence[DataFile], request: Request) -> list[Reader]:
             f"Not read, as they look like notes and not data: {listing(sorted(notes))}.",
             ModacWarning,
         )
-    return [_reader(file, request) for file in files if file.name not in notes]
+    readers = [_reader(file, request) for file in files if file.name not in notes]
+    parts = [r for r in readers if isinstance(r, TextReader) and is_spark_part(r.file.path)]
+    keys = dict.fromkeys(name for part in parts for name in part.columns)
+    for part in parts:
+        part.table.share_columns(keys)
+    return readers
 
 
 class Files(Chunked):
@@ -111,7 +115,7 @@ class Files(Chunked):
     def _check_options(self, formats: set[str]) -> None:
         suits: dict[str, tuple[str, ...]] = {"decimal": ("text", "sheet"), "sheet": ("sheet",)}
         suits |= {"skip_rows": ("text", "sheet"), "delimiter": ("text",)}
-        suits |= {"encoding": ("text", "json", "sas", "spss")}
+        suits |= {"encoding": ("text", "json", "sas", "spss", "stata")}
         if idle := [
             key
             for key, kinds in suits.items()
@@ -187,12 +191,14 @@ class Files(Chunked):
                 load, column_types.columns_to_reread(texts, self._request).items(), execution
             )
         )
+        settle_timestamps([r for r in self._readers if isinstance(r, Columnar)])
         settle_labels([r for r in self._readers if isinstance(r, Statistical)], self._request)
         if not self._loaded:
             column_types.warn_of_guesses(texts)
+            column_types.warn_of_typed_gaps(texts, self._request)
             column_types.warn_of_totals(texts)
             hives = [r.file.hive for r in self._readers if not r.file.in_table]
-            warn_of_padding(hives, columns, self._request)
+            warn_of_keys(hives, columns, self._request)
         self._loaded, self._bundles = set(columns), None
 
     def _cut(self, columns: list[str]) -> Iterable[Piece]:

@@ -99,11 +99,15 @@ class TextReader(Parsed):
     def finished(self, frame: pd.DataFrame) -> pd.DataFrame:
         return frame
 
+    def stores_text(self, name: str) -> bool:
+        """Whether the format itself says that all the column's cells are text."""
+        return self.table.is_typed and name not in self.table.not_text
+
     def _frames(
         self, columns: list[str], rows: int, as_text: frozenset[str]
     ) -> Iterator[pd.DataFrame]:
-        typist, row = Typist(self.request, self.table.delimiter, as_text, self.table.mark), 1
-        sums = LastRow()
+        table, row, sums = self.table, 1, LastRow()
+        typist = Typist(self.request, table.delimiter, as_text, table.mark, table.is_typed)
         self.evidence = dict.fromkeys(columns, CellKinds())
         self.accented: set[str] = {name for name in columns if not name.isascii()}
         for cells in self.table.cells(columns):
@@ -133,6 +137,27 @@ class ArrowStream(Parsed):
         with pa.OSFile(str(self.file.path)) as stream:
             batches = (batch.select(where) for batch in pa.ipc.open_stream(stream))
             yield from numbered(arrow_frame(table, columns) for table in in_tables(batches, rows))
+
+
+class FirstFeather(Parsed):
+    """Version 1 of Feather, as R's feather package writes it. It can only be read whole."""
+
+    def __init__(self, file: DataFile, request: Request) -> None:
+        super().__init__(file, request)
+        self.columns = [tidy(name) for name in self._table().schema.names]
+
+    def _table(self) -> pa.Table:
+        from pyarrow import feather
+
+        return feather.read_table(self.file.path)
+
+    def _frames(
+        self, columns: list[str], rows: int, as_text: frozenset[str]
+    ) -> Iterator[pd.DataFrame]:
+        table = self._table().select(list(positions(self.columns, columns).values()))
+        # Its only dictionaries are R's factors and pandas' Categoricals, which this key declares.
+        batches = table.replace_schema_metadata({"r": ""}).to_batches()
+        return numbered(arrow_frame(part, columns) for part in in_tables(batches, rows))
 
 
 def numbered(frames: Iterable[pd.DataFrame], row: int = 1) -> Iterator[pd.DataFrame]:

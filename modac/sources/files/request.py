@@ -1,7 +1,6 @@
 """What the user has told us about the files, directly or through the formula."""
 
-import codecs
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,12 +14,16 @@ _OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet", "
 class Request:
     """`names` may be columns, and help to find a header; `labels` are columns used as factors.
 
-    In `literal` columns, a word such as NA is known to be a level.
+    `terms` are predictors that stand alone, and so may be either numbers or factors. Once a model
+    is learned, `levels` has those of its factors, and new files are read to match them. In
+    `literal` columns, a word such as NA is known to be a level.
     """
 
     names: frozenset[str] = frozenset()
     labels: frozenset[str] = frozenset()
     literal: frozenset[str] = frozenset()
+    terms: frozenset[str] = frozenset()
+    levels: Mapping[str, tuple[Hashable, ...]] = field(default_factory=dict)
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -31,6 +34,15 @@ class Request:
 
     def is_literal(self, name: str) -> bool:
         return self.types.get(name) == "text" or name in self.literal
+
+    def is_known_text(self, name: str) -> bool:
+        """Whether the user, or a learned model, says that the column holds text."""
+        learned = any(isinstance(level, str) for level in self.levels.get(name, ()))
+        return self.types.get(name, "text" if learned else None) == "text"
+
+    def is_level(self, name: str, word: str) -> bool:
+        """Whether a word such as NA, where it is stored as text, is a level of a factor."""
+        return self.is_literal(name) or word in self.levels.get(name, [word])
 
     @property
     def has_options(self) -> bool:
@@ -45,7 +57,7 @@ def file_options(given: Any) -> dict[str, Any]:
     if unknown := [key for key in options if key not in _OPTIONS]:
         raise OptionError(f"file_options has {listing(unknown)}; it takes {listing(_OPTIONS)}.")
     try:
-        codecs.lookup(options.get("encoding", "utf-8"))
+        "".encode(options.get("encoding", "utf-8"))
     except (LookupError, TypeError):
         raise OptionError(f"Unknown encoding {options['encoding']!r}. Try 'cp1252'.") from None
     delimiter = options.get("delimiter", ",")
@@ -66,6 +78,10 @@ def file_options(given: Any) -> dict[str, Any]:
 
 def as_number(name: str) -> str:
     return "file_options={'types': {" + repr(name) + ": 'number'}} or --number"
+
+
+def as_text(name: str) -> str:
+    return "file_options={'types': {" + repr(name) + ": 'text'}} or --text"
 
 
 def padding_advice(subject: str, name: str) -> str:

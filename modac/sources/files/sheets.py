@@ -1,5 +1,6 @@
 """Spreadsheets, whose cells get their types as those of a text file do."""
 
+import datetime
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,8 @@ from modac.sources.files.request import Request
 from modac.sources.files.totals import total_label
 
 _BLOCK_ROWS = 50_000
+_DAY = datetime.timedelta(days=1)
+_DAY_ZERO = datetime.datetime(1899, 12, 30)  # of Excel's dates from March 1900 on
 
 
 def _text(cell: Any, mark: str = ".") -> str:
@@ -23,14 +26,30 @@ def _text(cell: Any, mark: str = ".") -> str:
     )
 
 
-class Sheet:
-    """The sheet of a workbook that has the model's columns."""
+def _days(cell: Any) -> Any:
+    """A duration, a date or a time of day as the number of days that a spreadsheet stores."""
+    if isinstance(cell, datetime.time):
+        cell = datetime.datetime.combine(_DAY_ZERO, cell)
+    elif type(cell) is datetime.date:
+        cell = datetime.datetime.combine(cell, datetime.time())
+    if isinstance(cell, datetime.datetime):
+        cell -= _DAY_ZERO
+    return cell / _DAY if isinstance(cell, datetime.timedelta) else cell
 
-    delimiter, guessed, mark = ",", None, None
+
+class Sheet:
+    """The sheet of a workbook that has the model's columns.
+
+    `not_text` are the columns with a cell of another type than text, once the cells are read.
+    """
+
+    delimiter, guessed, mark, is_typed = ",", None, None, True
 
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._mark = path, request.decimal or "."
+        self._request = request
         self.marked: list[tuple[int, str]] = []
+        self.not_text: set[str] = set()
         found = {}
         with self._workbook() as book:
             names = book.sheet_names
@@ -71,7 +90,13 @@ class Sheet:
         self.marked = [(number, label) for number, label in enumerate(labels, 1) if label]
         for start in range(0, len(rows), _BLOCK_ROWS):
             block = rows[start : start + _BLOCK_ROWS]
-            yield {
-                name: pa.array([_text(row[j], self._mark) for row in block])
-                for name, j in where.items()
-            }
+            yield {name: self._cells(name, [row[j] for row in block]) for name, j in where.items()}
+
+    def _cells(self, name: str, cells: list[Any]) -> pa.Array:
+        kinds, request = set(map(type, cells)), self._request
+        if kinds != {str}:
+            self.not_text.add(name)
+        is_duration = datetime.timedelta in kinds and name not in request.labels
+        if request.types.get(name, "number" if is_duration else None) == "number":
+            cells = list(map(_days, cells))
+        return pa.array([_text(cell, self._mark) for cell in cells], pa.string())

@@ -2,9 +2,12 @@
 
 import functools
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
+
+import pyarrow as pa
 
 from modac.errors import DataError, ModacWarning, listing, warn
 
@@ -16,6 +19,10 @@ _REFUSED = {
         "Read it with Spark, DuckDB or PyIceberg, and pass the result",
     ),
 }
+_NEWEST_READER = 3
+# Features of Delta that change nothing in a file's rows, or whose use is checked.
+_KNOWN_FEATURES = {"columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint"}
+_KNOWN_FEATURES |= {"vacuumProtocolCheck", "variantType", "variantType-preview"}
 
 
 def live_files(paths: Sequence[Path], named: Collection[Path]) -> dict[Path, dict[str, Any] | None]:
@@ -72,24 +79,42 @@ def _delta_log(root: Path) -> dict[Path, dict[str, Any]]:
         ) from None
     try:
         table = DeltaTable(root)
-        dataset = table.to_pyarrow_dataset()  # refuses what the files alone would get wrong
-        mapped = table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
-        if mapped:
-            raise ValueError("its columns are mapped")
+        _check_features(table)
+        actions = pa.table(table.get_add_actions(flatten=True))
     except Exception as error:
         raise DataError(
             f"{root} is a Delta table that cannot be read here ({str(error)[:300].rstrip('.')}). "
             "Read it with Spark or DuckDB, and pass the result."
         ) from None
-    from pyarrow.dataset import get_partition_keys
-
-    absent = dict.fromkeys(dataset.schema.names)
+    absent = dict.fromkeys(field.name for field in table.schema().fields)
+    keys = table.metadata().partition_columns
+    if not len(actions):
+        return {}
+    rows = actions.select(["path", *(f"partition.{key}" for key in keys)]).to_pylist()
     return {
-        root / fragment.path: absent
-        | _keys(get_partition_keys(fragment.partition_expression), table)
-        for fragment in dataset.get_fragments()
+        _logged_path(root, row["path"]): absent | {key: row[f"partition.{key}"] for key in keys}
+        for row in rows
     }
 
 
-def _keys(known: Mapping[str, Any], table: Any) -> dict[str, Any]:
-    return {name: known.get(name) for name in table.metadata().partition_columns}
+def _check_features(table: Any) -> None:
+    """Refuse a table whose live files, read as plain Parquet, would not give its rows."""
+    protocol = table.protocol()
+    features = set(protocol.reader_features or ())
+    if protocol.min_reader_version > _NEWEST_READER:
+        raise DataError(f"it needs a reader of version {protocol.min_reader_version}")
+    if unknown := sorted(features - _KNOWN_FEATURES):
+        raise DataError(f"it uses {listing(unknown)}")
+    if table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none":
+        raise DataError("its columns are mapped")
+    if "deletionVectors" in features:
+        if not hasattr(table, "deletion_vectors"):
+            raise DataError("only a newer deltalake can tell whether it has deletion vectors")
+        if any(batch.num_rows for batch in table.deletion_vectors()):
+            raise DataError("deletion vectors hide some rows of its files")
+
+
+def _logged_path(root: Path, logged: str) -> Path:
+    """The log escapes a path as in a URL. Some versions of deltalake undo that, and some do not."""
+    unescaped = root / unquote(logged)
+    return root / logged if not unescaped.exists() and (root / logged).exists() else unescaped
