@@ -31,6 +31,8 @@ _DATE = re.compile(
 _QUANTITY = re.compile(r"[-+]?([$€£¥]?) ?[-+]?\d[\d.,]* ?((?:[%$€£°]|[^\W\d_])[^\s\d]{0,7}\d?|)")
 # Every kind of space, those of no width too.
 _SPACES = re.compile(r"[\s\u200b\u2060\ufeff]")
+# In AA, Aa and aa, the case is what tells the levels apart.
+_GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)
 _CONVERSIONS = {
     "dates": "(pd.to_datetime({0}) - pd.Timestamp('2020-01-01')).dt.days",
     "quantities": "{0}.str.replace('[^-0-9.]', '', regex=True).astype(float)",
@@ -257,8 +259,10 @@ def _essence(level: Hashable) -> str:
     """A level without the differences that typing it or saving a file can make."""
     if isinstance(level, float):
         return f"{level:.0f}" if level.is_integer() else f"{level:.7g}"
-    letters = unicodedata.normalize("NFC", str(level)).casefold()
-    return re.sub(r"(?<=[0-9])\.0+$", "", _SPACES.sub("", letters))
+    letters = _SPACES.sub("", unicodedata.normalize("NFC", str(level)))
+    if _GENOTYPE.fullmatch(letters):
+        return letters
+    return re.sub(r"(?<=[0-9])\.0+$", "", letters.casefold())
 
 
 def warn_of_blanks(name: str) -> None:

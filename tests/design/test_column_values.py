@@ -71,10 +71,11 @@ def test_levels_that_differ_in_case_or_spaces_get_a_warning(data, typed, dtype):
         DistributedGLM.from_formula("gaussian ~ v", rows)
 
 
-def test_listed_levels_may_look_alike(data):
-    rows = with_values(data, ["AA", "Aa", "aa"])
-    DistributedGLM.from_formula("gaussian ~ C(v, levels=['AA', 'Aa', 'aa'])", rows)
-    sites.plan("gaussian ~ v", levels={"v": ["AA", "Aa", "aa"]})
+def test_genotypes_and_listed_levels_may_look_alike(data):
+    DistributedGLM.from_formula("gaussian ~ v", with_values(data, ["AA", "Aa", "aa"]))
+    rows = with_values(data, ["Mg", "mg"])
+    DistributedGLM.from_formula("gaussian ~ C(v, levels=['Mg', 'mg'])", rows)
+    sites.plan("gaussian ~ v", levels={"v": ["Mg", "mg"]})
 
 
 @pytest.mark.parametrize("term", ["C(v)", "factor(v)", "I(v == 1)", "C(v, levels=[1, '1', 2])"])
