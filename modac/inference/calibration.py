@@ -17,6 +17,8 @@ from modac.method.arguments import whole_number
 from modac.sources.base import total_of
 
 _MOST_CELLS = 2**16
+# A predictor this near 0 is 0 but for rounding, so its sign says nothing.
+_TIED = 1e-12
 
 
 def calibration_sums(loss: Loss, mu: Array, y: Array) -> Array:
@@ -68,9 +70,28 @@ class _Tally:
         known = ~np.isnan(eta) & (rows.weights > 0)
         mu, y = loss.mean(eta[known]), rows.y[known]
         parts = calibration_sums(loss, mu, y)
+        order = _in_order(loss, eta[known], mu)
         # The bits of a float's size are in the order of the sizes. The last 20 are rounding error.
-        keys = np.where(mu < 0, -1, 1) * np.abs(mu).view(np.int64) >> 20
+        keys = np.where(order < 0, -1, 1) * np.abs(order).view(np.int64) >> 20
         return _Cells.of(keys, parts * rows.weights[known, None], 20, int(np.isnan(eta).sum()))
+
+
+def _in_order(loss: Loss, eta: Array, mu: Array) -> Array:
+    """Numbers in the order of the predictions, whose leading digits tell those apart.
+
+    A probability near 1 has no such digits, and near 0 some links cut it off. Its predictor has
+    them. That is moved away from 0, where its own leading digits would be rounding error.
+    """
+    if not loss.binomial:
+        return mu
+    if loss.bounded:
+        return _odds(mu)
+    return eta + np.where(eta < -_TIED, -1.0, 1.0 + _TIED)
+
+
+def _odds(mu: Array) -> Array:
+    """They rise with the probability, also where a link lets that pass 0 or 1."""
+    return mu / np.maximum(1 - mu, np.finfo(float).epsneg)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -129,7 +150,8 @@ def site_calibration(estimate: Estimate, bins: int) -> Calibration:
     """From the sites' own groups, in the order of their mean predictions."""
     sums = np.vstack([info.calibration for info in estimate.combined.infos])  # type: ignore[misc]
     # Rounded, so that equal predictions at different sites stay together.
-    means = (sums[:, 2] / sums[:, 0]).astype(np.float32)
+    means = sums[:, 2] / sums[:, 0]
+    means = (_odds(means) if estimate.spec.loss.binomial else means).astype(np.float32)
     joined = pd.DataFrame(sums).groupby(means).sum().to_numpy()
     return _from_sums(estimate, joined, whole_number("bins", bins, "a whole number, 1 or more", 1))
 

@@ -25,20 +25,28 @@ class Averages(Additive):
     uncounted: Array
 
 
-def averages(partition: Partition) -> Averages:
-    parts = []
-    for rows in partition.blocks:
-        weights = people(rows)
-        graded = (rows.x * rows.x != rows.x).any(axis=0)
-        uncounted = (rows.x != np.abs(np.round(rows.x))).any(axis=0)
-        sums = weights.sum(), weights @ rows.x, float(weights @ rows.offset)
-        parts.append(Averages(*sums, graded, uncounted))
-    return sum(parts[1:], parts[0])
+@dataclass(frozen=True)
+class Average:
+    loss: Loss
+
+    def __call__(self, partition: Partition) -> Averages:
+        parts = []
+        for rows in partition.blocks:
+            weights = people(rows, self.loss)
+            graded = (rows.x * rows.x != rows.x).any(axis=0)
+            uncounted = (rows.x != np.abs(np.round(rows.x))).any(axis=0)
+            sums = weights.sum(), weights @ rows.x, float(weights @ rows.offset)
+            parts.append(Averages(*sums, graded, uncounted))
+        return sum(parts[1:], parts[0])
 
 
-def people(rows: Rows) -> Array:
-    """How many units each row stands for in an average."""
-    return rows.counts * (1.0 if rows.trials is None else rows.trials)
+def people(rows: Rows, loss: Loss) -> Array:
+    """How many units each row stands for in an average.
+
+    A binomial row stands for its trials, which may have come as variance weights. In the other
+    families those weights only say how precise a row is.
+    """
+    return rows.weights if loss.binomial else rows.counts
 
 
 @dataclass(frozen=True)
@@ -67,7 +75,7 @@ class Effects:
         p = len(self.coef)
         total = EffectSums(0.0, np.zeros(p), np.zeros((p, p)))
         for rows in slabs(partition.blocks):
-            total += self.of(rows.x, rows.offset, people(rows))
+            total += self.of(rows.x, rows.offset, people(rows, self.loss))
         return total
 
     def of(self, x: Array, offset: Array, weights: Array) -> EffectSums:
@@ -138,9 +146,11 @@ class MeanPrediction:
     linear: bool
 
     def __call__(self, partition: Partition) -> Array:
-        return np.sum(
-            [self.of(r.x, r.x @ self.coef + r.offset, people(r)) for r in partition.blocks], axis=0
-        )
+        parts = [
+            self.of(rows.x, rows.x @ self.coef + rows.offset, people(rows, self.loss))
+            for rows in partition.blocks
+        ]
+        return np.sum(parts, axis=0)
 
     def of(self, x: Any, eta: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):

@@ -15,7 +15,7 @@ from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem, require_rows
 from modac.glm import Array
 from modac.glm.sparse import dense
-from modac.inference.margin_sums import Effects, averages
+from modac.inference.margin_sums import Average, Effects
 from modac.inference.medians import column_medians
 from modac.inference.wald import z_or_t_test
 from modac.method.arguments import one_of
@@ -128,7 +128,7 @@ def column_effects(
     _warn_of_shared_variables(spec)
     fixed, given = _at_exog(atexog, spec)
     needs_sums = dummy or count or at in ("mean", "zero") or given is not None
-    sums = problem.reduce(averages, "averaging") if needs_sums else None
+    sums = problem.reduce(Average(spec.loss), "averaging") if needs_sums else None
     discrete = _discrete(spec, ~sums.graded) if sums and dummy else []
     counts = np.flatnonzero(sums.graded & ~sums.uncounted).tolist() if sums and count else []
     logs = method.startswith("ey"), method.endswith("ex")
@@ -197,9 +197,13 @@ def _warn_of_shared_variables(spec: Spec) -> None:
     for term in design.formula.terms:
         width = max((design.factors[code].width for code in term), default=1)
         uses.update({name: width for code in term for name in design.expressions[code].columns})
+    in_offset = {spec.roles.get("offset"), spec.roles.get("exposure")}
+    in_offset.update(*(design.expressions[code].columns for code in design.formula.offsets))
+    uses.update([name for name in uses if name in in_offset])
     if repeated := [name for name, count in uses.items() if count > 1]:
         warn(
-            f"{listing(repeated)} enter several columns. Each effect is of one column with the "
-            "others held fixed. For the effect of the variable, use marginal_effects.",
+            f"{listing(repeated)} enter several columns, or the offset too. Each effect is of one "
+            "column with the others held fixed. For the effect of the variable, use "
+            "marginal_effects.",
             ModacWarning,
         )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, Partition
+from modac.glm import Array, Loss, Partition
 from modac.inference.margin_sums import people
 
 _EDGES = 512
@@ -28,6 +28,7 @@ class _Ranks:
 class _Rank:
     """`edges` has a row for each column of the design, and a last one for the offset."""
 
+    loss: Loss
     edges: Array
 
     def __call__(self, partition: Partition) -> _Ranks:
@@ -38,7 +39,7 @@ class _Rank:
                 order = np.argsort(column)
                 places = np.searchsorted(column[order], edges, "right")
                 padded = np.concatenate([[-np.inf], column[order], [np.inf]])
-                weights = np.append(0.0, np.cumsum(people(rows)[order]))
+                weights = np.append(0.0, np.cumsum(people(rows, self.loss)[order]))
                 parts.append((weights[places], padded[places], padded[places + 1]))
             total += _Ranks(*np.swapaxes(parts, 0, 1))
         return total
@@ -46,14 +47,13 @@ class _Rank:
 
 def column_medians(problem: FitProblem) -> Array:
     """Of the columns and last of the offset. Between two middle values, it is their mean."""
-    ends = problem.reduce(
-        _Rank(np.tile([-np.inf, np.inf], (len(problem.spec.columns) + 1, 1))), "medians"
-    )
+    loss, width = problem.spec.loss, len(problem.spec.columns) + 1
+    ends = problem.reduce(_Rank(loss, np.tile([-np.inf, np.inf], (width, 1))), "medians")
     half, each = ends.weight[0, 1] / 2, np.arange(len(ends.weight))
     low, high = ends.above[:, 0], ends.below[:, 1]
     while True:
         # The median lies in [low, high], and both are values of the column.
-        ranks = problem.reduce(_Rank(np.linspace(low, high, _EDGES).T), "medians")
+        ranks = problem.reduce(_Rank(loss, np.linspace(low, high, _EDGES).T), "medians")
         first = np.argmax(ranks.weight >= half, axis=1)
         low, high = np.where(first > 0, ranks.above[each, first - 1], low), ranks.below[each, first]
         if (low == high).all():

@@ -1,6 +1,7 @@
 """Average marginal effects of the data's variables, through every term that they enter."""
 
-from collections.abc import Iterator, Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,16 +10,17 @@ import pandas as pd
 from scipy import stats
 
 from modac.design.design import Design
-from modac.design.values import in_order, whole
+from modac.design.values import as_floats, in_order, whole
 from modac.errors import AliasWarning, ModacWarning, OptionError, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
 from modac.glm import Array
-from modac.inference.margin_sums import Effects, averages
+from modac.inference.margin_sums import Average, Effects
 from modac.inference.margins import rows_for_effects
 from modac.inference.variable_sums import Look, Seen, Vary
 from modac.method.arguments import check_level
 from modac.sources.framed import reduce_frames
+from modac.sources.memory import MemorySource
 
 # A row of the table: its variable, its label, what it compares, and the effect with its gradient.
 _Effect = tuple[str, str, str, Array]
@@ -58,7 +60,7 @@ def variable_effects(
 def _of_columns(
     estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
 ) -> Iterator[_Effect]:
-    binary = ~problem.reduce(averages, "averaging").graded
+    binary = ~problem.reduce(Average(estimate.spec.loss), "averaging").graded
     discrete = [(j, np.array([j])) for j in np.flatnonzero(binary).tolist()]
     task = Effects(estimate.spec.loss, estimate.solution.coef, False, False, discrete)
     total = problem.reduce(task, "marginal effects")
@@ -103,26 +105,24 @@ def _of_variables(
         settings |= {
             name: _setting(design, name, one) for name, one in zip(unknown, seen, strict=True)
         }
-    # A column of whole or narrow numbers must not round a small step away.
-    sloped = {name for name, setting in settings.items() if isinstance(setting, Seen)}
-    factors = {
-        code: replace(
-            factor, inputs={n: kind for n, kind in factor.inputs.items() if n not in sloped}
-        )
-        for code, factor in design.factors.items()
+    _warn_of_arrays(problem, settings)
+    sums = _sums(estimate, problem, settings)
+    # A number through which the formula jumps is compared value by value, as a factor is.
+    stepped = {
+        name: in_order(setting.values or ())
+        for name, setting in settings.items()
+        if isinstance(setting, Seen) and not np.isfinite(sums[name]).all()
     }
-    task = Vary(
-        replace(design, factors=factors), estimate.spec.loss, estimate.solution.coef, settings
-    )
-    total = reduce_frames(source, task, execution)
-    effects, roughness, failed = iter(total.effects / total.weight), iter(total.roughness), []
+    settings |= stepped
+    sums |= _sums(estimate, problem, stepped)
+
+    failed = []
     for name, setting in settings.items():
         found: list[_Effect] = []
         if isinstance(setting, Seen):
-            effect, (short, long) = next(effects), next(roughness)
-            found += [(name, name, "dy/dx", effect)] * bool(abs(short - long) < 0.01 * long)
+            found.append((name, name, "dy/dx", sums[name][0]))
         else:
-            means, is_plain = [next(effects) for _ in setting], list(setting) == [0, 1]
+            means, is_plain = sums[name], list(setting) == [0, 1]
             for value, mean in list(zip(setting, means, strict=True))[1:]:
                 label = name if is_plain else f"{name}[T.{whole(value)}]"
                 found.append(
@@ -130,7 +130,7 @@ def _of_variables(
                 )
         if not (found and all(np.isfinite(effect).all() for *_, effect in found)):
             failed.append(name)
-        yield from found or [(name, name, "", np.full(1 + len(task.coef), np.nan))]
+        yield from found or [(name, name, "", np.full(1 + len(estimate.spec.names), np.nan))]
     if failed:
         warn(
             f"The effects of {listing(failed)} are NaN: the formula has no derivative by them, or "
@@ -138,6 +138,50 @@ def _of_variables(
             f"variables={{{failed[0]!r}: [a, b]}}.",
             ModacWarning,
         )
+
+
+def _sums(estimate: Estimate, problem: FitProblem, settings: Mapping[str, Any]) -> dict[str, Array]:
+    """For each variable, the mean derivative or the mean at each value, with their gradients."""
+    spec, design = estimate.spec, estimate.spec.design
+    assert design is not None
+    sloped = {name for name, setting in settings.items() if isinstance(setting, Seen)}
+    counts = [1 if name in sloped else len(setting) for name, setting in settings.items()]
+    if not any(counts):
+        return dict.fromkeys(settings, np.empty(0))
+    # A column of whole or narrow numbers must not round a small step away.
+    factors = {
+        code: replace(
+            factor, inputs={n: kind for n, kind in factor.inputs.items() if n not in sloped}
+        )
+        for code, factor in design.factors.items()
+    }
+    design, execution = replace(design, factors=factors), problem.execution
+    task = Vary(design, spec.loss, estimate.solution.coef, settings, spec.roles)
+    total = reduce_frames(problem.source, task, replace(execution, title="marginal effects"))
+    parts = np.split(total.effects / total.weight, np.cumsum(counts)[:-1])
+    return dict(zip(settings, parts, strict=True))
+
+
+def _warn_of_arrays(problem: FitProblem, names: Iterable[str]) -> None:
+    """An offset or exposure that came as an array stays as it is, whatever it was made from."""
+    source = problem.source
+    if not isinstance(source, MemorySource):
+        return
+    unnamed = [role for role in ("offset", "exposure") if problem.spec.roles.get(role, "") is None]
+    for role, name in itertools.product(unnamed, names):
+        column = source.tables.column(name)
+        if not pd.api.types.is_numeric_dtype(column):
+            continue
+        given, values = source.roles[role][source.keep], as_floats(column)[source.keep]
+        with np.errstate(all="ignore"):
+            is_log = np.allclose(given, np.log(values), atol=0)
+        if is_log or np.allclose(given, values, atol=0):
+            remedy = f"offset(log({name})) in the formula" if is_log else f"{role}={name!r}"
+            warn(
+                f"The {role} was made from {name!r}, but came as an array, so the effect of "
+                f"{name!r} holds it fixed. To let it change too, use {remedy}.",
+                ModacWarning,
+            )
 
 
 def _table(estimate: Estimate, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:

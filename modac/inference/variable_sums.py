@@ -3,6 +3,7 @@
 Each effect is a vector: its sum, and then the sum of its gradient by the coefficients.
 """
 
+import contextlib
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,11 +13,14 @@ import pandas as pd
 
 from modac.design.design import Design
 from modac.design.matrix import columns_of
+from modac.design.rowcheck import numbers
 from modac.design.values import as_floats, natives
+from modac.errors import ModacError
 from modac.glm import Array, Loss, Rows
 from modac.glm.sparse import column_sums
 from modac.glm.sums import Additive
 from modac.inference.margin_sums import people
+from modac.inference.slopes import has_jump, slopes
 
 # A variable with more values than this is not compared value by value.
 MOST_VALUES = 12
@@ -58,37 +62,38 @@ class Look:
 class VariableSums(Additive):
     """`effects` has a row for each derivative, and for the mean at each value.
 
-    `roughness` has the sizes of each derivative's differences over two lengths of step. They agree
-    unless the formula jumps.
+    A derivative is NaN if the formula has none.
     """
 
     weight: float
     effects: Array
-    roughness: Array
 
 
 @dataclass(frozen=True)
 class Vary:
-    """`settings` gives each variable the values to set it to, or its range for a derivative."""
+    """`settings` gives each variable the values to set it to, or its range for a derivative.
+
+    `roles` names the columns that are the offset and the exposure, which change with the variable.
+    """
 
     design: Design
     loss: Loss
     coef: Array
     settings: Mapping[str, Sequence[Any] | Seen]
+    roles: Mapping[str, Hashable]
 
     def __call__(self, frame: pd.DataFrame, rows: Rows) -> VariableSums:
-        design, weights = self.design, people(rows)
+        design, weights = self.design, people(rows, self.loss)
         encoded = design.encode(frame, (*design.predictors, *design.formula.offsets))
         block = _Block(self, frame, rows, encoded, rows.x @ self.coef + rows.offset, weights)
-        effects, roughness = list[Array](), list[Any]()
+        effects = []
         with np.errstate(all="ignore"):
             for name, setting in self.settings.items():
                 if isinstance(setting, Seen):
-                    effect, sizes = block.derivative(name, setting)
-                    effects, roughness = [*effects, effect], [*roughness, sizes]
+                    effects.append(block.derivative(name, setting))
                 else:
                     effects += [block.mean_at(name, value) for value in setting]
-        return VariableSums(weights.sum(), np.array(effects), np.array(roughness))
+        return VariableSums(weights.sum(), np.reshape(effects, (-1, 1 + len(self.coef))))
 
 
 @dataclass(frozen=True)
@@ -100,18 +105,32 @@ class _Block:
     eta: Array
     weights: Array
 
-    def _with(self, name: str, column: Any = None) -> tuple[Array, Array]:
-        """The columns that the variable enters, and last the offset, were it `column`."""
-        design, encoded = self.vary.design, self.encoded
-        codes = [code for code in encoded if name in design.expressions[code].columns]
-        if column is not None:
-            others = {other for code in codes for other in design.expressions[code].columns}
-            frame = self.frame[sorted(others - {name})].assign(**{name: column})
-            encoded = {**encoded, **design.encode(frame, codes)}
-        places, strip = columns_of(design, codes, encoded, len(self.eta))
-        offset = sum(
-            (encoded[code][:, 0] for code in design.formula.offsets), np.zeros(len(self.eta))
-        )
+    def _codes(self, name: str) -> list[str]:
+        """The expressions that read the variable."""
+        return [code for code in self.encoded if name in self.vary.design.expressions[code].columns]
+
+    def _with(self, name: str, column: Any, rows: Any = slice(None)) -> tuple[Array, Array]:
+        """The columns that the variable enters, and last its part of the offset.
+
+        They are those that `rows` would have, were the variable `column`.
+        """
+        design, roles, codes = self.vary.design, self.vary.roles, self._codes(name)
+        others = {other for code in codes for other in design.expressions[code].columns}
+        frame = self.frame[sorted(others - {name})].iloc[rows].reset_index(drop=True)
+        frame = frame.assign(**{name: column})
+        partners = {
+            code for term in design.formula.terms if set(term) & set(codes) for code in term
+        }
+        encoded = {code: self.encoded[code][rows] for code in partners.difference(codes)}
+        encoded |= design.encode(frame, codes)
+        places, strip = columns_of(design, codes, encoded, len(frame))
+        offset = np.zeros(len(frame))
+        for code in set(design.formula.offsets).intersection(codes):
+            offset += encoded[code][:, 0]
+        if roles.get("offset") == name:
+            offset += numbers(frame[name], name)
+        if roles.get("exposure") == name:
+            offset += np.log(numbers(frame[name], name))
         return places, np.vstack([strip, offset])
 
     def _gradient(self, weights: Array, places: Array, change: Array) -> Array:
@@ -127,33 +146,30 @@ class _Block:
             )
         else:
             column = pd.Series([value]).repeat(n).array
-        places, was = self._with(name)
+        places, was = self._with(name, self.frame[name].array)
         change, link = self._with(name, column)[1] - was, self.vary.loss.link
         eta = self.eta + np.append(self.vary.coef[places], 1.0) @ change
-        slopes = self.weights * link.inverse_deriv(eta)
-        gradient = self._gradient(slopes, places, change[:-1] @ slopes)
+        rates = self.weights * link.inverse_deriv(eta)
+        gradient = self._gradient(rates, places, change[:-1] @ rates)
         return np.append(self.weights @ link.inverse(eta), gradient)
 
-    def derivative(self, name: str, seen: Seen) -> tuple[Array, list[float]]:
-        """``mu'(eta) d eta / d v``, with the columns' derivatives by central differences."""
-        values, width = as_floats(self.frame[name]), seen.high - seen.low
-        # The step follows the value's size, as a logarithm needs, and stays within a spline's
-        # range.
-        step = 1e-5 * np.clip(np.abs(values), 0.0 if seen.low > 0 else 1e-5 * width, width)
+    def derivative(self, name: str, seen: Seen) -> Array:
+        """``mu'(eta) d eta / d v``, with the columns' derivatives from their differences."""
+        values, design = as_floats(self.frame[name]), self.vary.design
 
-        def differences(step: Array) -> tuple[Array, Array]:
-            low, high = np.maximum(values - step, seen.low), np.minimum(values + step, seen.high)
-            places, above = self._with(name, high)
-            # A row that lacks the variable, which the formula allows for, does not depend on it.
-            return places, np.where(
-                high > low, (above - self._with(name, low)[1]) / (high - low), 0.0
-            )
+        def columns(rows: Array, column: Array) -> Array:
+            return self._with(name, column, rows)[1]
 
-        (places, change), link = differences(step), self.vary.loss.link
-        sizes = [np.abs(one).sum() for one in (change, differences(2 * step)[1])]
+        is_computed = any(design.expressions[code].bare is None for code in self._codes(name))
+        # A spline of several variables may have no value at the trial points, and is smooth.
+        with contextlib.suppress(ModacError):
+            if is_computed and has_jump(columns, values, seen.low, seen.high):
+                return np.full(1 + len(self.vary.coef), np.nan)
+        places, link = self._with(name, values[:1], slice(1))[0], self.vary.loss.link
+        change = np.where(self.weights > 0, slopes(columns, values, seen.low, seen.high), 0.0)
         slope = np.append(self.vary.coef[places], 1.0) @ change
         first, second = (
             self.weights * d(self.eta) for d in (link.inverse_deriv, link.inverse_deriv2)
         )
         gradient = self._gradient(second * slope, places, change[:-1] @ first)
-        return np.append(first @ slope, gradient), sizes
+        return np.append(first @ slope, gradient)
