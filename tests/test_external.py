@@ -53,7 +53,12 @@ def test_one_coefficient_as_rma(method, test):
     theirs = [expected[name] for name in ("coef", "se", "pvalue", "tau2")]
     assert_allclose(np.ravel(ours), theirs, rtol=1e-7)
     assert_allclose(results.conf_int().iloc[0], expected["limits"], rtol=1e-7)
-    assert_allclose(results.prediction_interval().iloc[0, 2:], expected["new"], rtol=1e-7)
+    # metafor's interval for a new trial takes the variance between trials as known.
+    new, critical = (
+        results.prediction_interval().iloc[0],
+        np.diff(expected["limits"]) / 2 / theirs[1],
+    )
+    assert_allclose(new.estimate + critical * new.sd * np.array([-1, 1]), expected["new"], 1e-7)
     assert_allclose(results.random_effects.bcg, expected["effects"], rtol=1e-6)
     assert_allclose(results.heterogeneity().statistic, expected["q"])
     shown = texts(results.plot_forest("bcg", eform=True))

@@ -36,6 +36,12 @@ class RandomTerms:
         return [name for block in self.blocks for name in block]
 
     @property
+    def slices(self) -> list[slice]:
+        """Each block's positions in `names`."""
+        ends = itertools.accumulate(map(len, self.blocks), initial=0)
+        return list(itertools.starmap(slice, itertools.pairwise(ends)))
+
+    @property
     def free(self) -> Array:
         """The entries of the covariance's Cholesky factor that are estimated."""
         return linalg.block_diag(*(np.tri(len(block)) for block in self.blocks)) > 0

@@ -1,5 +1,6 @@
 """Mixed models on data that this machine can reach: the plain fit, and then the effects."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -36,13 +37,16 @@ from modac.mixed.ascent import Ascent, ascend, on_the_boundary
 from modac.mixed.batches import BATCH_ROWS, GroupBatch
 from modac.mixed.densities import GroupDensities, GroupSums
 from modac.mixed.model import MixedModel, whitening
-from modac.mixed.steps import DensitiesAtModes, MarginalRound, PlainLikelihood
+from modac.mixed.normal import NormalFit
+from modac.mixed.steps import DensitiesAtModes, MarginalRound, PenalisedDeviance, PlainLikelihood
 from modac.sources.base import in_threads, one_blas_thread, total_of
 from modac.sources.memory import MemorySource
 
 _MOST_ROUNDS = 100
 # Overdispersion of less than this share of the variance counts as none.
 _NO_ALPHA = 1e-4
+# A dispersion that falls to this share of its start is on its way to 0, where no maximum lies.
+_NO_PHI = 1e-6
 
 
 @dataclass(frozen=True)
@@ -69,12 +73,15 @@ def fit_mixed(problem: FitProblem) -> Estimate:
 
 def _plain(problem: FitProblem) -> FitProblem:
     """The model without effects. Groups are as a rule too many and small for a lasso in each."""
-    plain = replace(problem, spec=replace(problem.spec, random=None), solver=Solver())
+    solver = Solver(start=problem.solver.start)
+    plain = replace(problem, spec=replace(problem.spec, random=None), solver=solver)
     return InMemoryFit.of(plain, always=True) or plain
 
 
 def _fit(problem: FitProblem) -> Estimate:
     spec, options = problem.spec, problem.options
+    may_read_again = problem.source.repeatable and options.rounds != 1
+    measure = functools.partial(_penalised_squares, problem) if may_read_again else None
     is_quick = isinstance(problem.source, MemorySource) and problem.wants_only_the_mle
     if options.rounds == 1 or (spec.loss.quadratic and not is_quick):
         if spec.free_alpha:
@@ -84,7 +91,7 @@ def _fit(problem: FitProblem) -> Estimate:
         combined, solution = combine_densities([problem.reduce(step, "round 1")])
         densities = combined.aside.stacked([info.label for info in combined.infos])
         plain = one_round(spec, options, replace(combined, aside=None), solution)
-        return from_densities(spec, options, plain, densities, knapp)
+        return from_densities(spec, options, plain, densities, knapp, measure)
     if spec.free_alpha:
         plain, fitted, _ = fit_negative_binomial(_plain(problem), reach)
         spec = replace(spec, family=fitted.family)
@@ -96,7 +103,8 @@ def _fit(problem: FitProblem) -> Estimate:
     if not spec.loss.quadratic:
         return _by_quadrature(problem, plain, model)
     point = model.pack(plain.solution.coef, np.zeros(model.free.shape), 1.0)
-    return from_densities(spec, options, plain, _densities(problem, plain, model, point))
+    densities = _densities(problem, plain, model, point)
+    return from_densities(spec, options, plain, densities, measure=measure)
 
 
 def _reduce(problem: FitProblem, task: Callable[[Any], Any], title: str) -> Any:
@@ -130,6 +138,12 @@ def _center(plain: Fit) -> Array:
 def _densities(problem: FitProblem, plain: Fit, model: MixedModel, point: Array) -> GroupDensities:
     sums = _reduce(problem, DensitiesAtModes(model, point, _center(plain)), "densities")
     return sums.stacked([info.label for info in plain.combined.infos])
+
+
+def _penalised_squares(problem: FitProblem, found: NormalFit) -> float:
+    model = mixed_model(problem.spec, problem.options)
+    task = PenalisedDeviance(model, model.pack(found.coef, found.root, found.phi))
+    return _reduce(problem, task, "residuals")
 
 
 def _plain_likelihood(problem: FitProblem, plain: Fit, model: MixedModel) -> tuple[float, float]:
@@ -192,7 +206,7 @@ def _ascend(
 ) -> tuple[Quadratic, Ascent, int]:
     """Newton's method. A step that lowers the likelihood is cut, the first one towards `safe`."""
     best: Quadratic | None = None
-    rounds = 0
+    rounds, least_phi = 0, _NO_PHI * model.unpack(point).phi
     while rounds < limit or (best is None and rounds < _MOST_ROUNDS):
         rounds += 1
         found = _reduce(problem, MarginalRound(model, point, _center(plain)), f"round {rounds + 1}")
@@ -202,7 +216,8 @@ def _ascend(
             continue
         best, ascent = found, ascend(model, found, plain.solution.factor, typical)
         point = ascent.point
-        if ascent.length <= CLOSE or _has_no_alpha(model, point, plain):
+        has_collapsed = _has_no_alpha(model, point, plain) or model.unpack(point).phi < least_phi
+        if ascent.length <= CLOSE or has_collapsed:
             break
     if best is None:
         raise no_likelihood(problem.spec)

@@ -1,5 +1,6 @@
 """From the groups' densities, or their marginal likelihood, to an estimate with random effects."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,8 @@ from modac.design.spec import Spec
 from modac.errors import DataError, listing
 from modac.fitting.estimate import Convergence, Estimate, Fit, RandomFit
 from modac.fitting.one_round import is_exact
-from modac.glm import Array, Quadratic, Solution, solve
+from modac.glm import Array, Quadratic, Solution, Totals, solve
+from modac.glm.quadratic import RESOLUTION
 from modac.glm.solution import triangular_root
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
@@ -16,8 +18,12 @@ from modac.method.dispersion import common_phi, is_phi_estimated
 from modac.method.options import Options
 from modac.mixed.ascent import Ascent, profiled, starting_point
 from modac.mixed.densities import GroupDensities, GroupSums
+from modac.mixed.identification import between_df
 from modac.mixed.model import MixedModel, whitening
-from modac.mixed.normal import NormalModel
+from modac.mixed.normal import NormalFit, NormalModel
+
+# In simulated data that were separated within groups, `unexplained_share` ended at 0.1 or less.
+_SEPARATED = 0.15
 
 
 def mixed_model(spec: Spec, options: Options) -> MixedModel:
@@ -124,37 +130,100 @@ def safe_point(model: MixedModel, start: Array, plain: Solution, typical: Array)
 
 
 def from_densities(
-    spec: Spec, options: Options, plain: Fit, densities: GroupDensities, knapp: bool = False
+    spec: Spec,
+    options: Options,
+    plain: Fit,
+    densities: GroupDensities,
+    knapp: bool = False,
+    measure: Callable[[NormalFit], float] | None = None,
 ) -> Estimate:
     """The linear mixed model; for other families, the meta-analysis of the first round.
 
     With `knapp`, the covariance is Hartung and Knapp's: it is multiplied by the weighted residual
-    sum of squares of the groups' estimates, over its degrees of freedom.
+    sum of squares of the groups' estimates, over its degrees of freedom. `measure` gives a fit's
+    `rss` from the rows, if they can be read again.
     """
     check_groups(spec, options, plain)
     combined, is_free = plain.combined, has_free_phi(spec, options)
     phi = None if is_free else common_phi(spec.loss, options, combined, plain.solution, first=True)
     size = combined.totals.size - combined.nuisance
     model = normal_model(spec, size, densities, plain.solution, phi, spec.random_terms.reml)
-    none = model.without_effects()
-    if is_free and not none.rss > 1e-12 * abs(densities.total.deviance):
+    if is_free and not model.without_effects().rss > 1e-12 * abs(densities.total.deviance):
         raise DataError("The fixed terms fit the response exactly, which leaves nothing to vary.")
-    found = model.fit()
-    factor, df = found.factor * np.sqrt(found.phi), densities.count - 1
+    found, is_resolved = model.fit(), not is_free or model.resolves_within
+    if measure is not None and not is_resolved:
+        model, found, is_resolved = _with_measured_within(model, found, measure, combined.totals)
+
+    factor, df = found.factor * np.sqrt(found.phi), between_df(densities)
     if knapp:
-        own = [(one, solve(one.quadratic)) for one in combined.densities or ()]
-        within = sum((one.quadratic.deviance - fit.decrement) / one.phi for one, fit in own)
-        spare = max(sum(fit.rank for _, fit in own) - plain.solution.rank, 1)
-        factor = factor * np.sqrt(max(found.rss - within, 0.0) / found.phi / spare)
+        squares, spare = _squares_between(spec, combined, densities, found)
+        factor = factor * np.sqrt(squares / spare)
         # Coefficients that all partitions share tell nothing of the variation between them.
         df = spare if len(found.root) == plain.solution.rank else df
     is_linear = spec.loss.quadratic and not (options.own_scale or combined.nuisance)
-    llf = (combined.totals.log_weights - found.criterion) / 2 if is_linear else np.nan
-    random = RandomFit(found.root, densities, llf, none.criterion - found.criterion, df, knapp)
+    deviance = found.criterion + model.constant
+    llf = (combined.totals.log_weights - deviance) / 2 if is_linear else np.nan
+    ratio = model.without_effects().criterion - found.criterion
+    random = RandomFit(found.root, densities, llf, ratio, df, knapp)
     solution = _solution(plain.solution, densities, found.coef, found.factor)
-    is_settled = is_exact(spec, options, combined, solution, 1e-2)
+    is_settled = is_resolved and is_exact(spec, options, combined, solution, 1e-2)
     state = replace(plain.convergence, converged=is_settled and not spec.external)
     return Estimate(spec, options, _kept(plain), solution, state, found.phi, factor, random=random)
+
+
+def _with_measured_within(
+    model: NormalModel, found: NormalFit, measure: Callable[[NormalFit], float], totals: Totals
+) -> tuple[NormalModel, NormalFit, bool]:
+    """Fit again, with the sum of squares within groups taken from the rows' own residuals.
+
+    The flag says whether that sum is more than the rounding error of the response itself.
+    """
+    floor = RESOLUTION * (model.densities.total.deviance + totals.response**2 / totals.weight)
+    # The first pass finds the sum's size, and the second its digits.
+    for _ in range(2):
+        within = measure(found) - (found.rss - model.within)
+        model = replace(model, measured=max(within, floor))
+        found = model.fit()
+    return model, found, bool(within > floor)
+
+
+def _squares_between(
+    spec: Spec, combined: CombinedDensity, densities: GroupDensities, found: NormalFit
+) -> tuple[float, int]:
+    """The weighted sum of squares of the groups' estimates about beta, and its degrees of freedom.
+
+    A group with the estimate m, the information J and the effects ``b = L u`` adds
+    ``d'Jd / phi + u'u``, where ``d = m - beta - A b``.
+    """
+    effects = densities.at(found.coef).effects(found.root, found.phi).mode
+    sizes = np.linalg.norm(found.root, axis=1, keepdims=True)
+    sizes[sizes == 0] = 1.0
+    squares = np.square(np.linalg.lstsq(found.root / sizes, effects.T / sizes)[0]).sum()
+    spare = -found.factor.shape[1]
+    for one, effect in zip(combined.densities or (), effects, strict=True):
+        own = solve(one.quadratic)
+        gap = one.quadratic.to_centered(own.coef - found.coef - spec.random_directions @ effect)
+        squares += gap @ one.quadratic.gram @ gap / one.phi / found.phi
+        spare += own.rank
+    return float(squares), max(spare, 1)
+
+
+def model_at(estimate: Estimate, reml: bool) -> NormalModel:
+    """The likelihood of the densities that an estimate has kept, for other values of L."""
+    assert estimate.random is not None
+    spec, combined, densities = estimate.spec, estimate.combined, estimate.random.densities
+    solution, plain = estimate.solution, solve(densities.total)
+    if np.array_equal(plain.aliased, solution.aliased):
+        solution = replace(solution, factor=plain.factor)
+    is_free = has_free_phi(spec, estimate.options)
+    size, phi = combined.totals.size - combined.nuisance, None if is_free else estimate.scale
+    model = normal_model(spec, size, densities, solution, phi, reml)
+    if not is_free or model.resolves_within:
+        return model
+    # The dispersion has the digits that the densities lack, since rss = phi df.
+    rss = estimate.scale * (size - spec.random_terms.reml * solution.rank)
+    varying = model.at(estimate.random.root, estimate.scale).rss - model.within
+    return replace(model, measured=max(rss - varying, RESOLUTION * rss))
 
 
 def from_likelihood(
@@ -180,14 +249,43 @@ def from_likelihood(
         convergence = replace(convergence, converged=False, separated=separated)
     ratio = -2 * plain_llf - ascent.deviance
     shape = profiled(model, likelihood, plain.solution.factor)
-    random = RandomFit(
-        root, densities, -ascent.deviance / 2, ratio, densities.count - 1, False, shape
-    )
+    df = between_df(densities)
+    random = RandomFit(root, densities, -ascent.deviance / 2, ratio, df, False, shape)
     spec, alpha_se = replace(spec, family=loss.family), None
     if model.extra == "alpha":
         alpha_se = float(loss.family.alpha * np.linalg.norm(ascent.factor[-1]))
     estimate = Estimate(spec, options, _kept(plain), solution, convergence, phi, factor)
-    return replace(estimate, random=random, alpha_se=alpha_se)
+    estimate = replace(estimate, random=random, alpha_se=alpha_se)
+    # On the way to a finite maximum, a round that is not the last can pass through such a point.
+    if (convergence.converged or convergence.moving) and runs_away(estimate):
+        convergence = replace(convergence, converged=False, separated=spec.pick(kept))
+    return replace(estimate, convergence=convergence)
+
+
+def unexplained_share(estimate: Estimate) -> float:
+    """The share of a binomial model's -2 log L that is left once the groups' effects are known.
+
+    It is 1 without effects, and falls to 0 where they predict every outcome. A row of many trials
+    can be fitted exactly and yet be uncertain, so the sum of the working weights is a lower limit.
+    For other models, and without quadrature, it is 1.
+    """
+    random = estimate.random
+    if random is None or random.shape is None or not estimate.spec.loss.binomial:
+        return 1.0
+    densities = random.densities.at(estimate.solution.coef)
+    modes = densities.effects(random.root, estimate.scale).mode
+    gain = np.sum(modes * (2 * densities.zr - np.einsum("kij,kj->ki", densities.zz, modes)))
+    left = max(densities.total.deviance - gain, densities.total.weight)
+    return float(left / max(-2 * random.llf, left, np.finfo(float).tiny))
+
+
+def runs_away(estimate: Estimate) -> bool:
+    """Whether the outcomes are separated, or nearly so, within the groups.
+
+    The likelihood then rises as beta and L grow together. Quadrature fails on the way, so that
+    Newton's method stops at a maximum that the true likelihood lacks.
+    """
+    return unexplained_share(estimate) < _SEPARATED
 
 
 def _solution(plain: Solution, densities: GroupDensities, coef: Array, factor: Array) -> Solution:

@@ -10,12 +10,13 @@ from modac.errors import DataError, OptionError, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.measures import FitMeasures
 from modac.fitting.problem import FitProblem
-from modac.glm import Loss, Rows, families, solve, sums
+from modac.glm import Array, Loss, Rows, families, solve, sums
+from modac.inference.spans import Span
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances
 from modac.sources.memory import MemorySource
 
-_SAME_ROWS = (
+SAME_ROWS = (
     "A likelihood-ratio test needs the same rows, response and weights in both. Drop the rows with "
     "a missing value in either model first, or use drop1."
 )
@@ -41,13 +42,13 @@ def check_same_rows(full: Estimate, restricted: Estimate, deviance: float) -> No
     if one.rows != other.rows:
         raise DataError(
             f"The models were fitted to different rows: {one.rows:,} and {other.rows:,}. "
-            f"{_SAME_ROWS}"
+            f"{SAME_ROWS}"
         )
     sizes = [[totals.size, totals.weight, totals.response] for totals in (one, other)]
     if not np.allclose(
         sizes[0], sizes[1], rtol=1e-9, atol=1e-9 * np.sqrt(one.weight * abs(deviance))
     ):
-        raise DataError(f"The models were fitted to different rows or responses. {_SAME_ROWS}")
+        raise DataError(f"The models were fitted to different rows or responses. {SAME_ROWS}")
 
 
 def check_nested(full: Fitted, restricted: Fitted) -> None:
@@ -61,14 +62,40 @@ def check_nested(full: Fitted, restricted: Fitted) -> None:
         return _check_span(*held, full.estimate, restricted.estimate)
     elif full.problem and _has_the_columns(big, small) and np.isclose(one.offset, other.offset):
         return _check_deviance(full.problem, full.estimate, restricted)
-    if big.design and small.design:
-        own = {*big.design.scope.columns, *big.roles.values(), big.partition_column}
-        if extra := [name for name in small.design.scope.columns if name not in own]:
-            raise _not_nested(f"only it uses {listing(extra)}")
+    elif not (restricted.estimate.constraints or _has_the_columns(big, small)):
+        column_map(full, restricted)
+    _check_variables(big, small)
     return None
 
 
-def _not_nested(reason: str) -> OptionError:
+def column_map(full: Fitted, restricted: Fitted) -> Array | None:
+    """T with ``X_restricted = X_full T``, or None if neither names nor rows can tell."""
+    big, small = full.estimate.spec, restricted.estimate.spec
+    if _has_the_columns(big, small):
+        span = Span.by_name(big, small)
+    elif (held := _in_one_order(full, restricted)) is not None:
+        span = Span.of_rows(big, *held)
+    elif full.problem and big.design and small.design:
+        _check_variables(big, small)
+        span = Span.of_frames(full.problem, small.design)
+    elif not (big.design or small.design) and set(small.names) <= set(big.names):
+        span = Span.by_name(big, small)
+    else:
+        _check_variables(big, small)
+        return None
+    if span.outside.any():
+        raise not_nested(f"this one's columns cannot give its {listing(small.pick(span.outside))}")
+    return span.matrix
+
+
+def _check_variables(big: Spec, small: Spec) -> None:
+    if big.design and small.design:
+        own = {*big.design.scope.columns, *big.roles.values(), big.partition_column}
+        if extra := [name for name in small.design.scope.columns if name not in own]:
+            raise not_nested(f"only it uses {listing(extra)}")
+
+
+def not_nested(reason: str) -> OptionError:
     return OptionError(
         f"The restricted model is not nested in this one: {reason}. Compare them by aic."
     )
@@ -81,32 +108,42 @@ def _check_families(big: Spec, small: Spec) -> None:
     ]
     is_count = small.loss.unit_scale and not small.loss.binomial
     if titles[0][big.free_alpha and is_count :] != titles[1][big.free_alpha and is_count :]:
-        raise _not_nested("their families or links differ")
+        raise not_nested("their families or links differ")
 
 
 def _check_partitions(big: Estimate, small: Estimate) -> None:
     if extra := [name for name in small.spec.varying if name not in big.spec.varying]:
-        raise _not_nested(f"only in it do {listing(extra)} vary")
+        raise not_nested(f"only in it do {listing(extra)} vary")
     rows = [
         {info.label: info.nobs for info in one.combined.infos if info.nobs} for one in (big, small)
     ]
     if small.spec.varying and rows[0] != rows[1]:
-        raise DataError(f"The models were fitted to different rows or partitions. {_SAME_ROWS}")
+        raise DataError(f"The models were fitted to different rows or partitions. {SAME_ROWS}")
+
+
+def _held(full: Fitted, restricted: Fitted) -> list[Rows]:
+    sources = [fit.problem and fit.problem.source for fit in (full, restricted)]
+    return [source.rows for source in sources if isinstance(source, MemorySource)]
+
+
+def _in_one_order(full: Fitted, restricted: Fitted) -> tuple[Rows, Rows] | None:
+    """Both fits' rows, if they are in memory and seem to be in one order."""
+    if len(rows := _held(full, restricted)) < 2:
+        return None
+    one, other = rows
+    is_alike = np.array_equal(one.y, other.y) and np.array_equal(one.weights, other.weights)
+    return (one, other) if is_alike else None
 
 
 def _held_alike(full: Fitted, restricted: Fitted) -> tuple[Rows, Rows] | None:
-    """Both fits' rows, if they are in memory and seem to be in one order."""
-    sources = [fit.problem and fit.problem.source for fit in (full, restricted)]
-    rows = [source.rows for source in sources if isinstance(source, MemorySource)]
-    if len(rows) < 2:
-        return None
-    if np.array_equal(rows[0].y, rows[1].y) and np.array_equal(rows[0].weights, rows[1].weights):
-        return rows[0], rows[1]
-    if not _has_the_columns(full.estimate.spec, restricted.estimate.spec):
+    """The same, but rows in memory that cannot be matched are refused."""
+    held = _in_one_order(full, restricted)
+    is_unmatched = held is None and len(_held(full, restricted)) == 2
+    if is_unmatched and not _has_the_columns(full.estimate.spec, restricted.estimate.spec):
         raise DataError(
-            f"The models were fitted to different rows, or in another order. {_SAME_ROWS}"
+            f"The models were fitted to different rows, or in another order. {SAME_ROWS}"
         )
-    return None
+    return held
 
 
 def _check_span(rows: Rows, others: Rows, big: Estimate, small: Estimate) -> None:
@@ -120,7 +157,7 @@ def _check_span(rows: Rows, others: Rows, big: Estimate, small: Estimate) -> Non
     if is_sure and quadratic.deviance - best.decrement > max(
         1e-6, best.worst_rounding
     ) * quadratic.deviance + 1e-18 * len(gap):
-        raise _not_nested("it has a term or an offset that this one cannot give, or other rows")
+        raise not_nested("it has a term or an offset that this one cannot give, or other rows")
 
 
 def _has_the_columns(big: Spec, small: Spec) -> bool:
@@ -140,4 +177,4 @@ def _check_deviance(problem: FitProblem, big: Estimate, restricted: Fitted) -> N
     task = Deviances(PartitionModel(small.spec.loss, big.spec.constant_coef), point[None])
     (deviance,) = problem.reduce_rows(task, "comparing")
     if not np.isclose(deviance, restricted.measures.deviance, 1e-9, 1e-5 * small.scale):
-        raise DataError(f"The models were fitted to different rows. {_SAME_ROWS}")
+        raise DataError(f"The models were fitted to different rows. {SAME_ROWS}")

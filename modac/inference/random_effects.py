@@ -1,20 +1,20 @@
 """What an estimate says of its random effects, which `MixedResults` documents."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import stats
 
-from modac.errors import OptionError, UnavailableError
+from modac.errors import UnavailableError
 from modac.fitting.estimate import Estimate, RandomFit
-from modac.fitting.random_effects import has_free_phi, normal_model
+from modac.fitting.random_effects import has_free_phi, model_at, runs_away
 from modac.glm import Array
-from modac.inference.nesting import check_same_rows
 from modac.method.arguments import check_level
 from modac.mixed.densities import GroupEffects
+from modac.mixed.identification import unidentified
+from modac.mixed.new_group import half_width
 from modac.mixed.profile import Profile
 
 
@@ -60,11 +60,9 @@ def components(estimate: Estimate) -> pd.Series:
 
 
 def component_intervals(estimate: Estimate, alpha: float) -> pd.DataFrame:
-    spec, random, combined = estimate.spec, random_of(estimate), estimate.combined
+    spec, random = estimate.spec, random_of(estimate)
     rise, is_free = stats.chi2.isf(check_level(alpha), 1), has_free_phi(spec, estimate.options)
-    size, phi = combined.totals.size - combined.nuisance, None if is_free else estimate.scale
-    reml = spec.random_terms.reml and random.shape is None
-    model = normal_model(spec, size, random.densities, estimate.solution, phi, reml)
+    model = model_at(estimate, reml=spec.random_terms.reml and random.shape is None)
     profile = Profile(model, random.root, estimate.scale, random.shape)
     limits = [profile.sd(j, rise) for j in range(len(random.root))]
     limits += [profile.correlation(i, j, rise) for i, j in _pairs(estimate)]
@@ -75,7 +73,7 @@ def component_intervals(estimate: Estimate, alpha: float) -> pd.DataFrame:
     ]
 
 
-def _on_the_boundary(statistic: float, df: int) -> VarianceTest:
+def boundary_test(statistic: float, df: int) -> VarianceTest:
     """The tail of an equal mixture of chi-squared on ``df - 1`` and df (Stram and Lee, 1994).
 
     That is the limit for one further random term, and a bound from above for several.
@@ -90,57 +88,26 @@ def variance_test(estimate: Estimate) -> VarianceTest:
     if np.isnan(random.ratio):
         raise UnavailableError("The model without effects has not settled. Take another round.")
     count = int(estimate.spec.random_terms.free.sum())
-    return _on_the_boundary(random.ratio * random.root.any(), count)
+    return boundary_test(random.ratio * random.root.any(), count)
 
 
 def prediction_interval(estimate: Estimate, alpha: float) -> pd.DataFrame:
-    """``beta +- c sqrt(tau^2 + se^2)``, with c from the distribution of the fit's own tests."""
-    spec, solution = estimate.spec, estimate.solution
-    shown = spec.random_directions.any(axis=1) & ~solution.aliased
-    sd = np.sqrt(between_variances(estimate) + np.square(estimate.factor).sum(axis=1))
-    reach = estimate.distribution.isf(check_level(alpha) / 2) * sd
-    columns = {"estimate": solution.coef, "sd": sd}
-    columns |= {"lower": solution.coef - reach, "upper": solution.coef + reach}
-    return pd.DataFrame(columns, spec.names)[shown]
+    """The intervals of `mixed.new_group`. Their `sd` is ``sqrt(tau^2 + se^2)`` at the estimates."""
+    spec, coef = estimate.spec, estimate.solution.coef
+    shown = spec.random_directions.any(axis=1) & ~estimate.solution.aliased
+    sd = np.sqrt(between_variances(estimate) + np.square(estimate.factor).sum(axis=1))[shown]
+    reach = np.array([new_partition_reach(estimate, j, alpha) for j in np.flatnonzero(shown)])
+    columns = {"estimate": coef[shown], "sd": sd}
+    columns |= {"lower": coef[shown] - reach, "upper": coef[shown] + reach}
+    return pd.DataFrame(columns, list(spec.pick(shown)))
 
 
-def _covariances(estimate: Estimate) -> set[frozenset[str]]:
-    blocks = estimate.spec.random.blocks if estimate.spec.random else ()
-    return {frozenset(pair) for block in blocks for pair in itertools.product(block, block)}
-
-
-def compare_mixed(big: Estimate, small: Estimate, gain: Callable[[], float]) -> tuple[Any, ...]:
-    """The test of fewer fixed terms, or of fewer random ones. `gain` is in the log-likelihood."""
-    check_same_rows(big, small, big.combined.quadratic.deviance)
-    offsets = [one.combined.totals.offset for one in (big, small)]
-    if big.spec.free_alpha != small.spec.free_alpha or not np.isclose(offsets[0], offsets[1]):
-        raise OptionError("The models must have the same family and offset. Compare them by aic.")
-    if lacking := set(small.spec.names) - set(big.spec.names) or (
-        {name for pair in _covariances(small) - _covariances(big) for name in pair}
-    ):
-        raise OptionError(
-            f"The restricted model is not nested in this one: only it has {sorted(lacking)}. "
-            "Compare them by aic."
-        )
-    fixed = big.solution.rank - small.solution.rank
-    random = len(_covariances(big) - _covariances(small))
-    if bool(fixed) == bool(random):
-        raise OptionError("Let the models differ in their fixed terms or their random terms alone.")
-    if small.random is None:
-        return tuple(variance_test(big))
-    sizes = [[info.nobs for info in one.combined.infos if info.nobs] for one in (big, small)]
-    terms = big.spec.random_terms, small.spec.random_terms
-    if sizes[0] != sizes[1]:
-        raise OptionError("The models' random effects are of different partitions.")
-    if terms[0].nodes != terms[1].nodes:
-        raise OptionError(f"Fit both models with nodes={min(one.nodes for one in terms)}.")
-    if big.spec.loss.quadratic and (terms[0].reml != terms[1].reml or (fixed and terms[0].reml)):
-        raise OptionError(
-            "Restricted likelihoods compare only random terms, under the same fixed ones. Fit both "
-            "models with reml=False."
-        )
-    statistic = max(2 * gain(), 0.0)
-    variances = {pair for pair in _covariances(big) - _covariances(small) if len(pair) == 1}
-    if variances:
-        return tuple(_on_the_boundary(statistic, random))
-    return statistic, float(stats.chi2.sf(statistic, fixed + random)), fixed + random
+def new_partition_reach(estimate: Estimate, j: int, alpha: float) -> float:
+    """Half the width of the prediction interval for coefficient j; NaN if its variance is open."""
+    random, model = random_of(estimate), model_at(estimate, reml=True)
+    alpha, direction = check_level(alpha), estimate.spec.random_directions[j]
+    is_open = unidentified(model).entries[np.ix_(direction != 0, direction != 0)].any()
+    if is_open or runs_away(estimate):
+        return np.nan
+    profile = Profile(model, random.root, estimate.scale, random.shape)
+    return half_width(profile, j, direction, alpha)

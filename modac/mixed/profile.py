@@ -19,7 +19,7 @@ class Profile:
 
     For Gaussian densities that is `model`'s own criterion. After quadrature, `model` has the
     densities at the groups' modes, and `shape` the true quadratic in theta. The criterion is then
-    corrected to have that slope and curvature, so it needs no rows.
+    corrected so that its ML version has that slope and curvature, and it needs no rows.
     """
 
     model: NormalModel
@@ -35,32 +35,35 @@ class Profile:
     def _correction(self) -> Quadratic:
         """In the model's units, where differences lose no digits to the columns' centres."""
         assert self.shape is not None
-        free, unit = self.model.free, self._unit
+        free, unit, model = self.model.free, self._unit, replace(self.model, reml=False)
         shape = self.shape.in_basis(theta_basis(unit, free))
 
         def slope(theta: Array) -> Array:
             relative = filled(free, theta)
-            return (self.model.at(unit @ relative, self.phi).slope @ relative)[free]
+            return (model.at(unit @ relative, self.phi).slope @ relative)[free]
 
         point, h = shape.point, 1e-5 * max(np.abs(shape.point).max(), 1.0)
         bend = np.array([slope(point + d) - slope(point - d) for d in h * np.eye(len(point))])
         gram, score = shape.gram - (bend + bend.T) / (4 * h), shape.score + slope(point)
         return replace(shape, gram=gram, score=score, deviance=0.0)
 
+    def correction(self, root: Array) -> float:
+        """What is added to the criterion of `model` at this root of the effects' covariance."""
+        if self.shape is None:
+            return 0.0
+        free, relative = self.model.free, np.linalg.solve(self._unit, root)
+        point = self._correction.point
+        signs = np.where(np.diag(filled(free, point)) < 0, -1, 1)
+        step = (lower_root(relative @ relative.T) * signs)[free] - point
+        # Far away a quadratic would outgrow the likelihood, so there it levels off.
+        step /= (1 + (step @ step / (4 + 4 * point @ point)) ** 2) ** 0.25
+        return self._correction.at(point + step).deviance
+
     def _value(self, root: Array, phi: float) -> float:
         try:
-            value = self.model.at(root, phi).criterion
-            if self.shape is not None:
-                free, relative = self.model.free, np.linalg.solve(self._unit, root)
-                signs = np.where(np.diag(filled(free, self._correction.point)) < 0, -1, 1)
-                point = self._correction.point
-                step = (lower_root(relative @ relative.T) * signs)[free] - point
-                # Far away a quadratic would outgrow the likelihood, so there it levels off.
-                step /= (1 + (step @ step / (4 + 4 * point @ point)) ** 2) ** 0.25
-                value += self._correction.at(point + step).deviance
+            return self.model.at(root, phi).criterion + self.correction(root)
         except np.linalg.LinAlgError:
             return 1e100
-        return value
 
     def _least(self, first: list[int], pin: Callable[[Array, Array, float], float]) -> float:
         """The minimum where `pin` sets an entry of the root, whose order begins with `first`."""

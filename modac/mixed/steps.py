@@ -71,6 +71,19 @@ class MarginalDeviances:
 
 
 @dataclass(frozen=True)
+class PenalisedDeviance:
+    """The sum of ``deviance + phi u'u`` at the groups' modes, from the rows' own residuals."""
+
+    model: MixedModel
+    point: Array
+
+    def __call__(self, partition: Any) -> float:
+        batch, at = GroupBatch.of(partition), self.model.unpack(self.point)
+        slabs = without_x(batch.slabs(self.model, at, 0 * self.model.constant_coef))
+        return at.phi * float(find_modes(slabs, len(batch.labels), at).value.sum())
+
+
+@dataclass(frozen=True)
 class DensitiesAtModes:
     """Each group's density, with ``beta + A b_k`` at its conditional mode for the pilot."""
 

@@ -1,6 +1,7 @@
 """The results of a model with random effects."""
 
 import copy
+import functools
 from dataclasses import replace
 from typing import Any, NoReturn, Self
 
@@ -15,6 +16,8 @@ from modac.fitting.random_effects import has_free_phi, mixed_model, without_effe
 from modac.glm import Array
 from modac.inference import forest, random_effects
 from modac.inference.heterogeneity import Heterogeneity
+from modac.inference.mixed_comparison import compare_mixed
+from modac.inference.nesting import Fitted
 from modac.inference.predictor import NewRows
 from modac.inference.random_effects import VarianceTest, random_of
 from modac.method.arguments import flag, one_of
@@ -111,6 +114,9 @@ class MixedResults(DistributedGLMResults):
 
     def prediction_interval(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the range in which a new partition's own coefficients are expected.
+
+        It allows for the uncertainty of the variance between partitions, so it is wider than
+        ``estimate +- 1.96 sd``, where sd is ``sqrt(tau^2 + se^2)`` at the estimates.
 
         Parameters
         ----------
@@ -231,12 +237,15 @@ class MixedResults(DistributedGLMResults):
     def compare_lr_test(self, restricted: Any) -> tuple[float, float, int]:
         """Test a model with fewer fixed terms, or with fewer random terms, against this one.
 
-        A test of random terms allows for the boundary at zero. Linear models that differ in their
-        fixed terms must be fitted with ``reml=False``.
+        A test of a variance allows for the boundary at zero, and so does that of a Poisson model
+        against an estimated negative binomial. Linear models that differ in their fixed terms must
+        be fitted with ``reml=False``.
 
         Parameters
         ----------
         restricted : DistributedGLMResults
+            A fit to the same rows and groups. Its columns may have any names, if this model's
+            can give them.
 
         Returns
         -------
@@ -244,8 +253,11 @@ class MixedResults(DistributedGLMResults):
         """
         if not hasattr(restricted, "_estimate"):
             return super().compare_lr_test(restricted)
-        estimates = self._estimate, restricted._estimate
-        return random_effects.compare_mixed(*estimates, lambda: self.llf - restricted.llf)
+        full, smaller = (
+            Fitted(one._estimate, one._problem, functools.partial(one._fitted, "compare_lr_test"))
+            for one in (self, restricted)
+        )
+        return compare_mixed(full, smaller, lambda: self.llf - restricted.llf)
 
     def _fitted(self, wanted: str) -> NoReturn:
         _refuse(wanted, "Use llf, aic, wald_test_terms or compare_lr_test.")

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
-from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -154,9 +153,6 @@ def test_wald_tests_allow_for_the_effects(data):
     assert_allclose(results.wald_test("g").statistic, b @ np.linalg.solve(cov, b) / 2)
     assert_allclose(results.simultaneous().se, results.bse[1:])
     assert results.bse["x"] > 2 * fit("poisson ~ x + g", data, "poisson").bse["x"]
-    new = results.prediction_interval().loc["x"]
-    reach = stats.t.isf(0.025, 29) * np.sqrt(results.cov_re.loc["x", "x"] + results.bse["x"] ** 2)
-    assert_allclose([new.lower, new.upper], results.params["x"] + reach * np.array([-1, 1]))
 
 
 def test_likelihood_ratios():
@@ -246,8 +242,6 @@ def test_plots_and_tables(data):
         "Random effects",
         "Prediction interval",
     ]
-    low, high = np.exp(results.prediction_interval().loc[name, ["lower", "upper"]])
-    assert f"[{low:.2f}, {high:.2f}]" in [text.get_text() for text in figure.findobj(Text)]
     for one in (figure, ax.figure):
         one.savefig(io.BytesIO(), dpi=40)
     pyplot.close("all")

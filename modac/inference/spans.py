@@ -1,0 +1,79 @@
+"""One model's columns as combinations of another's, whatever their names."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from modac.design.design import Design
+from modac.design.matrix import dense_matrix
+from modac.design.spec import Spec
+from modac.errors import DataError
+from modac.fitting.problem import FitProblem
+from modac.glm import Array, Loss, Quadratic, Rows, families, solve, sums
+from modac.glm.rows import slab_rows
+from modac.glm.sparse import dense
+from modac.sources.base import total_of
+from modac.sources.framed import reduce_frames
+
+
+@dataclass(frozen=True)
+class Span:
+    """``X_small = X_big @ matrix``, except in the columns that lie `outside` the span of X_big."""
+
+    matrix: Array
+    outside: Array
+
+    @classmethod
+    def by_name(cls, big: Spec, small: Spec) -> "Span":
+        matrix = 1.0 * np.equal.outer(np.array(big.names), np.array(small.names))
+        return cls(matrix, ~matrix.any(axis=0))
+
+    @classmethod
+    def of_rows(cls, big: Spec, rows: Rows, others: Rows) -> "Span":
+        """From both models' rows, which are in one order."""
+        height = slab_rows(rows.x.shape[1] + others.x.shape[1])
+        runs = (slice(top, top + height) for top in range(0, len(rows), height))
+        total = total_of(
+            _products(big.constant_coef, rows.take(run), others.take(run).x) for run in runs
+        )
+        return cls._solved(total, len(big.names))
+
+    @classmethod
+    def of_frames(cls, problem: FitProblem, small: Design) -> "Span":
+        """In one pass, which builds the smaller design from the larger model's variables."""
+        task = _SideBySide(problem.spec.constant_coef, small)
+        total = reduce_frames(problem.source, task, replace(problem.execution, title="comparing"))
+        return cls._solved(total, len(problem.spec.names))
+
+    @classmethod
+    def _solved(cls, both: Quadratic, width: int) -> "Span":
+        """A column in the span is aliased beside the others, and its null vector says how."""
+        solution = solve(both)
+        inside, matrix = solution.aliased[width:], np.zeros((width, len(both.point) - width))
+        matrix[:, inside] = -solution.null[:width, solution.aliased[:width].sum() :]
+        return cls(matrix, ~inside)
+
+
+def _products(constant_coef: Array, rows: Rows, other: Array) -> Quadratic:
+    """The cross-products of two designs side by side, over the rows that have weight."""
+    x, zero = np.hstack([dense(rows.x), dense(other)]), np.zeros(len(rows))
+    constant_coef = np.pad(constant_coef, (0, other.shape[1]))
+    both, loss = (
+        Rows(x, zero, 1.0 * (rows.weights > 0), zero),
+        Loss(families.make_family("gaussian")),
+    )
+    return sums.expand([both], loss, 0 * constant_coef, constant_coef)[0]
+
+
+@dataclass(frozen=True)
+class _SideBySide:
+    constant_coef: Array
+    small: Design
+
+    def __call__(self, frame: pd.DataFrame, rows: Rows) -> Quadratic:
+        encoded = self.small.encode(frame, self.small.predictors)
+        other, is_finite = dense_matrix(self.small, encoded, len(frame))
+        if not is_finite:
+            raise DataError("The restricted model lacks values in some of this model's rows.")
+        return _products(self.constant_coef, rows, other)
