@@ -13,7 +13,8 @@ import patsy
 
 from modac.design.expression import Expression
 from modac.design.factor import Coding, Factor
-from modac.design.formula import MAX_COLUMNS, Formula
+from modac.design.formula import Formula
+from modac.design.limits import MAX_COLUMNS, check_width
 from modac.design.scope import Scope, no_column
 from modac.design.transforms import State
 from modac.errors import DataError, FormulaError, OptionError, listing
@@ -84,7 +85,8 @@ class Design:
     @cached_property
     def expressions(self) -> dict[str, Expression]:
         return {
-            code: Expression(code, self.scope, one.inputs) for code, one in self.factors.items()
+            code: Expression(code, self.scope, one.inputs, one.counts_booleans)
+            for code, one in self.factors.items()
         }
 
     @property
@@ -94,7 +96,7 @@ class Design:
     @cached_property
     def info(self) -> patsy.DesignInfo:
         """patsy's own description, so that names, order and redundancy rules are patsy's."""
-        self._check_width()
+        check_width(self.formula.terms, self.factors)
         if {(), ("Intercept",)} <= set(self.formula.terms):
             raise FormulaError(
                 "The column 'Intercept' has the name of the formula's own intercept. Leave it out, "
@@ -127,25 +129,6 @@ class Design:
         ]
         spans = {name: range(s.start, s.stop) for name, s in self.info.term_name_slices.items()}
         return Layout(tuple(self.info.column_names), spans, tuple(blocks))
-
-    def _check_width(self) -> None:
-        def width(code: str, spare: int) -> int:
-            levels = self.factors[code].levels
-            return (
-                self.factors[code].width if levels is None else max(len(levels) - spare, 2 - spare)
-            )
-
-        # A term needs all its cells once its margins are counted, and adds at least the rest.
-        cells = {term: math.prod(width(code, 0) for code in term) for term in self.formula.terms}
-        least = max(
-            sum(math.prod(width(code, 1) for code in term) for term in cells), *cells.values()
-        )
-        if least > MAX_COLUMNS or sum(cells.values()) > 20 * MAX_COLUMNS:
-            widest = max(cells, key=cells.__getitem__)
-            raise DataError(
-                f"The design has at least {least:,} columns; the limit is {MAX_COLUMNS:,}. The "
-                f"widest term is {':'.join(widest)!r}. Merge levels, or leave out interactions."
-            )
 
     @cached_property
     def constant_coef(self) -> Array:

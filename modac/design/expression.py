@@ -2,55 +2,47 @@
 
 import ast
 import contextlib
-import copy
 import functools
 import types
-from collections.abc import Hashable, Iterator, Mapping, Sized
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from modac.design import r_syntax
+from modac.design.booleans import Kind, holds_booleans
+from modac.design.compiling import HELPERS, Compiled, StatefulCall
 from modac.design.distinct import LEAST_ROWS, distinct_values
-from modac.design.r_bases import transform_for
 from modac.design.schema import ColumnType, text_as_dates
-from modac.design.scope import WRAPPERS, Scope, free_names, quoted, syntax_tree
-from modac.design.traits import Traits, as_compared
-from modac.design.transforms import Evidence, State, Transform
-from modac.design.value_labels import codes_of
-from modac.design.values import Value, among_all, plain, same_row, to_value
-from modac.design.vetting import operand, vet
-from modac.errors import FormulaError, ModacError
+from modac.design.scope import Scope, free_names, quoted, syntax_tree
+from modac.design.traits import Traits
+from modac.design.transforms import Evidence, State
+from modac.design.values import Value, among_all, blank_cells, plain, same_row, to_value
+from modac.design.vetting import vet
+from modac.errors import FormulaError, ModacError, ModacWarning, listing, warn
 from modac.glm import Array
-
-_HELPERS = {"_operand": operand, "_codes_of": codes_of, "_as_compared": as_compared}
-
-
-@dataclass(frozen=True)
-class StatefulCall:
-    """A call such as ``center(x)``. `key` is its text; `needs` are the calls nested in it."""
-
-    key: str
-    transform: Transform
-    needs: tuple[str, ...]
-    code: types.CodeType
 
 
 class Expression:
     """A compiled expression, which gives each row a value that depends on that row alone.
 
-    `types` are those that its columns are cast to.
+    `types` are those that its columns are cast to, or None until they are learned. Without
+    `counts_booleans`, a sum of booleans is pandas' "or", as it was in releases up to 0.2.0.
     """
 
     def __init__(
-        self, code: str, scope: Scope, types: Mapping[str, ColumnType] | None = None
+        self,
+        code: str,
+        scope: Scope,
+        types: Mapping[str, ColumnType] | None = None,
+        counts_booleans: bool = True,
     ) -> None:
         self.code, self._scope, self._types = code, scope, types or {}
+        self._counts_booleans, self._is_learned = counts_booleans, types is not None
         self.calls: list[StatefulCall] = []
-        self._slots: dict[str, str] = {}
-        self.traits, self._as_floats, self.is_typed = Traits(self._function), False, False
+        self.traits, self.is_typed = Traits(lambda _: None), False
         self.bare = code if code in scope.column_set and code.isidentifier() else None
         if self.bare is None:
             tree = syntax_tree(code)
@@ -60,77 +52,21 @@ class Expression:
             return
         if scope.restricted:
             vet(code, scope.column_set, scope.constants)
-            if lost := [node.id for node, _ in free_names(tree) if node.id in scope.frozen]:
+            own = scope.frozen.keys() - {"pd"}  # of which the allow-list has only pd.cut
+            if lost := [node.id for node, _ in free_names(tree) if node.id in own]:
                 raise FormulaError(
                     f"{code!r} uses its author's own {lost[0]!r}, which a JSON file cannot hold."
                 )
-        self._inspect(tree)
-        self._compiled = _compile(self._rewrite(tree.body))
-        self.columns = tuple(self._slots)
+        self.compiled = compiled = Compiled(code, tree.body, scope, counts_booleans)
+        self.calls, self.traits, self.is_typed = compiled.calls, compiled.traits, compiled.is_typed
+        self._slots, self.columns = compiled.slots, tuple(compiled.slots)
 
-    def _inspect(self, tree: ast.Expression) -> None:
-        """Note what the expression may do, from the functions that it calls."""
-        names = list(free_names(tree))
-        columns = self._scope.column_set
-        self._data = {id(node) for node, called in names if node.id in columns and not called}
-        for node in ast.walk(tree):
-            self.traits.note(node)
-        for node, called in names:
-            borrowed = None if called else self._function(node)
-            self.traits.may_mix_rows |= isinstance(borrowed, Sized) and not isinstance(
-                borrowed, str
-            )
-        inner = tree.body
-        while (
-            isinstance(inner, ast.Call) and getattr(inner.func, "id", "") in WRAPPERS and inner.args
-        ):
-            inner = inner.args[0]
-        # A column that is only made a factor needs no type: its levels are matched by value.
-        self.is_typed = not (id(inner) in self._data or quoted(inner))
-        # Products of whole numbers overflow silently, but the levels of a factor must stay whole.
-        self._as_floats = self.traits.grows and inner is tree.body
-
-    def _function(self, node: ast.AST) -> Any:
-        """The object that a dotted name refers to, or None for a method of the data."""
-        if isinstance(node, ast.Name) and id(node) not in self._data:
-            return self._scope.namespace.get(node.id)
-        if isinstance(node, ast.Attribute):
-            return getattr(self._function(node.value), node.attr, None)
-        return None
-
-    def _rewrite(self, node: Any) -> Any:
-        """Give columns and stateful calls names of their own, which nothing else can hide."""
-        column = node.id if id(node) in self._data else quoted(node)
-        if column is not None:
-            slot = self._slots.setdefault(column, f"_column_{len(self._slots)}")
-            value: ast.expr = ast.Name(slot, ast.Load())
-            if id(node) in self.traits.as_numbers:
-                value = _call("_codes_of", value)
-            if with_a := self.traits.compared.get(id(node)):
-                value = _call("_as_compared", value, ast.Constant(column), ast.Constant(with_a))
-            return value
-        inner = len(self.calls)
-        rewritten = copy.copy(node)
-        for name, child in ast.iter_fields(node):
-            if isinstance(child, ast.AST):
-                setattr(rewritten, name, self._rewrite(child))
-            elif isinstance(child, list):
-                setattr(
-                    rewritten,
-                    name,
-                    [self._rewrite(c) if isinstance(c, ast.AST) else c for c in child],
-                )
-        if self._scope.restricted and isinstance(rewritten, ast.BinOp):
-            power = ast.Constant(isinstance(node.op, ast.Pow | ast.Mult) and self._as_floats)
-            for side in ("left", "right"):
-                setattr(rewritten, side, _call("_operand", getattr(rewritten, side), power))
-        if isinstance(node, ast.Call) and (transform := transform_for(self._function(node.func))):
-            rewritten.func = ast.Name(f"_call_{len(self.calls)}", ast.Load())
-            needs = tuple(call.key for call in self.calls[inner:])
-            self.calls.append(
-                StatefulCall(ast.unparse(node), transform, needs, _compile(rewritten))
-            )
-        return rewritten
+    def differences(self, kind_of_column: Callable[[str], Kind]) -> list[ast.AST]:
+        """The places where `counts_booleans` can change the value, with columns of these kinds."""
+        if self.bare is not None:
+            return []
+        booleans = self.compiled.booleans(kind_of_column)
+        return list(booleans.differences(self.compiled.tree, self.traits.sees_missing))
 
     def evaluate_few(
         self, frame: pd.DataFrame, states: Mapping[str, State], always: bool = False
@@ -161,7 +97,8 @@ class Expression:
             inputs, present = self._inputs(frame)
             if not present.any():
                 return None
-            result, inputs = self._attempt(self._compiled, inputs, frame, present, states)
+            self._warn_of_stored_reading(inputs)
+            result, inputs = self._attempt(self.compiled.code, inputs, frame, present, states)
             value = to_value(result)
             if len(value) != present.sum() or (
                 self.traits.may_mix_rows and not self._by_row(value, inputs, states)
@@ -172,6 +109,23 @@ class Expression:
                     "center() or standardize(), write the number out, or add it as a column."
                 )
             return value if present.all() else among_all(value, present)
+
+    def _warn_of_stored_reading(self, inputs: Mapping[str, pd.Series]) -> None:
+        """A stored model may not say whether a column held booleans when it was fitted."""
+        if self._counts_booleans:
+            return
+        names = [name for name, slot in self._slots.items() if holds_booleans(inputs[slot])]
+        if not names:
+            return
+        found = self.differences(lambda name: Kind.BOOLEAN if name in names else Kind.NUMBER)
+        if set(found) - set(self.differences(lambda _: Kind.NUMBER)):
+            warn(
+                f"In this stored model or plan, {self.code!r} treats the booleans in "
+                f"{listing(names)} as pandas does, where + means 'or', and not as 0 and 1. To "
+                "count them, make it again from these data; or convert them, if it was made for "
+                "numbers.",
+                ModacWarning,
+            )
 
     def _bare(self, column: pd.Series) -> Value | None:
         if not len(column):
@@ -194,11 +148,14 @@ class Expression:
     def types_in(self, frame: pd.DataFrame, label: Hashable) -> dict[str, ColumnType]:
         """The types in which this piece would hand the expression its columns."""
         with blame(self.code):
-            found = {
-                name: ColumnType.of(column, label)
-                for name, column in self._columns(frame)[0].items()
-            }
-        return {name: kind for name, kind in found.items() if kind is not None}
+            blanks = self._blanks(frame, self.columns)
+            columns = self._columns(frame, self.columns, blanks)[0]
+            found = {name: ColumnType.of(column, label) for name, column in columns.items()}
+        return {
+            name: replace(kind, has_blanks=name in blanks)
+            for name, kind in found.items()
+            if kind is not None
+        }
 
     def _attempt(
         self,
@@ -230,10 +187,33 @@ class Expression:
     def _reads(self, call: StatefulCall) -> tuple[str, ...]:
         return tuple(name for name, slot in self._slots.items() if slot in call.code.co_names)
 
+    def _blanks(self, frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Array]:
+        """The cells of blank text, which are missing. A factor's own are left to its levels."""
+        if self.traits.sees_blanks or not self.is_typed:
+            return {}
+        return {name: mask for name in names if (mask := blank_cells(frame[name])) is not None}
+
+    def _missing_blanks(self, frame: pd.DataFrame, names: tuple[str, ...]) -> dict[str, Array]:
+        """The same, but for columns whose blanks a stored model may have been fitted to.
+
+        Releases up to 0.2.0 took blank text for a value. A model that took it to be missing
+        stores the column's type.
+        """
+        blanks = self._blanks(frame, names)
+        kept = [name for name in blanks if self._is_learned and name not in self._types]
+        if kept:
+            warn(
+                f"{self.code!r} takes the blank text in {listing(kept)} for a value. If it stands "
+                "for a missing one, replace it with None.",
+                ModacWarning,
+            )
+        return {name: mask for name, mask in blanks.items() if name not in kept}
+
     def _columns(
-        self, frame: pd.DataFrame, names: tuple[str, ...] = ()
+        self, frame: pd.DataFrame, names: tuple[str, ...], blanks: Mapping[str, Array]
     ) -> tuple[dict[str, pd.Series], Array]:
-        columns = {name: frame[name] for name in names or self.columns}
+        columns = {name: frame[name] for name in names}
+        columns |= {name: columns[name].mask(blank) for name, blank in blanks.items()}
         present = np.ones(len(frame), dtype=bool)
         if not self.traits.sees_missing:
             for column in columns.values():
@@ -244,12 +224,14 @@ class Expression:
     def _inputs(
         self, frame: pd.DataFrame, names: tuple[str, ...] = ()
     ) -> tuple[dict[str, pd.Series], Array]:
-        (columns, present), inputs = self._columns(frame, names), {}
+        names = names or self.columns
+        blanks = self._missing_blanks(frame, names)
+        (columns, present), inputs = self._columns(frame, names, blanks), {}
         for name, column in columns.items():
             if name in self._types:
                 column = self._types[name].cast(column, name)
             narrow = column.dtype in (np.float32, np.float16) and name not in self._types
-            widen = narrow or (self._as_floats and column.dtype == np.int64)
+            widen = narrow or (self.compiled.as_floats and column.dtype == np.int64)
             inputs[self._slots[name]] = column.astype(float) if widen else column
         return inputs, present
 
@@ -260,7 +242,7 @@ class Expression:
         states: Mapping[str, State],
         observed: StatefulCall | None = None,
     ) -> Any:
-        namespace = {**self._scope.namespace, **inputs, **_HELPERS}
+        namespace = {**self._scope.namespace, **inputs, **HELPERS}
         for index, call in enumerate(self.calls):
             if call is observed:
                 namespace[f"_call_{index}"] = call.transform.observe
@@ -292,7 +274,7 @@ class Expression:
                 step = np.array([0, nudge], "m8[D]" if column.dtype.kind in "Mm" else np.int8)
                 pair[slot] = twice + step if column.dtype.kind in "fiMm" else twice
             try:
-                alone = to_value(self._run(self._compiled, pair, states))
+                alone = to_value(self._run(self.compiled.code, pair, states))
             except Exception:  # the function may not be defined at the made-up value
                 return None
             return len(alone) == 2 and same_row(value, row, alone, 0)
@@ -303,20 +285,12 @@ class Expression:
         return all(verdicts) if verdicts else bool(beside(0))
 
 
-def _call(helper: str, *arguments: ast.expr) -> ast.Call:
-    return ast.Call(ast.Name(helper, ast.Load()), list(arguments), [])
-
-
-def _compile(node: Any) -> types.CodeType:
-    return compile(ast.fix_missing_locations(ast.Expression(node)), "<formula>", "eval")
-
-
 @contextlib.contextmanager
 def blame(code: str) -> Iterator[None]:
     """Name the expression in whatever error its evaluation raises."""
     try:
         yield
-    except (ModacError, MemoryError):
+    except (ModacError, ModacWarning, MemoryError):
         raise
     except Exception as error:
         cause = error if isinstance(error, ValueError | TypeError) else repr(error)

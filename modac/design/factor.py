@@ -12,7 +12,7 @@ from patsy import ContrastMatrix, Treatment
 from patsy.contrasts import code_contrast_matrix
 
 from modac.design.schema import ColumnType
-from modac.design.values import Labels, Value, labels_of, whole
+from modac.design.values import Labels, Value, is_blank, labels_of, printed, whole
 from modac.errors import DataError, listing
 from modac.glm import Array
 
@@ -57,7 +57,8 @@ class Coding:
 class Factor:
     """`absent` are the declared levels that the data were seen not to have.
 
-    `inputs` are the types that the expression's columns are cast to.
+    `inputs` are the types that the expression's columns are cast to. `counts_booleans` says that
+    its value may depend on reading booleans as R does; see `booleans`.
     """
 
     code: str
@@ -67,12 +68,13 @@ class Factor:
     reduced: Coding | None = None
     absent: tuple[Hashable, ...] = ()
     inputs: Mapping[str, ColumnType] = field(default_factory=dict, compare=False)
+    counts_booleans: bool = False
 
     @cached_property
     def _positions(self) -> dict[Hashable, int]:
         levels = list(enumerate(self.levels or ()))
         return {
-            **{str(whole(level)): k for k, level in levels},
+            **{printed(level): k for k, level in levels},
             **{pd.Timestamp(level): k for k, level in levels if type(level) is datetime.date},
             **{level: k for k, level in levels},
         }
@@ -99,11 +101,11 @@ class Factor:
             # Codes that one file happens to hold as numbers.
             value = labels_of(pd.Series(value[:, 0]))
         refused = self.absent if fitted else ()
-        found = [v if v in self._positions else str(whole(v)) for v in value.found]
+        found = [v if v in self._positions else printed(v) for v in value.found]
         unknown = [
             whole(v)
             for v, key in zip(value.found, found, strict=True)
-            if key not in self._positions or v in refused
+            if (key not in self._positions and not is_blank(v)) or v in refused
         ]
         if unknown:
             known = [level for level in self.levels if level not in refused]
@@ -112,7 +114,8 @@ class Factor:
                 f"{listing(unknown)}. The model's levels are {listing(known, 20)}. Recode or "
                 "remove those rows, or build the model with that level."
             )
-        return np.array([*(self._positions[level] for level in found), -1])[value.codes]
+        # Blank text is missing, unless the model has it as a level.
+        return np.array([*(self._positions.get(level, -1) for level in found), -1])[value.codes]
 
     def _numbers(self, value: Value) -> Array:
         if isinstance(value, Labels) and value.declared == (False, True):

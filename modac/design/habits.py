@@ -1,14 +1,18 @@
 """Where a formula does not do what someone who writes R would expect, and how to say so."""
 
 import ast
-from collections.abc import Hashable, Mapping, Sequence
+import functools
+import re
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 from modac.design import formula as formulas
 from modac.design import r_syntax
+from modac.design.booleans import Booleans, Kind, kind_in
+from modac.design.expression import Expression
 from modac.design.formula import Formula
-from modac.design.scope import Scope, mentioned, quoted, syntax_tree
-from modac.errors import ModacWarning, warn
+from modac.design.scope import Scope, mentioned
+from modac.errors import FormulaError, ModacWarning, listing, warn
 
 
 def expand_dot(
@@ -17,13 +21,28 @@ def expand_dot(
     roles: Mapping[str, Any],
     own_offset: bool = False,
 ) -> Formula:
+    """Read the formula again, now that the columns tell what its dots mean."""
+    is_column = set(columns).__contains__
+    formula = formulas.parse_again(formula, own_offset, is_column)
+    return write_out_dot(formula, columns, roles, is_column, own_offset)
+
+
+def write_out_dot(
+    formula: Formula,
+    columns: Sequence[Hashable],
+    roles: Mapping[str, Any],
+    is_column: r_syntax.IsColumn,
+    own_offset: bool = False,
+) -> Formula:
     """As in R, ``.`` is every column but the response's, even those that have another role."""
     if "." not in formula.codes:
         return formula
+    if "." in formula.response:
+        raise FormulaError("'.' cannot be the response. Name a column before '~'.")
     response = mentioned(formula.response)[0]
     # pandas stores an index without a name under this one.
     others = [c for c in columns if c not in response and not str(c).startswith("__index_level_")]
-    formula = formulas.parse(r_syntax.with_dot(formula.text, others), own_offset)
+    formula = formulas.parse(r_syntax.with_dot(formula.written, others), own_offset, is_column)
     terms = {code for term in formula.terms for code in term}
     for role, name in roles.items():
         if isinstance(name, str) and {name, f'Q("{name}")'} & terms:
@@ -34,39 +53,34 @@ def expand_dot(
 
 def warn_of_habits(formula: Formula, scope: Scope, inputs: Mapping[str, Mapping[str, Any]]) -> None:
     """`inputs` has the types of each expression's columns, as far as they are known."""
-    for text in formula.idle:
+    for note in formula.notes:
+        warn(note, ModacWarning)
+    if formula.not_removed:
         warn(
-            f"In a formula, {text!r} asks for a term's interaction with itself, which is just the "
-            f"term. For arithmetic, write I({text}).",
+            f"A minus in the formula removes nothing: {listing(formula.not_removed, 5)} is not "
+            "among the terms before it. Check the spelling; or, for a difference, write I(a - b).",
             ModacWarning,
         )
     for code in formula.codes:
-        if "^" not in code and "|" not in code:
+        if not re.search(r"[\^|&~]", code) or (expression := Expression(code, scope)).bare:
             continue
-        tree, types = syntax_tree(code), inputs.get(code, {})
-        bitwise = {
-            type(node.op)
-            for node in ast.walk(tree)
-            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor | ast.BitOr)
-            if any(_is_number(side, types, scope) for side in (node.left, node.right))
-        }
-        if bitwise:
-            warn(
-                f"{code!r} works on the bits of whole numbers. {r_syntax.advice(code, bitwise)}",
-                ModacWarning,
-            )
+        booleans = expression.compiled.booleans(functools.partial(kind_in, inputs.get(code, {})))
+        if operators := set(_on_bits(expression.compiled.tree, booleans)):
+            advice = r_syntax.advice(code, operators)
+            warn(f"{code!r} works on the bits of whole numbers. {advice}", ModacWarning)
 
 
-def _is_number(node: ast.expr, types: Mapping[str, Any], scope: Scope) -> bool:
-    name = getattr(node, "id", None) or quoted(node)
-    if name is not None:
-        kind = getattr(types.get(name), "kind", "number")
-        return kind == "number" and not isinstance(scope.constants.get(name), bool)
-    match node:
-        case ast.Constant(value=value):
-            return not isinstance(value, bool)
-        case ast.BinOp(op=ast.BitOr() | ast.BitAnd() | ast.BitXor()):
-            return _is_number(node.left, types, scope) and _is_number(node.right, types, scope)
-        case ast.UnaryOp(op=ast.Invert()):
-            return _is_number(node.operand, types, scope)
-    return isinstance(node, ast.BinOp | ast.UnaryOp)
+def _on_bits(node: ast.AST, booleans: Booleans) -> Iterator[type]:
+    """The operators that work on bits, where an R user would mean a power or logic."""
+    parts: list[Any] = list(ast.iter_child_nodes(node))
+    if isinstance(node, ast.expr) and booleans.is_logic(node):
+        parts = booleans.conditions(node)
+        if all(booleans.kind(part) is Kind.NUMBER for part in parts):
+            yield type(node.op)  # type: ignore[attr-defined]
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor | ast.BitOr):
+        if Kind.NUMBER in (booleans.kind(node.left), booleans.kind(node.right)):
+            yield type(node.op)
+    elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitAnd):
+        parts = []  # "flags & 4" is a mask, and means just that
+    for part in parts:
+        yield from _on_bits(part, booleans)

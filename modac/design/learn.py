@@ -1,6 +1,7 @@
 """Learn one design from all pieces: each is scanned alone, and the scans are added up."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,19 +9,25 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from modac.design.booleans import kind_in
+from modac.design.compiling import StatefulCall
 from modac.design.design import Design, require_columns
-from modac.design.expression import Expression, StatefulCall, blame
+from modac.design.expression import Expression, blame
 from modac.design.factor import Factor
 from modac.design.formula import Formula
 from modac.design.habits import warn_of_habits
+from modac.design.limits import check_width
 from modac.design.schema import ColumnType
 from modac.design.scope import Scope
-from modac.design.sighting import Sighting
+from modac.design.sighting import Sighting, warn_of_blanks
 from modac.design.transforms import Calls, Distribution, Evidence, State
+from modac.design.values import Labels
 from modac.errors import DataError, FormulaError, ModacError, PrecisionWarning, listing, warn
 
 # Distinct values kept for a spline's knots when the data are not in memory.
 MAX_VALUES = 2**20
+# So many rows show the width of a basis, which all rows need not be built for.
+_FIRST_ROWS = 32
 
 
 @contextlib.contextmanager
@@ -120,7 +127,13 @@ class Scanner:
                         "memory. Compute it as a column, or use a plain function."
                     )
                 evidence[call.key] = seen
-        value, places = (None, None) if waiting else expression.evaluate_few(frame, self.states)
+        if waiting:
+            return
+        value, places = None, None
+        if expression.calls and not expression.traits.may_mix_rows:
+            value = expression.evaluate(frame.iloc[:_FIRST_ROWS], self.states)
+        if value is None or isinstance(value, Labels):
+            value, places = expression.evaluate_few(frame, self.states)
         if value is not None:
             sightings[expression.code] = Sighting.of(expression.code, label, value, places)
 
@@ -212,18 +225,19 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     """
     states: dict[str, State] = {}
     factors: dict[str, Factor] = {}
+    sightings: dict[str, Sighting] = {}
     inputs = _learn_inputs(formula, scope, data)
 
     def settle(scan: Findings, accept: Callable[[Sighting], bool], complete: bool) -> None:
         for code, seen in scan.sightings.items():
             if accept(seen):
-                factors[code] = replace(seen.factor(formula, complete), inputs=inputs.get(code, {}))
+                sightings[code], factors[code] = seen, seen.factor(formula, complete)
 
     def is_settled(seen: Sighting) -> bool:
         # Whether a level is unused shows only in all rows.
         drops = getattr(seen.contrast, "drops_unused", False) and data.repeatable
-        declared = seen.declared is not None and data.same_categories and not drops
-        return seen.width is not None or seen.fixed or declared
+        declared = seen.fixed or (seen.declared is not None and data.same_categories)
+        return seen.width is not None or (declared and not drops)
 
     def pending() -> Scanner:
         codes = tuple(code for code in formula.codes if code not in factors)
@@ -247,5 +261,36 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
                 "empty, and that the column is not all missing."
             )
         glance = not data.in_memory and not stuck
+    factors = with_codings(formula, factors, sightings)
+    for code, types in inputs.items():
+        counts = counts_booleans(Expression(code, scope), types)
+        factors[code] = replace(factors[code], inputs=types, counts_booleans=counts)
+    warn_of_inputs(formula, scope, inputs)
+    return Design(formula, scope, factors, states)
+
+
+def with_codings(
+    formula: Formula, factors: Mapping[str, Factor], sightings: Mapping[str, Sighting]
+) -> dict[str, Factor]:
+    """The factors in the formula's order, with contrasts once the design is seen to fit."""
+    check_width(formula.terms, factors)
+    predictors = {code for term in formula.terms for code in term}
+    return {
+        code: sightings[code].coded(factors[code]) if code in predictors else factors[code]
+        for code in formula.codes
+    }
+
+
+def counts_booleans(expression: Expression, types: Mapping[str, ColumnType]) -> bool:
+    """Whether pandas' reading of booleans could give another value, for columns of these types."""
+    return bool(expression.differences(functools.partial(kind_in, types)))
+
+
+def warn_of_inputs(
+    formula: Formula, scope: Scope, inputs: Mapping[str, Mapping[str, ColumnType]]
+) -> None:
+    """Warn of what the formula may not mean, given the types of its expressions' columns."""
     warn_of_habits(formula, scope, inputs)
-    return Design(formula, scope, {code: factors[code] for code in formula.codes}, states)
+    blank = (name for types in inputs.values() for name in types if types[name].has_blanks)
+    for name in dict.fromkeys(blank):
+        warn_of_blanks(name)

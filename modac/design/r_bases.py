@@ -13,6 +13,7 @@ from modac.design.transforms import (
     Evidence,
     State,
     Transform,
+    check_spline_size,
     patsy_transform,
 )
 from modac.glm import Array
@@ -109,6 +110,7 @@ class NaturalSpline(Transform):
 
     def observe(self, *args: Any, **kwargs: Any) -> Evidence:
         x, options = self._bind(args, kwargs)
+        check_spline_size(options)
         bounds = options.pop("Boundary_knots")
         options["lower_bound"], options["upper_bound"] = (
             (None, None) if bounds is None else sorted(bounds)

@@ -1,4 +1,4 @@
-"""R's functions that need no state: ``factor``, ``relevel``, ``cbind``, ``offset`` and ``c``."""
+"""R's small functions: ``factor``, ``relevel``, ``cbind``, ``offset``, ``c`` and ``log``."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
@@ -35,28 +35,30 @@ class RFactor:
         if isinstance(wanted, int) and not isinstance(wanted, bool) and 1 <= wanted <= len(levels):
             found = [levels[wanted - 1]]
         else:
-            found = [v for v in levels if v == wanted or _as_r_prints(v) == wanted]
+            found = [v for v in levels if v == wanted or as_r_prints(v) == wanted]
         if not found:
             raise ValueError(f"{wanted!r} is not a level; the levels are {listing(levels, 20)}")
         return (found[0], *(level for level in levels if level is not found[0]))
 
 
-def _as_r_prints(level: Hashable) -> str:
+def as_r_prints(level: Hashable) -> str:
     return str(level).upper() if isinstance(level, bool) else str(whole(level))
 
 
 def factor(x: Any, levels: Any = None, labels: Any = None, ordered: bool = False) -> Any:
+    drops_unused = levels is None
     if isinstance(x, _CategoricalBox):
+        drops_unused &= x.levels is None or getattr(x.contrast, "drops_unused", False)
         x, levels = x.data, x.levels if levels is None else levels
     if levels is not None and not any(isinstance(level, str) for level in levels):
         x = codes_of(pd.Series(x))
     if labels is not None:
         if levels is None or len(levels) != len(labels):
             raise ValueError("labels= needs levels= of the same length")
-        names = {_as_r_prints(level): label for level, label in zip(levels, labels, strict=True)}
-        x = pd.Series(x).astype(object).map(lambda v: names.get(_as_r_prints(v), v))
+        names = {as_r_prints(level): label for level, label in zip(levels, labels, strict=True)}
+        x = pd.Series(x).astype(object).map(lambda v: names.get(as_r_prints(v), v))
         levels = list(dict.fromkeys(labels))
-    return _CategoricalBox(x, RFactor(None, bool(ordered), levels is None), levels)
+    return _CategoricalBox(x, RFactor(None, bool(ordered), drops_unused), levels)
 
 
 def relevel(x: Any, ref: Any) -> Any:
@@ -76,3 +78,12 @@ def offset(x: Any) -> Array:
 
 def c(*values: Any) -> list[Any]:
     return list(values)
+
+
+def log_to_base(x: Any, base: Any) -> Any:
+    """R's ``log(x, base)``. Bases 2 and 10 have functions that are exact at their powers."""
+    if np.ndim(base) == 0 and not (base > 0 and base != 1):
+        raise ValueError("the base of a logarithm must be positive, and not 1")
+    if np.ndim(base) == 0 and base in (2, 10):
+        return np.log2(x) if base == 2 else np.log10(x)
+    return np.log(x) / np.log(base)

@@ -49,13 +49,17 @@ def merged_order(orders: Sequence[Order]) -> Order | None:
 
 @dataclass(frozen=True)
 class ColumnType:
-    """`width` is a number's dtype or a date's unit. `orders` are the pieces' declared levels."""
+    """`width` is a number's dtype or a date's unit. `orders` are the pieces' declared levels.
+
+    `has_blanks` says that some cells held blank text, which was taken to be missing.
+    """
 
     kind: str
     width: str | None = None
     zone: str | None = None
     orders: tuple[Order, ...] = ()
     ordered: bool = False
+    has_blanks: bool = field(default=False, compare=False)
     label: Hashable = field(default=None, compare=False)
 
     @classmethod
@@ -92,7 +96,8 @@ class ColumnType:
         width = max(filter(None, widths), key=_WIDTHS.index, default=None)
         width = "float64" if width == "int64" and len(widths - {None}) > 1 else width
         orders = tuple(dict.fromkeys(self.orders + other.orders))
-        return replace(self, width=width, orders=orders, ordered=self.ordered or other.ordered)
+        ordered, has_blanks = self.ordered or other.ordered, self.has_blanks or other.has_blanks
+        return replace(self, width=width, orders=orders, ordered=ordered, has_blanks=has_blanks)
 
     def __str__(self) -> str:
         return _WORDS.get(self.kind, self.kind) + (f" in the zone {self.zone}" if self.zone else "")
@@ -112,7 +117,7 @@ class ColumnType:
     @property
     def is_plain(self) -> bool:
         """Whether new rows need no cast to it, so that it need not be stored."""
-        return not self.orders and self.width in (None, "int64", "float64")
+        return not (self.orders or self.has_blanks) and self.width in (None, "int64", "float64")
 
     def cast(self, column: pd.Series, name: str) -> pd.Series:
         if self.kind == "date":
@@ -132,6 +137,10 @@ class ColumnType:
             return column
         if self.kind in ("date", "duration"):
             return (column.dt.tz_convert(self.zone) if self.zone else column).dt.as_unit(self.width)
+        if (own.kind, self.kind) == ("number", "boolean") and column.isin([0, 1]).all():
+            return column.astype(bool)
+        if (own.kind, self.kind) == ("boolean", "number"):
+            return plain(column.astype("boolean").astype("Int64"))
         if own.kind == "number" and self.width != own.width:
             return column.astype(self.width if self.width and self.width != "int64" else float)
         return column

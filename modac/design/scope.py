@@ -12,9 +12,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy.builtins
 
-from modac.design import r_bases, r_functions
+from modac.design import bands, r_bases, r_functions
 from modac.design.freezing import freeze, thaw
 from modac.errors import FormulaError, listing
 
@@ -24,13 +25,16 @@ BUILT_INS: dict[str, Any] = {
     **{name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     **{name: getattr(np, name) for name in R_NAMES},
     **{name: getattr(r_functions, name) for name in ("factor", "relevel", "cbind", "offset", "c")},
-    **{"poly": r_bases.poly, "ns": r_bases.ns, "np": np},
+    **{"poly": r_bases.poly, "ns": r_bases.ns, "cut": bands.cut, "np": np, "pd": pd},
 }
 # The calls that make a factor of their first argument.
 WRAPPERS = ("C", "factor", "relevel")
 # What to write in place of functions of R's that formulas often hold.
-_IN_PLACE_OF = {"ifelse": "np.where", "pmin": "np.minimum", "pmax": "np.maximum", "cut": "pd.cut"}
+_IN_PLACE_OF = {"ifelse": "np.where", "pmin": "np.minimum", "pmax": "np.maximum"}
 _IN_PLACE_OF |= {"ordered": "factor(x, ordered=TRUE)", "s": "cr(x, df=4)", "rcs": "ns(x, df=4)"}
+_IN_PLACE_OF |= dict.fromkeys(("seq", "quantile"), "numbers that are written out, as c(0, 10, 20)")
+_IN_PLACE_OF |= {"as.numeric": "I(1 * x)", "as.integer": "I(1 * x)", "as.character": "factor(x)"}
+_TRUTH_VALUES = {"T": True, "TRUE": True, "F": False, "FALSE": False}
 
 
 @dataclass(frozen=True)
@@ -83,17 +87,53 @@ def syntax_tree(code: str) -> ast.Expression:
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(f"{code!r} is not a Python expression. {_syntax_hint(code)}") from None
     for node in ast.walk(tree):
-        match node:
-            case ast.keyword(arg="raw" | "intercept" | "ordered", value=ast.Name(id=word)):
-                if word in ("T", "TRUE", "F", "FALSE"):
-                    node.value = ast.copy_location(ast.Constant(word[0] == "T"), node.value)
+        _read_r_constants(node)
     return tree
 
 
+def _read_r_constants(node: ast.AST) -> None:
+    """Put values in place of R's TRUE, FALSE and Inf, where no column can be meant."""
+    match node:
+        case ast.keyword("raw" | "intercept" | "ordered", ast.Name(word)) if word in _TRUTH_VALUES:
+            node.value = ast.Constant(_TRUTH_VALUES[word])
+        case ast.Compare(comparators=[ast.Name("TRUE" | "FALSE" as word)]):
+            node.comparators = [ast.Constant(_TRUTH_VALUES[word])]
+        case ast.Call(function, [x, *options]) if dotted_name(function) in ("cut", "pd.cut"):
+            node.args = [x, *map(_BandOptions().visit, options)]
+            node.keywords = list(map(_BandOptions().visit, node.keywords))
+
+
+class _BandOptions(ast.NodeTransformer):
+    """Makes literals of the truth values and infinities among the options of ``cut``."""
+
+    def visit(self, node: ast.AST) -> Any:
+        match node:
+            case ast.Name(word) if word in _TRUTH_VALUES:
+                return ast.Constant(_TRUTH_VALUES[word])
+            case ast.Name("Inf") | ast.Attribute(ast.Name("np"), "inf"):
+                return ast.Constant(np.inf)
+            case ast.Call(ast.Name("float"), [ast.Constant("inf" | "-inf" as text)]):
+                return ast.Constant(float(text))
+        return self.generic_visit(node)
+
+
 def _syntax_hint(code: str) -> str:
-    if re.search(r"\bis\.na\b|% ?in ?%|!(?!=)|&&|& &|\| ?\|", code):
-        return "Write R's is.na(x), x %in% v, !, && and || as x.isna(), np.isin(x, v), ~, & and |."
-    return f'Write a column whose name has spaces, dots or other signs as Q("{code}").'
+    if re.search(r"\bis\.na\b|% ?in ?%|&&|& &|\| ?\|", code):
+        return "Write R's is.na(x), x %in% v, && and || as x.isna(), np.isin(x, v), & and |."
+    if found := re.search(r"\b(as\.\w+) ?\(", code):
+        return f"In place of R's {found[1]}, use {_IN_PLACE_OF.get(found[1], 'a new column')}."
+    if re.search(r"[(\[=<>]", code):
+        return "Check its commas and operators, and write a range such as 1:3 out as c(1, 2, 3)."
+    return f'Write a column whose name has spaces or other signs as Q("{code}").'
+
+
+def dotted_name(node: ast.AST) -> str | None:
+    """The text of a name with its attributes, such as ``np.log``; None for any other node."""
+    parts = []
+    while isinstance(node, ast.Attribute):
+        parts.append(node.attr)
+        node = node.value
+    return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else None
 
 
 def quoted(node: ast.AST) -> str | None:
@@ -132,7 +172,8 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
             if name in present and not called:
                 read.append(name)
             elif name in env and _is_meant(env[name], called):
-                if env[name] is not BUILT_INS.get(name, BUILT_INS):
+                # Releases up to 0.2.0 have no pd of their own, and find it among these.
+                if env[name] is not BUILT_INS.get(name, BUILT_INS) or name == "pd":
                     taken[name] = env[name]
                 borrowed += [] if called else [name]
             elif name in BUILT_INS or hasattr(builtins, name):
@@ -141,8 +182,7 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
                 remedy = f"Use {_IN_PLACE_OF[name]}" if name in _IN_PLACE_OF else "Import it"
                 raise FormulaError(f"The function {name!r} in {code!r} is not defined. {remedy}.")
             else:
-                dotted = (text for text in re.findall(r"[\w.]+", code) if text.startswith(name))
-                raise no_column(next((text for text in dotted if text in present), name), available)
+                raise no_column(_with_its_dots(name, code), available)
         for name in read:
             if name not in present:
                 raise no_column(name, available)
@@ -159,6 +199,12 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
     constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
     live = {name: value for name, value in taken.items() if name not in constants}
     return Scope(tuple(columns), constants, {n: freeze(v) for n, v in live.items()}, live=live)
+
+
+def _with_its_dots(name: str, code: str) -> str:
+    """``Sepal.Length`` for ``Sepal``, unless what follows the dot is a method or an accessor."""
+    found = re.search(rf"(?<![\w.]){name}(?!\.(?:dt|str|cat)\.)(?:\.\w+)++(?!\()", code)
+    return found[0] if found else name
 
 
 def _is_meant(value: Any, called: bool) -> bool:
@@ -198,7 +244,9 @@ def mentioned(codes: Iterable[str]) -> tuple[set[str], set[str]]:
         names.update(node.id for node, called in free_names(tree) if not called)
         for node in ast.walk(tree):
             names.add(quoted(node) or code)
+            if (dotted := dotted_name(node)) and not dotted.startswith(("np.", "pd.")):
+                names.update([dotted] if "." in dotted else [])
             match node:
                 case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in WRAPPERS:
-                    wrapped.add(getattr(first, "id", None) or quoted(first) or code)
+                    wrapped.add(dotted_name(first) or quoted(first) or code)
     return names, wrapped

@@ -3,6 +3,7 @@
 import datetime
 import numbers
 import re
+import unicodedata
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,13 +14,13 @@ import pandas as pd
 from modac.design.expression import blame
 from modac.design.factor import Coding, Factor
 from modac.design.formula import Formula
+from modac.design.limits import MAX_LEVELS
 from modac.design.r_functions import RFactor
 from modac.design.schema import Order, merged_order
-from modac.design.values import Labels, Value, in_order
+from modac.design.values import Labels, Value, in_order, is_blank, printed
 from modac.errors import DataError, ModacWarning, listing, warn
 from modac.glm import Array
 
-MAX_LEVELS = 5_000
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
     rf"(?:\d{{4}}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](?:\d\d){{1,2}}"
@@ -28,6 +29,10 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 _QUANTITY = re.compile(r"[-+]?([$€£¥]?) ?[-+]?\d[\d.,]* ?((?:[%$€£°]|[^\W\d_])[^\s\d]{0,7}\d?|)")
+# Every kind of space, those of no width too.
+_SPACES = re.compile(r"[\s\u200b\u2060\ufeff]")
+# In AA, Aa and aa, the case is what tells the levels apart.
+_GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)
 _CONVERSIONS = {
     "dates": "(pd.to_datetime({0}) - pd.Timestamp('2020-01-01')).dt.days",
     "quantities": "{0}.str.replace('[^-0-9.]', '', regex=True).astype(float)",
@@ -73,7 +78,9 @@ class Sighting:
         )
 
     def __add__(self, other: "Sighting") -> "Sighting":
-        if self.width != other.width or self._kind() != other._kind():
+        # A piece has no level at all if its values lie outside all the bands of cut().
+        clash = bool(self.counts and other.counts) and self._kind() != other._kind()
+        if self.width != other.width or clash:
             raise DataError(
                 f"{self.code!r} {self._describe()}, but {other._describe()}. Correct those "
                 "values, or give the column one type everywhere."
@@ -112,7 +119,7 @@ class Sighting:
         return f"holds {what} in partition {listing([self.label])}"
 
     def factor(self, formula: Formula, complete: bool) -> Factor:
-        """Freeze what was seen; `complete` says that it was all of the data."""
+        """Freeze what was seen, as yet without codings; `complete` says that it was all rows."""
         if self.width is not None:
             return Factor(self.code, self.width)
         levels = self.declared
@@ -120,22 +127,64 @@ class Sighting:
             self._check_plausible()
             floats = self.decimal and self._kind() is numbers.Real
             levels = in_order(float(v) if floats else v for v in self.counts)  # type: ignore[arg-type]
-        if len(set(levels)) < len(levels):
-            raise DataError(f"{self.code!r} lists a level twice. List each once.")
-        contrast, is_response = self.contrast, self.code in formula.response
-        if isinstance(contrast, RFactor):
-            if contrast.drops_unused and complete:
+        self._check_distinct(levels)
+        if not self.fixed:
+            levels = self._without_blanks(levels)
+            self._check_spellings([level for level in levels if level in self.counts])
+        if isinstance(self.contrast, RFactor):
+            if self.contrast.drops_unused and complete:
                 levels = tuple(level for level in levels if level in self.counts)
             with blame(self.code):
-                levels, contrast = contrast.arranged(levels), contrast.contrast
-        if is_response and getattr(self.contrast, "reference", None) is None:
+                levels = self.contrast.arranged(levels)
+        if not levels:
+            raise DataError(
+                f"No row has a value of {self.code!r}. Check that the column is not all blank, and "
+                "that any breaks cover its values."
+            )
+        if self.code in formula.response and getattr(self.contrast, "reference", None) is None:
             self._check_event(levels)
-        if not any(self.code in term for term in formula.terms):  # a response needs no coding
+        if not any(self.code in term for term in formula.terms):
             return Factor(self.code, levels=levels)
-        with blame(self.code):
-            full, reduced = (Coding.of(levels, contrast, full) for full in (True, False))
         absent = tuple(level for level in levels if complete and level not in self.counts)
-        return Factor(self.code, 1, levels, full, reduced, absent)
+        return Factor(self.code, levels=levels, absent=absent)
+
+    def coded(self, factor: Factor) -> Factor:
+        """The factor with its contrasts, which take a number for each pair of levels."""
+        if factor.levels is None:
+            return factor
+        contrast = self.contrast.contrast if isinstance(self.contrast, RFactor) else self.contrast
+        with blame(self.code):
+            full, reduced = (Coding.of(factor.levels, contrast, full) for full in (True, False))
+        return replace(factor, full=full, reduced=reduced)
+
+    def _check_distinct(self, levels: Order) -> None:
+        """Refuse levels that would give two columns one name."""
+        if len(set(levels)) < len(levels):
+            raise DataError(f"{self.code!r} lists a level twice. List each once.")
+        names: dict[str, Hashable] = {}
+        for level in levels:
+            if (twin := names.setdefault(printed(level), level)) is not level:
+                raise DataError(
+                    f"{self.code!r} has the levels {twin!r} and {level!r}, which differ only in "
+                    "their type. Give the column one type, as with .astype(str)."
+                )
+
+    def _without_blanks(self, levels: Order) -> Order:
+        """Blank text is missing, as it is in a text file."""
+        if any(map(is_blank, self.counts)):
+            warn_of_blanks(self.code)
+        return tuple(level for level in levels if not is_blank(level))
+
+    def _check_spellings(self, levels: list[Hashable]) -> None:
+        spellings: dict[str, Hashable] = {}
+        for level in levels:
+            if (twin := spellings.setdefault(_essence(level), level)) is not level:
+                warn(
+                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. "
+                    "If they are, write it one way. If not, list the levels in C(..., levels=).",
+                    ModacWarning,
+                )
+                return
 
     def _check_event(self, levels: Order) -> None:
         """The second level is the event, so their order decides every sign."""
@@ -180,15 +229,6 @@ class Sighting:
                 "it.",
                 ModacWarning,
             )
-        spellings: dict[str, Hashable] = {}
-        for level in self.counts:
-            if (twin := spellings.setdefault(_essence(level), level)) is not level:
-                warn(
-                    f"{self.code!r} has the levels {listing([twin, level])}, which look like one. "
-                    "If they are, write it one way.",
-                    ModacWarning,
-                )
-                break
         if levels > 200 and levels > 0.9 * sum(self.counts.values()):
             raise DataError(
                 f"{self.code!r} has {levels:,} levels, about one for each row. If it is an "
@@ -216,10 +256,21 @@ def _resemblance(levels: Collection[Hashable]) -> str | None:
 
 
 def _essence(level: Hashable) -> str:
-    """A level without the differences that saving a file can make."""
+    """A level without the differences that typing it or saving a file can make."""
     if isinstance(level, float):
         return f"{level:.0f}" if level.is_integer() else f"{level:.7g}"
-    return re.sub(r"(?<=[0-9])\.0+$", "", str(level).strip())
+    letters = _SPACES.sub("", unicodedata.normalize("NFC", str(level)))
+    if _GENOTYPE.fullmatch(letters):
+        return letters
+    return re.sub(r"(?<=[0-9])\.0+$", "", letters.casefold())
+
+
+def warn_of_blanks(name: str) -> None:
+    warn(
+        f"{name!r} has cells of blank text. They count as missing, as they do in a text file. If "
+        "they stand for a level, give it a name.",
+        ModacWarning,
+    )
 
 
 def _check_levels(code: str, count: int) -> None:

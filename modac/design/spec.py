@@ -1,5 +1,6 @@
 """What a model is, apart from its rows."""
 
+import contextlib
 import hashlib
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -9,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from modac.design.design import Design
+from modac.design.r_syntax import with_python_names
 from modac.design.random_terms import RandomTerms, resolve_blocks
 from modac.design.rowcheck import check_levels
-from modac.errors import DataError, OptionError, listing
+from modac.errors import DataError, FormulaError, OptionError, listing
 from modac.glm import Array, Loss, Totals
 from modac.method.partition_model import PartitionModel
 
@@ -124,8 +126,19 @@ class Spec:
 
     def with_random(self, blocks: Iterable[Iterable[str]], written: str = "") -> "Spec":
         """Let these terms vary at random. Those of one block are correlated."""
+        blocks = [[self._as_named(term) for term in block] for block in blocks]
         found = resolve_blocks(blocks, self.names, self.terms, self.constant_coef[self.shared])
         return replace(self, random=RandomTerms(found, written=written))
+
+    def _as_named(self, term: str) -> str:
+        """The term's name in the model, where R's name of a column stands in ``Q()``."""
+        if self.design is None or term in self.all_terms or term in self.columns:
+            return term
+        with contextlib.suppress(FormulaError):
+            named = with_python_names(term, self.design.scope.column_set.__contains__)
+            if named.replace(" ", "") in {known.replace(" ", "") for known in self.all_terms}:
+                return named
+        return term
 
     @property
     def formula(self) -> str | None:
@@ -218,13 +231,14 @@ class Spec:
                 "Intercept", range(j := int(np.argmax(self.constant_coef != 0)), j + 1)
             )
         own: set[int] = set()
-        for term in [terms] if isinstance(terms, str) else terms:
-            if str(term).replace(" ", "") not in known:
+        for given in [terms] if isinstance(terms, str) else terms:
+            term = self._as_named(str(given))
+            if term.replace(" ", "") not in known:
                 raise OptionError(
-                    f"varying names {term!r}, which is not a term of the model. The terms are "
+                    f"varying names {given!r}, which is not a term of the model. The terms are "
                     f"{listing(self.all_terms, 20)}."
                 )
-            own.update(known[str(term).replace(" ", "")])
+            own.update(known[term.replace(" ", "")])
         if len(own) == len(self.columns):
             raise OptionError("varying names every term, which leaves nothing to combine.")
         return replace(self, varying=tuple(self.columns[j] for j in sorted(own)))

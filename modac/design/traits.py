@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from modac.design.scope import BUILT_INS, WRAPPERS
+from modac.design.values import is_blank
 from modac.errors import listing
 
 # Functions and keywords that are there to treat missing values, and so must be shown them.
@@ -23,6 +24,11 @@ _LOOKS_UP = {"replace", "map", "isin"}
 _GROWS = {"power", "square", "multiply", "pow", "mul", "prod"}
 _TAKES_NUMBERS = {"between", "clip", "eq", "ne", "lt", "le", "gt", "ge", *_LOOKS_UP}
 _NEUTRAL = {*WRAPPERS, "I", "Q", "c", "where"}
+# What pandas infers a column to hold, if none of its values can equal a number, or a text.
+_NEVER_EQUAL = {
+    "number": {"string", "bytes", "datetime64", "timedelta64", "period", "time", "interval"},
+    "text": {"integer", "floating", "boolean", "bytes", "time", "interval"},
+}
 
 
 @dataclass
@@ -31,11 +37,13 @@ class Traits:
 
     `sees_type` says that the value may depend on a column's dtype or on the order of its levels.
     `as_numbers` holds the nodes that stand where only a number makes sense, and `compared` says
-    of some nodes whether they are compared with a "number" or a "text".
+    of some nodes whether they are compared with a "number" or a "text". `sees_blanks` says that the
+    expression looks for blank text, or may do so, and must be shown it.
     """
 
     lookup: Callable[[ast.AST], Any]
     sees_missing: bool = False
+    sees_blanks: bool = False
     sees_type: bool = False
     grows: bool = False
     may_mix_rows: bool = False
@@ -69,6 +77,7 @@ class Traits:
         home = str(getattr(function, "__module__", "")).partition(".")[0]
         own = not (function is None or known or home in ("numpy", "pandas", "scipy", "builtins"))
         words = {name, *(keyword.arg for keyword in call.keywords)}
+        self.sees_blanks |= own or name in ("len", "isspace")
         self.grows |= name in _GROWS
         self.may_mix_rows |= not known
         self.sees_type |= not known
@@ -89,6 +98,7 @@ class Traits:
             self.as_numbers.add(id(data))
 
     def _compare(self, node: ast.AST, values: list[Any], strict: bool = True) -> None:
+        self.sees_blanks |= any(map(is_blank, values))
         if values and all(map(_is_number, values)):
             self.as_numbers.add(id(node))
             if strict:
@@ -128,11 +138,18 @@ def as_compared(column: pd.Series, name: str, with_a: str) -> pd.Series:
     values = column.cat.categories if isinstance(column.dtype, pd.CategoricalDtype) else column
     held = pd.api.types.infer_dtype(values, skipna=True)
     made_up = held == "floating" and np.isinf(values).all()  # as a plan's stand-in rows are
-    if not made_up and held in (
-        ("string",) if with_a == "number" else ("integer", "floating", "boolean")
-    ):
+    if held.startswith("mixed") and _has_numbers_as_text(values):
+        raise TypeError(f"{name!r} holds some numbers as text and others not; give it one type")
+    if not made_up and held in _NEVER_EQUAL[with_a]:
         raise TypeError(
             f"{name!r} is compared with a {with_a}, but holds "
             f"{listing(column.dropna().unique(), 8)}; compare it with one of those"
         )
     return column
+
+
+def _has_numbers_as_text(values: Any) -> bool:
+    """Whether a column holds both numbers and texts such as "1"."""
+    texts = [value for value in values if isinstance(value, str)]
+    has_numbers = any(_is_number(value) for value in values)
+    return has_numbers and bool(pd.notna(pd.to_numeric(texts, errors="coerce")).any())

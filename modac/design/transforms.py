@@ -5,6 +5,7 @@ patsy's own functions, so the basis is patsy's: to the last bit, or at many poin
 """
 
 import inspect
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,7 @@ import patsy
 
 from modac.design.distinct import LEAST_ROWS
 from modac.design.freezing import freeze, thaw
+from modac.design.limits import MAX_COLUMNS
 from modac.design.piecewise import piecewise_cubic
 from modac.design.values import as_floats
 from modac.glm import Array
@@ -172,6 +174,7 @@ class Spline(Transform):
         x, options = self._bind(args, kwargs)
         if options["df"] is None and options["knots"] is None:
             raise ValueError("give either df= or knots=")
+        check_spline_size(options)
         given = all(options[key] is not None for key in ("knots", "lower_bound", "upper_bound"))
         needed = not given or _centred(options)
         return Evidence(options, Distribution.of(x) if needed else None)
@@ -238,6 +241,7 @@ class Tensor(Transform):
     """``te``."""
 
     def observe(self, *args: Any, **kwargs: Any) -> Evidence:
+        _check_width(math.prod(math.prod(np.shape(basis)[1:]) for basis in args))
         product = patsy.te(*map(as_floats, args))
         return Evidence(kwargs, Moments.of(product) if _centred(kwargs) else None)
 
@@ -247,6 +251,19 @@ class Tensor(Transform):
 
     def apply(self, state: State, *args: Any, **kwargs: Any) -> Any:
         return patsy.te(*map(as_floats, args), **state)
+
+
+def check_spline_size(options: dict[str, Any]) -> None:
+    """Refuse a spline beyond the limit of columns, before any of its basis is built."""
+    knots = 0 if options["knots"] is None else np.size(options["knots"])
+    _check_width(max(options["df"] or 0, knots + options.get("degree", 0)))
+
+
+def _check_width(columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"it has {columns:,} columns, and the limit is {MAX_COLUMNS:,}; use a lower df="
+        )
 
 
 def _centred(options: dict[str, Any]) -> bool:

@@ -1,7 +1,10 @@
 """What an expression gives, whatever its dtype: a matrix of numbers, or labels."""
 
 import contextlib
+import decimal
+import enum
 import numbers
+import uuid
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -13,6 +16,9 @@ from patsy.categorical import _CategoricalBox
 
 from modac.design.arrow import arrow_series
 from modac.glm import Array
+
+# The values that make a factor without C().
+_LEVEL_TYPES = (str, bytes, numbers.Real, tuple, enum.Enum, uuid.UUID, pd.Period, pd.Interval)
 
 
 @dataclass(frozen=True)
@@ -54,12 +60,22 @@ def plain(column: pd.Series) -> pd.Series:
         return column.astype(object if column.isna().any() else bool)
     if kind == "integer" and not column.isna().any() and (column.empty or column.max() < 2**63):
         return column.astype(np.int64)
-    if kind in ("integer", "floating", "mixed-integer-float", "decimal"):
+    if kind in ("integer", "floating", "mixed-integer-float", "decimal") or (
+        kind in ("mixed", "mixed-integer") and _are_all_numbers(column)
+    ):
         return pd.Series(as_floats(column), index=column.index)
     if kind in ("date", "datetime") and column.dtype == object:
         with contextlib.suppress(ValueError):  # mixed zones
             return pd.to_datetime(column).dt.as_unit("us")
     return column
+
+
+def _are_all_numbers(column: pd.Series) -> bool:
+    """Whether objects are numbers of several types, such as decimals beside whole numbers."""
+    return all(
+        isinstance(value, numbers.Real | decimal.Decimal) and not isinstance(value, bool)
+        for value in column.dropna()
+    )
 
 
 def as_floats(values: Any) -> Array:
@@ -96,7 +112,15 @@ def to_value(result: Any) -> Value:
     if column.dtype.kind in "Mmc":
         what = {"m": "durations", "c": "complex"}.get(column.dtype.kind, "dates")
         raise TypeError(f"its values are {what}; convert them to numbers, or use C()")
-    return labels_of(column)
+    labels = labels_of(column)
+    strange = [level for level in labels.found if not isinstance(level, _LEVEL_TYPES)]
+    # Among words they are more words, as is a code that a spreadsheet has made a date.
+    if strange and labels.declared is None and not any(isinstance(v, str) for v in labels.found):
+        raise TypeError(
+            f"its values are of the type {type(strange[0]).__name__}; convert them to numbers or "
+            "to text, or use C()"
+        )
+    return labels
 
 
 def _column(result: Any) -> pd.Series:
@@ -111,7 +135,13 @@ def _column(result: Any) -> pd.Series:
 
 
 def labels_of(column: pd.Series) -> Labels:
-    codes, uniques = pd.factorize(column)
+    try:
+        codes, uniques = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        held = type(column.dropna().iloc[0]).__name__
+        raise TypeError(
+            f"a cell holds several values (the first is a {held}); give each a column of its own"
+        ) from None
     found = natives(uniques)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return Labels(codes, found, natives(column.cat.categories), wrapped=True)
@@ -126,6 +156,35 @@ def natives(values: Iterable[Any]) -> tuple[Hashable, ...]:
         v.item() if isinstance(v, np.number | np.bool_) else str(v) if isinstance(v, str) else v
         for v in values
     )
+
+
+def printed(label: Hashable) -> str:
+    """A level as text, by which it is found again where a file has changed its type."""
+    return (
+        label.decode(errors="backslashreplace") if isinstance(label, bytes) else str(whole(label))
+    )
+
+
+def storable(levels: Iterable[Hashable]) -> tuple[Hashable, ...]:
+    """The levels, with text in place of bytes, which JSON cannot hold."""
+    return tuple(printed(level) if isinstance(level, bytes) else level for level in levels)
+
+
+def is_blank(label: object) -> bool:
+    """Whether this is text without a visible character, which in a text file is a missing value."""
+    return isinstance(label, str) and not label.strip()
+
+
+def blank_cells(column: pd.Series) -> Array | None:
+    """The mask of the cells that hold blank text; None if there are none."""
+    if column.dtype.kind in "fiubcMm":
+        return None
+    try:
+        codes, distinct = pd.factorize(column)
+    except (TypeError, NotImplementedError):  # lists and the like
+        return None
+    blanks = [code for code, value in enumerate(distinct.tolist()) if is_blank(value)]
+    return np.isin(codes, blanks) if blanks else None
 
 
 def whole(label: Hashable) -> Hashable:

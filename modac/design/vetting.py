@@ -14,7 +14,8 @@ import pandas as pd
 
 from modac.design import r_syntax
 from modac.design.formula import Formula
-from modac.design.scope import R_NAMES, Scope, quoted, syntax_tree
+from modac.design.scope import R_NAMES, Scope, dotted_name, quoted, syntax_tree
+from modac.design.tokens import Brackets, Item, has_any, nested, solid
 from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
 from modac.errors import FormulaError
 
@@ -42,7 +43,7 @@ FUNCTIONS: tuple[str, ...] = (
     *R_NAMES,
     "abs",
 )
-FUNCTIONS += R_FUNCTIONS
+FUNCTIONS += (*R_FUNCTIONS, "cut", "pd.cut")
 _OPERATORS = (
     *(ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow, ast.BitAnd, ast.BitOr),
     *(ast.UAdd, ast.USub, ast.Invert, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE),
@@ -53,6 +54,30 @@ def uses_r_functions(codes: Iterable[str], own: Collection[str]) -> bool:
     """Whether any code calls one of R's functions, and not the user's `own` of that name."""
     called = {name for code in codes for name in re.findall(r"(?<![\w.])(\w+) *\(", code)}
     return not called.difference(own).isdisjoint((*R_FUNCTIONS, "ns"))
+
+
+def uses_bands_or_bases(codes: Iterable[str], own: Collection[str]) -> bool:
+    """Whether any code has ``cut``, pandas, a logarithm's base, or a comparison with TRUE.
+
+    Names among the user's `own` do not count.
+    """
+    suspects = (code for code in codes if re.search("cut|pd|log|TRUE|FALSE", code))
+    return any(_has_band_or_base(nested(code), own) for code in suspects)
+
+
+def _has_band_or_base(items: list[Item], own: Collection[str]) -> bool:
+    core = solid(items)
+    for before, item in zip(["", *core], core, strict=False):
+        if isinstance(item, Brackets):
+            is_call = before == "cut" or (before == "log" and has_any(item.items, {","}))
+            found = (is_call and before not in own) or _has_band_or_base(item.items, own)
+        elif item in ("TRUE", "FALSE"):
+            found = has_any([before], {"==", "!=", "<", "<=", ">", ">="})
+        else:
+            found = item.startswith("pd.") and "pd" not in own
+        if found:
+            return True
+    return False
 
 
 def vet_formula(formula: Formula, scope: Scope | None = None) -> None:
@@ -131,8 +156,13 @@ class _Vetter:
                 pass
             case ast.Name(id=name) if name in FUNCTIONS:
                 pass
+            case ast.Attribute(value=ast.Name(id="pd"), attr="cut"):
+                name = "pd.cut"
+                self._fixed_bins(call)
             case _:
                 raise _Refusal(f"calls {_describe(call.func)}")
+        if dotted_name(call.func) == "log" and (operands := value_and_base(call)):
+            return operands
         if name in NUMPY or name == "I":
             if call.keywords or len(call.args) != NUMPY.get(name, 1):
                 raise _Refusal(f"does not give {name} exactly {NUMPY.get(name, 1)} plain arguments")
@@ -170,6 +200,11 @@ class _Vetter:
             raise _Refusal("has a literal that is not a number, a text or a flat list")
         return value
 
+    def _fixed_bins(self, call: ast.Call) -> None:
+        given = [*call.args[1:2], *(one.value for one in call.keywords if one.arg == "bins")]
+        if not (given and isinstance(self._literal(given[0]), list | tuple)):
+            raise _Refusal("does not give pd.cut a list of breaks")
+
     def _spline(self, call: ast.Call) -> None:
         given = dict(zip(("x", "df", "knots", "degree"), call.args, strict=False))
         given.update({str(keyword.arg): keyword.value for keyword in call.keywords})
@@ -180,6 +215,14 @@ class _Vetter:
                 size = 1 if name == "knots" and isinstance(value, int | float) else size
                 if size is not None and not (isinstance(size, int) and size <= most):
                     raise _Refusal(f"has a spline whose {name} is not within the limit of {most}")
+
+
+def value_and_base(call: ast.Call) -> list[ast.expr] | None:
+    """The two arguments of ``log(x, 2)`` or ``log(x, base=2)``; None if it has others."""
+    match call:
+        case ast.Call(_, [x, base], []) | ast.Call(_, [x], [ast.keyword("base", base)]):
+            return [x, base]
+    return None
 
 
 def _describe(node: ast.AST) -> str:

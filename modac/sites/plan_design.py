@@ -1,7 +1,8 @@
 """The design of a plan, learned from the sites' scans and the declared levels."""
 
+import ast
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -10,15 +11,20 @@ import pandas as pd
 
 from modac.design import formula as formulas
 from modac.design import learn
+from modac.design.booleans import Kind
 from modac.design.design import Design
-from modac.design.habits import expand_dot, warn_of_habits
+from modac.design.expression import Expression
+from modac.design.habits import warn_of_habits, write_out_dot
+from modac.design.limits import MAX_LEVELS
+from modac.design.r_syntax import is_column_of_plan
 from modac.design.scope import Scope, mentioned, quoted, resolve, syntax_tree
-from modac.design.sighting import MAX_LEVELS, Sighting
+from modac.design.sighting import Sighting
+from modac.design.tokens import tokenize
 from modac.design.transforms import Evidence, State
-from modac.design.values import natives
+from modac.design.values import is_blank, natives
 from modac.design.vetting import CONTRASTS, vet_formula
-from modac.errors import DataError, FormatError, OptionError, listing
-from modac.sites.scanning import Scan
+from modac.errors import DataError, FormatError, ModacWarning, OptionError, listing, warn
+from modac.sites.scanning import Scan, refuse_learned_bands
 from modac.sites.spellings import check_spellings
 from modac.storage import files
 
@@ -37,11 +43,15 @@ def plan_design(
     scans: list[tuple[str, Scan]],
     levels: Mapping[str, Sequence[Any]],
     roles: Mapping[str, Any],
+    compatible: bool,
 ) -> Design:
-    """`levels` may also be of columns that only the plan's other models use."""
+    """`levels` may also be of columns that only the plan's other models use.
+
+    `compatible` asks for a design that the oldest sites can answer, where one is possible.
+    """
     vet_formula(formula)
     formula = _written_out(formula, scans, roles)
-    return _design(formula, _checked_scans(scans, formula), levels)
+    return _design(formula, _checked_scans(scans, formula), levels, compatible)
 
 
 def _written_out(
@@ -52,17 +62,25 @@ def _written_out(
         return formula
     if not scans:
         raise DataError("'.' needs the sites' columns. Pass their scans, or write the terms out.")
-    codes = (code for _, scan in scans for code in formulas.parse(scan.formula).codes)
+    codes = (code for _, scan in scans for code in formulas.parse_stored(scan.formula).codes)
     columns = (code if code.isidentifier() else quoted(syntax_tree(code).body) for code in codes)
-    formula = expand_dot(formula, list(filter(None, dict.fromkeys(columns))), roles)
+    scanned = list(filter(None, dict.fromkeys(columns)))
+    formula = write_out_dot(formula, scanned, roles, is_column_of_plan)
     vet_formula(formula)
-    return formula
+    # A column that the scans' formula removed is not among those that they tell of.
+    words = {token.strip("\"'") for _, scan in scans for token in tokenize(scan.formula)}
+    absent = (
+        name
+        for name in formula.not_removed
+        if not words.issuperset(token.strip("\"'") for token in tokenize(name))
+    )
+    return replace(formula, not_removed=tuple(absent))
 
 
 def _checked_scans(scans: list[tuple[str, Scan]], formula: formulas.Formula) -> dict[str, Scan]:
     found: dict[str, Scan] = {}
     for origin, scan in scans:
-        theirs = formulas.parse(scan.formula)
+        theirs = formulas.parse_stored(scan.formula)
         if not set(formula.codes) <= set(theirs.codes):
             raise FormatError(
                 f"{origin}: it is a scan for another formula, {scan.formula!r}. Ask for it again, "
@@ -80,19 +98,22 @@ def _checked_scans(scans: list[tuple[str, Scan]], formula: formulas.Formula) -> 
 
 
 def _design(
-    formula: formulas.Formula, scans: dict[str, Scan], levels: Mapping[str, Sequence[Any]]
+    formula: formulas.Formula,
+    scans: dict[str, Scan],
+    levels: Mapping[str, Sequence[Any]],
+    compatible: bool,
 ) -> Design:
     """Learn the design from the scans, the declared levels and a made-up row or two."""
+    modules = {"np", "pd"} if "pd.cut(" in "".join(formula.codes) else {"np"}
     columns = sorted(
         mentioned(formula.codes)[0]
-        - {"np", *CONTRASTS}
+        - {*modules, *CONTRASTS}
         - {c for c in formula.codes if not c.isidentifier()}
     )
     scope = resolve(formula.codes, columns, {}).restrict()
     levels = {name: declared for name, declared in levels.items() if name in scope.columns}
     for name, declared in levels.items():
-        if isinstance(declared, str) or len(set(declared)) != len(declared) or not len(declared):
-            raise OptionError(f"The levels of {name!r} must be a list without repeats.")
+        _check_declared(name, declared)
     # Infinity stands for any number, since it passes through every transform.
     count = max(map(len, levels.values()), default=1)
     made_up = pd.DataFrame({name: np.full(count, np.inf) for name in scope.columns})
@@ -103,29 +124,74 @@ def _design(
 
     states = _states(formula, scope, made_up, scans)
     templates = learn.Scanner(formula.codes, scope, states)
-    shapes, factors = templates(None, made_up).sightings, {}
+    shapes, settled = templates(None, made_up).sightings, {}
+    counting = set[str]()
     for expression in templates.expressions:
         code = expression.code
-        seen = [
-            _sighting(origin, item)
+        sent = {
+            origin: item
             for origin, scan in scans.items()
             for item in scan._document.factors
             if item.code == code
-        ]
-        known = all(name in levels for name in expression.columns)
+        }
+        seen = [_sighting(origin, item) for origin, item in sent.items()]
+        if _counts_booleans(expression, list(sent.values()), compatible):
+            counting.add(code)
+            # An older site's scan has a sum of booleans as a boolean, but a number needs no scan.
+            seen = [] if shapes[code].width else seen
+        declared = [name in levels for name in expression.columns]
+        # The formula alone gives the levels of pd.cut.
+        known = all(declared) or (shapes[code].declared is not None and not any(declared))
         if not (known or shapes[code].fixed):
             sites = {origin: scans[origin].site for origin in scans}
             names = sites if len(set(sites.values())) == len(sites) else {o: o for o in scans}
             check_spellings(code, {names[str(one.label)]: list(one.counts) for one in seen})
-        factors[code] = _settle(shapes[code], seen, known).factor(formula, complete=False)
+        settled[code] = _settle(shapes[code], seen, known)
+    factors = {
+        code: replace(one.factor(formula, complete=False), counts_booleans=code in counting)
+        for code, one in settled.items()
+    }
     warn_of_habits(replace(formula, response=(), terms=(), offsets=()), scope, {})
-    return Design(formula, scope, factors, states)
+    return Design(formula, scope, learn.with_codings(formula, factors, settled), states)
+
+
+def _check_declared(name: str, levels: Any) -> None:
+    is_list = isinstance(levels, Collection) and not isinstance(levels, str)
+    is_flat = is_list and all(isinstance(level, Hashable) for level in levels)
+    if not (is_flat and 0 < len(levels) == len(set(levels))):
+        raise OptionError(f"The levels of {name!r} must be a list without repeats.")
+    if any(pd.isna(level) is True for level in natives(levels)):
+        raise OptionError(
+            f"The levels of {name!r} include a missing value, which cannot be a level. To keep "
+            "those rows, ask the sites to fill in a word such as 'unknown', and declare that."
+        )
+
+
+def _counts_booleans(expression: Expression, sent: list[Any], compatible: bool) -> bool:
+    """Whether sites must count booleans as R does, which those of releases up to 0.2.0 cannot.
+
+    Any column may hold booleans at some site. So ``I(a + b)`` takes the newer format, which an
+    older site refuses, where it would otherwise compute "a or b" in silence.
+    """
+    if expression.differences(lambda _: Kind.NUMBER) or any(one.counts_booleans for one in sent):
+        return True
+    # exp(x) of a boolean is merely rounded, and is no reason to shut the older sites out.
+    places = expression.differences(lambda _: Kind.EITHER)
+    may_differ = not all(isinstance(place, ast.Call) for place in places)
+    if may_differ and compatible and not sent:
+        warn(
+            f"In a compatible plan, {expression.code!r} needs columns of numbers. A site that has "
+            "them as booleans would not count them as 0 and 1, and must convert them first.",
+            ModacWarning,
+        )
+    return may_differ and not compatible
 
 
 def _states(
     formula: formulas.Formula, scope: Scope, made_up: pd.DataFrame, scans: dict[str, Scan]
 ) -> dict[str, State]:
     scanner = learn.Scanner(formula.codes, scope, {})
+    refuse_learned_bands(scanner)
     evidence = dict(scanner(None, made_up).evidence)
     for key in scanner.unlearned:
         blank = evidence.get(key)
@@ -176,12 +242,13 @@ def _settle(shape: Sighting, seen: list[Sighting], known: bool) -> Sighting:
                 level
                 for level in sighting.counts
                 if level not in (shape.declared or ()) and str(level) not in allowed
+                if not is_blank(level)
             ]:
                 raise DataError(
                     f"{sighting.label}: {shape.code!r} has the level {listing(extra)}, which is "
                     "not declared. Declare it."
                 )
-        return shape
+        return replace(shape, fixed=True)
     if seen:
         return replace(sum(seen[1:], seen[0]), contrast=shape.contrast)
     if shape.width is None:

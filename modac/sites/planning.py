@@ -9,6 +9,7 @@ from typing import Any
 
 from modac import storage
 from modac.design import formula as formulas
+from modac.design.r_syntax import is_column_of_plan
 from modac.design.random_terms import Bars, take_bars
 from modac.design.rowcheck import check_missing, check_roles
 from modac.design.scope import mentioned, no_column
@@ -227,11 +228,14 @@ def plan(
     if free_alpha and (method == "meta" or curvature or options.own_scale):
         raise OptionError("Estimating alpha takes several rounds, with one scale and no curvature.")
 
+    is_old = flag("compatible", compatible)
+
     def model(text: str) -> Spec:
         bars = take_bars(text)
         if bars.may_be_or and any(scan.formula == text for _, scan in given):
             bars = Bars(text)  # a site has seen that the column is a truth value
-        design = plan_design(formulas.parse(bars.fixed), given, levels or {}, roles)
+        parsed = formulas.parse(bars.fixed, is_column=is_column_of_plan)
+        design = plan_design(parsed, given, levels or {}, roles, is_old)
         spec = Spec.of(design, family, roles=roles, missing=missing, free_alpha=free_alpha)
         spec = spec if varying is None else spec.with_varying(varying)
         if bars.blocks:
@@ -248,7 +252,6 @@ def plan(
     _check_models(specs, levels or {}, rule)
     agenda = Agenda(tuple(str(spec.formula) for spec in specs), rule)
     members = tuple(Member(name) for name in sorted(scan.site for _, scan in given))
-    is_old = flag("compatible", compatible)
     study_round = StudyRound(groups=groups, members=members, agenda=None if is_old else agenda)
     first, *others = (Plan(spec, options, study_round) for spec in specs)
     made = replace(first, _also=tuple(others))
@@ -256,7 +259,8 @@ def plan(
     if (made._content["version"] > 1 or rule) and is_old:
         raise OptionError(
             "modac 0.1.0 cannot answer this plan: it knows no further models, subset, random "
-            "terms, estimated alpha or functions of R. Leave those out, or let the sites upgrade."
+            "terms, estimated alpha, functions of R or sums of booleans. Leave those out, or let "
+            "the sites upgrade."
         )
     return made
 

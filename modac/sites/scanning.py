@@ -1,9 +1,10 @@
 """A site's scan: its levels, and what the formula's transforms need."""
 
 import ast
+import functools
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +14,17 @@ import pandas as pd
 from modac import storage
 from modac.design import formula as formulas
 from modac.design import learn
+from modac.design.bands import EqualBands
 from modac.design.expression import Expression
 from modac.design.factor import Factor
-from modac.design.habits import expand_dot, warn_of_habits
+from modac.design.habits import write_out_dot
 from modac.design.r_bases import Quadrature
+from modac.design.r_syntax import is_column_of_plan
 from modac.design.random_terms import take_bars
 from modac.design.scope import resolve, syntax_tree
+from modac.design.sighting import Sighting
 from modac.design.transforms import Distribution, Evidence
-from modac.design.values import in_order
+from modac.design.values import blank_cells, in_order, is_blank, storable
 from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
@@ -31,8 +35,6 @@ from modac.sources.opening import naming, request_for
 from modac.storage import files
 
 _BANDS, _BAND_ROWS = 20, 5
-# What a scan tells of an expression, beside its levels.
-_SENT = ("code", "width", "declared", "fixed")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -144,17 +146,14 @@ def scan(
     """
     bars, checks = take_bars(formula), Checks(min_count, max_ratio)
     is_or = bars.may_be_or and group_values(data, bars.group, file_options) == {0, 1}
-    parsed = formulas.parse(formula if is_or else bars.fixed)
-    others = (formulas.parse(take_bars(text).fixed) for text in as_formulas(also))
-    if extra := [code for one in others for code in one.codes if code not in parsed.codes]:
-        parsed = formulas.parse(" + ".join([parsed.text, *dict.fromkeys(extra)]))
+    parsed = _with_all_terms(formula if is_or else bars.fixed, as_formulas(also))
     vet_formula(parsed)
     rule = None if subset is None else condition(subset)
     label, place = site_name(data, name)
     local = LocalData(
         data, request_for([*parsed.codes, *filter(None, [rule])], None, {}, file_options)
     )
-    parsed = expand_dot(parsed, local.pieces.columns, {})
+    parsed = write_out_dot(parsed, local.pieces.columns, {}, is_column_of_plan)
     vet_formula(parsed)
     with naming(local.pieces):
         scope = resolve(parsed.codes, local.pieces.columns, {}).restrict()
@@ -163,19 +162,17 @@ def scan(
     )
     inputs = own_inputs(parsed, scope, frames)
     scanner = learn.Scanner(parsed.codes, scope, {}, inputs=inputs)
+    refuse_learned_bands(scanner)
     if nested := [key for key, call in scanner.unlearned.items() if call.needs]:
         raise FormulaError(
             f"{listing(nested)} nests transforms, which would take two scans. Write the inner one "
             "out."
         )
     found = sum((scanner(label, frame) for frame in frames), learn.Findings())
-    warn_of_habits(parsed, scope, inputs)
+    learn.warn_of_inputs(parsed, scope, inputs)
     _check(found, parsed, scanner, frames, checks)
 
-    factors = [
-        {"levels": in_order(seen.counts), **{name: getattr(seen, name) for name in _SENT}}
-        for seen in found.sightings.values()
-    ]
+    factors = [_sent(seen, scanner) for seen in found.sightings.values()]
     transforms = [
         {"call": key, "summary": _releasable(key, item, checks, allow_extremes)}
         for key, item in found.evidence.items()
@@ -187,6 +184,47 @@ def scan(
 
 def as_formulas(also: Any) -> list[Any]:
     return [also] if isinstance(also, str) else list(also or ())
+
+
+def _with_all_terms(text: str, further: list[str]) -> formulas.Formula:
+    """The first formula, with every expression of the further ones as a term."""
+    parse = functools.partial(formulas.parse, is_column=is_column_of_plan)
+    first, others = parse(text), [parse(take_bars(one).fixed) for one in further]
+    extra = [code for one in others for code in one.codes if code not in first.codes]
+    return parse(" + ".join([first.text, *dict.fromkeys(extra)])) if extra else first
+
+
+def refuse_learned_bands(scanner: learn.Scanner) -> None:
+    for key, call in scanner.unlearned.items():
+        if isinstance(call.transform, EqualBands):
+            raise FormulaError(
+                f"{key} would need each site's smallest and largest value. In a study, write the "
+                "breaks out, as in cut(age, c(18, 40, 65, Inf))."
+            )
+
+
+def _sent(seen: Sighting, scanner: learn.Scanner) -> dict[str, Any]:
+    """What a scan tells of an expression."""
+    expression, types = Expression(seen.code, scanner.scope), scanner.inputs.get(seen.code, {})
+    return {
+        "code": seen.code,
+        "width": seen.width,
+        "levels": storable(in_order(_counts(seen))),
+        "declared": seen.declared and storable(seen.declared),
+        "fixed": seen.fixed,
+        "counts_booleans": learn.counts_booleans(expression, types),
+    }
+
+
+def _counts(seen: Sighting) -> dict[Hashable, int]:
+    """The rows of each level. Blank text is no level, unless the formula lists it."""
+    return {level: n for level, n in seen.counts.items() if seen.fixed or not is_blank(level)}
+
+
+def _complete_rows(frame: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:
+    frame = frame.dropna(subset=list(columns))
+    blanks = [mask for name in columns if (mask := blank_cells(frame[name])) is not None]
+    return frame[~np.any(blanks, axis=0)] if blanks else frame
 
 
 def _check(
@@ -209,7 +247,7 @@ def _check(
     expressions = [Expression(code, scope, scanner.inputs.get(code)) for code in codes]
 
     def complete() -> Iterator[pd.DataFrame]:
-        return (frame.dropna(subset=list(scope.columns)) for frame in frames)
+        return (_complete_rows(frame, scope.columns) for frame in frames)
 
     def columns(frame: pd.DataFrame) -> Array:
         x = np.full((len(frame), len(codes)), np.nan)
@@ -221,7 +259,7 @@ def _check(
 
     def width(code: str) -> int:
         seen = found.sightings.get(code)
-        return 1 if seen is None else seen.width or len(seen.declared or seen.counts) - 1
+        return 1 if seen is None else seen.width or len(seen.declared or _counts(seen)) - 1
 
     for seen in found.sightings.values():
         with learn.within(seen.label):
@@ -231,7 +269,7 @@ def _check(
         text
         for scan in (found, used)
         for code, seen in scan.sightings.items()
-        for text in checks.rare_levels(code, seen.counts)
+        for text in checks.rare_levels(code, _counts(seen))
     ]
     counted = [
         Binaries(lambda: map(columns, frames), len(codes), checks.min_count),

@@ -2,33 +2,59 @@
 
 import ast
 import functools
-import re
 from collections.abc import Hashable, Sequence
 
+from modac.design.booleans import Booleans, Kind
 from modac.design.design import Design
 from modac.design.factor import Factor
 from modac.design.formula import Formula
 from modac.design.learn import Scanner
+from modac.design.r_syntax import is_column_of_plan, with_python_names
 from modac.design.scope import resolve
+from modac.design.tokens import tokenize
 from modac.design.vetting import MAX_LENGTH, vet
 from modac.errors import FormulaError
 from modac.sites.chosen import Eligible
 from modac.sites.local import LocalData, own_inputs
 from modac.sources.opening import naming
 
-_SIGNS = re.compile(r"""("(?:[^"\\]|\\.)*"|'(?:[^'\\]|\\.)*')|(&&?)|(\|\|?)|!(?!=)""")
+# A plan does not know which columns hold booleans.
+_BOOLEANS = Booleans(lambda _: Kind.EITHER, lambda _: None, lambda _: None)
+# Python's words have the precedence of R's signs.
+_WORDS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
 
 
 class _RowByRow(ast.NodeTransformer):
-    """Python's words of logic work on one truth value. Write them as operations on columns."""
+    """Python's words of logic work on one truth value. Write them as operations on columns.
+
+    The result treats booleans as R does under any release, since it spells out each conversion.
+    """
+
+    def _condition(self, node: ast.expr) -> ast.expr:
+        """A column that stands for a condition is true unless it is 0."""
+        node = self.visit(node)
+        is_number = _BOOLEANS.kind(node) is not Kind.BOOLEAN
+        return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)]) if is_number else node
+
+    def _number(self, node: ast.expr) -> ast.expr:
+        is_boolean = Kind.BOOLEAN in _BOOLEANS.kind(node)
+        return ast.BinOp(ast.Constant(1), ast.Mult(), node) if is_boolean else node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        left, right = self.visit(node.left), self.visit(node.right)
+        is_sum = isinstance(node.op, ast.Add) and Kind.BOOLEAN in _BOOLEANS.kind(right)
+        return ast.BinOp(self._number(left) if is_sum else left, node.op, right)
 
     def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
         sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return functools.reduce(lambda a, b: ast.BinOp(a, sign, b), map(self.visit, node.values))
+        return functools.reduce(
+            lambda a, b: ast.BinOp(a, sign, b), map(self._condition, node.values)
+        )
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        sign = ast.Invert() if isinstance(node.op, ast.Not) else node.op
-        return ast.UnaryOp(sign, self.visit(node.operand))
+        if isinstance(node.op, ast.Not | ast.Invert):
+            return ast.UnaryOp(ast.Invert(), self._condition(node.operand))
+        return ast.UnaryOp(node.op, self._number(self.visit(node.operand)))
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
         sides, parts = [self.visit(side) for side in (node.left, *node.comparators)], []
@@ -44,7 +70,8 @@ def condition(text: object) -> str:
     """The subset as an expression of a formula. As in R, ``&`` binds less than a comparison."""
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise FormulaError("A plan's subset must be a condition as text, such as 'age >= 18'.")
-    words = _SIGNS.sub(lambda m: m[1] or (" and " if m[2] else " or " if m[3] else " not "), text)
+    tokens = tokenize(with_python_names(text, is_column_of_plan))
+    words = "".join(_WORDS.get(token, token) for token in tokens)
     try:
         code = ast.unparse(_RowByRow().visit(ast.parse(words.strip(), mode="eval")))
     except (SyntaxError, ValueError, RecursionError, MemoryError):

@@ -1,5 +1,6 @@
 """The records of a design: its factors, their codings, and what its transforms learned."""
 
+import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
@@ -9,11 +10,12 @@ from pydantic import Field, JsonValue, model_validator
 from modac.design import formula as formulas
 from modac.design.design import Design
 from modac.design.factor import Coding, Factor
+from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
 from modac.design.schema import ColumnType
 from modac.design.scope import Scope
-from modac.design.sighting import MAX_LEVELS
 from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
-from modac.design.vetting import uses_r_functions
+from modac.design.values import storable
+from modac.design.vetting import uses_bands_or_bases, uses_r_functions
 from modac.errors import FormatError
 from modac.storage.fields import (
     Count,
@@ -22,16 +24,20 @@ from modac.storage.fields import (
     Number,
     Pickled,
     Record,
+    Since,
     Text,
     require,
 )
 
-Numbers = Annotated[tuple[Number, ...], Field(max_length=formulas.MAX_COLUMNS)]
+Numbers = Annotated[tuple[Number, ...], Field(max_length=MAX_COLUMNS)]
 Knots = Annotated[tuple[Number, ...], Field(max_length=MAX_KNOTS)]
 
 
 def version_of_expressions(codes: Iterable[str], objects: Collection[str]) -> int:
     """The oldest version of the formats whose readers can evaluate these expressions."""
+    codes = list(codes)
+    if uses_bands_or_bases(codes, objects):
+        return 3
     return 2 if uses_r_functions(codes, objects) else 1
 
 
@@ -66,6 +72,8 @@ class ColumnTypeRecord(Record, builds=ColumnType):
     """Its levels in their declared order, if it has any."""
     ordered: Flag
     """Whether those can be compared."""
+    has_blanks: Annotated[Flag, Since(3)] = False
+    """Whether it had blank text, which counts as missing. Since version 3."""
 
 
 class FactorRecord(Record, builds=Factor):
@@ -73,7 +81,7 @@ class FactorRecord(Record, builds=Factor):
 
     code: Text
     """The expression."""
-    width: Annotated[Count, Field(ge=1, le=formulas.MAX_COLUMNS)]
+    width: Annotated[Count, Field(ge=1, le=MAX_COLUMNS)]
     """The number of columns, if it is numeric."""
     levels: Annotated[tuple[Label, ...], Field(min_length=1, max_length=MAX_LEVELS)] | None
     """Its levels in order, if it is categorical."""
@@ -85,6 +93,8 @@ class FactorRecord(Record, builds=Factor):
     """Declared levels that no row had."""
     inputs: dict[str, ColumnTypeRecord] = {}  # noqa: RUF012
     """Its columns' types, where they decide its value. Since version 2."""
+    counts_booleans: Annotated[Flag, Since(3)] = False
+    """Whether booleans in it act as in R, where a + b counts them. Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -163,7 +173,15 @@ class NaturalState(Record):
     """Whether the basis spans the constant."""
 
 
-_State = ScalingState | BSplineState | CubicState | TensorState | PolynomialState | NaturalState
+class BandsState(Record):
+    """What cut learned, if it was given a number of bands. Since version 3."""
+
+    breaks: Annotated[tuple[Number, ...], Field(min_length=3, max_length=MAX_LEVELS + 1)]
+    """The ends of the bands."""
+
+
+_SplineState = BSplineState | CubicState | TensorState | NaturalState
+_State = ScalingState | _SplineState | PolynomialState | BandsState
 
 
 class OwnState(Record):
@@ -175,6 +193,26 @@ class OwnState(Record):
 
 def _lists(value: Any) -> Any:
     return [_lists(item) for item in value] if isinstance(value, tuple) else value
+
+
+def _as_stored(factor: Factor) -> Factor:
+    levels = factor.levels and storable(factor.levels)
+    return replace(
+        factor, levels=levels, absent=storable(factor.absent), inputs=factor.stored_inputs
+    )
+
+
+def _knowing_numbers(factor: Factor, columns: Collection[str]) -> Factor:
+    """Plain types are not stored. But if ``I(a + b)`` was numeric, it added numbers.
+
+    With that type, new rows that hold booleans are counted, and not joined by "or".
+    """
+    total = re.fullmatch(r"I\((\w+(?: \+ \w+)+)\)", factor.code)
+    if total is None or factor.levels is not None:
+        return factor
+    names = (name for name in total[1].split(" + ") if name in columns)
+    numbers = dict.fromkeys(names, ColumnType("number", "float64"))
+    return replace(factor, inputs={**numbers, **factor.inputs})
 
 
 class DesignRecord(Record):
@@ -205,13 +243,13 @@ class DesignRecord(Record):
     @classmethod
     def of(cls, design: Design) -> Self:
         scope = design.scope
-        factors = (replace(one, inputs=one.stored_inputs) for one in design.factors.values())
+        factors = map(_as_stored, design.factors.values())
         named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
         learned = {"factors": tuple(factors), "states": design.states, "dropped": design.dropped}
         return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
 
     def design(self, trusted: bool) -> Design:
-        formula = formulas.parse(self.formula, own_offset="offset" in self.objects)
+        formula = formulas.parse_stored(self.formula, own_offset="offset" in self.objects)
         factors = {record.code: record.build() for record in self.factors}
         uncoded = (
             factors[c].levels and not (factors[c].full and factors[c].reduced)
@@ -220,6 +258,8 @@ class DesignRecord(Record):
         )
         if set(factors) != set(formula.codes) or any(uncoded):
             raise FormatError("its factors are not those of its formula.")
+        if not self.restricted:  # a plan, or its results, never saw the columns' types
+            factors = {code: _knowing_numbers(one, self.columns) for code, one in factors.items()}
         scope = Scope(self.columns, self.constants, self.objects, self.restricted or not trusted)
         states = {
             key: {name: _lists(value) for name, value in state}

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from modac.design.formula import MAX_COLUMNS
+from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
 from modac.design.r_bases import Quadrature
-from modac.design.sighting import MAX_LEVELS
 from modac.design.transforms import MAX_DEGREE, Distribution, Moments
 from modac.fitting.study import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
 from modac.glm.newton import LENGTHS
+from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (
     Count,
     Counts,
@@ -18,6 +18,7 @@ from modac.storage.fields import (
     Label,
     NumberOrNull,
     Record,
+    Since,
     Size,
     Text,
     Vector,
@@ -49,6 +50,10 @@ class AgendaRecord(Record, builds=Agenda):
     """The condition that those rows meet."""
     phi: Annotated[Size, Field(gt=0)]
     """The dispersion of the round before."""
+
+    @property
+    def oldest_version(self) -> int:
+        return version_of_expressions([self.subset or ""], ())
 
 
 class StageRecord(Record, builds=StudyRound):
@@ -134,6 +139,8 @@ class SightingRecord(Record):
     """The levels in the order that the data or the formula declare."""
     fixed: Flag
     """Whether no site can add a level."""
+    counts_booleans: Annotated[Flag, Since(3)] = False
+    """Whether it does arithmetic on booleans, which count as 0 and 1. Since version 3."""
 
 
 class MomentsRecord(Record, builds=Moments):

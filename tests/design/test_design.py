@@ -102,6 +102,7 @@ TERMS = st.recursive(
 @given(
     st.lists(st.tuples(st.sampled_from("++-"), TERMS), min_size=1, max_size=5), st.integers(0, 9)
 )
+@pytest.mark.filterwarnings("ignore:.*(removes nothing|with itself|keeps its intercept)")
 def test_any_formula_equals_patsys(parts, seed):
     terms = "x" + "".join(f" {sign} {term}" for sign, term in parts)
     try:

@@ -161,14 +161,13 @@ def test_logic_on_booleans_is_not_warned_of(data):
         ("z * (1 + x | site)", "beside its fixed part"),
         ("ifelse(x > 0, 1, 0)", "Use np.where"),
         ("is.na(x)", r"x\.isna\(\)"),
-        ("Preg.ended...37.wk", r'Q\("Preg.ended...37.wk"\)'),
-        ("log(Sepal.Length)", r'Q\("Sepal.Length"\)'),
+        ("horse power", r'Q\("horse power"\)'),
         ("Intercept", r"Q\('Intercept'\)"),
         ("poly(k, 4)", "more than 4 distinct values"),
     ],
 )
 def test_a_refusal_says_what_to_write(data, term, advice):
-    data = data.assign(**{"Preg.ended...37.wk": 1.0, "Sepal.Length": 1.0, "Intercept": 1.0})
+    data = data.assign(**{"horse power": 1.0, "Intercept": 1.0})
     with pytest.raises(FormulaError, match=advice):
         DistributedGLM.from_formula(f"gaussian ~ x + {term}", data)
 

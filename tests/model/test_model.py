@@ -56,7 +56,7 @@ def test_a_bad_value_is_located(data, layout, family, column, value, message):
         ("poisson ~ clustre", {}, FormulaError, "no column 'clustre'. Did you mean 'cluster'"),
         ("poisson ~ Q('Time')", {}, FormulaError, "no column 'Time'. Did you mean 'time'"),
         ("poisson ~ id", {}, FormulaError, "no column 'id'"),
-        ("poisson ~ a.b", {}, FormulaError, r'Write the column .* as Q\("a.b"\)'),
+        ("poisson ~ a.c", {}, FormulaError, "no column 'a.c'. Did you mean 'a.b'"),
         ("poisson ~ nope(x)", {}, FormulaError, "function 'nope'.*not defined"),
         ("poisson ~ np.log(g)", {}, FormulaError, r"Cannot evaluate 'np.log\(g\)'"),
         ("poisson ~ C(g, Treatment('q'))", {}, FormulaError, r"C\(g, Treatment"),
