@@ -98,9 +98,8 @@ def _until_error(rows: Iterator[Row]) -> Iterator[Row]:
 def _lines(path: Path) -> Iterator[str]:
     with opened(path) as file:
         encoding = declared_encoding(file.read(200))
-    with opened(path) as file:
-        # Latin-1 keeps every byte, until a whole line shows whether it is UTF-8.
-        text = io.TextIOWrapper(file, encoding or "latin-1", "replace")
+    # Latin-1 keeps every byte, until a whole line shows whether it is UTF-8.
+    with opened(path) as file, io.TextIOWrapper(file, encoding or "latin-1", "replace") as text:
         while line := text.readline(_LONGEST_LINE):
             if len(line) == _LONGEST_LINE:
                 raise FormatError(f"it has a line of over {_LONGEST_LINE:,} letters: {_EXPECTED}")

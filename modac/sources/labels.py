@@ -45,7 +45,13 @@ def sensible_count(n: int, p: int) -> int:
 
 def label_codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
     """Each row's position among the labels, which are in order; -1 where it has none."""
-    codes, uniques = pd.factorize(column)
+    try:
+        codes, uniques = pd.factorize(column)
+    except TypeError:
+        raise DataError(
+            f"{column.name!r} holds lists or objects, which cannot label rows. Flatten it into "
+            "plain values."
+        ) from None
     found = [whole(label) for label in natives(uniques)]
     if isinstance(column.dtype, pd.CategoricalDtype):
         present = set(found)

@@ -14,7 +14,7 @@ from modac.design.habits import expand_dot
 from modac.design.learn import Scanner, learn
 from modac.design.random_terms import Bars, take_bars
 from modac.design.recipe import Recipe
-from modac.design.scope import mentioned, no_column, quoted, resolve, syntax_tree
+from modac.design.scope import mentioned, no_column, resolve
 from modac.design.spec import Spec
 from modac.errors import DataError, FormulaError, OptionError
 from modac.glm import Loss
@@ -23,6 +23,7 @@ from modac.sources.chunked import Stream
 from modac.sources.files.cells import MISSING_WORDS
 from modac.sources.files.finding import is_path
 from modac.sources.files.request import Request, file_options
+from modac.sources.files.usage import lone_predictors, used_as_text
 from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
 
 _HELD_CELLS = 2**22
@@ -35,19 +36,15 @@ def request_for(
     codes = list(codes)
     names, labels = mentioned(codes)
     named = {value for value in roles.values() if isinstance(value, str)}
-    alone = {code: name for code in codes[1:] if (name := _column_of(code))}
-    computed, _ = mentioned(code for code in codes if code not in alone)
-    terms = frozenset(alone.values()) - computed - named
     labels |= {partitions} if isinstance(partitions, str) else set()
     names |= labels | named
-    return Request(frozenset(names), frozenset(labels), terms=terms, **file_options(options))
-
-
-def _column_of(code: str) -> str | None:
-    """The column, if the expression is nothing but its name."""
-    with contextlib.suppress(FormulaError):
-        return code if code.isidentifier() else quoted(syntax_tree(code).body)
-    return None
+    return Request(
+        frozenset(names),
+        frozenset(labels),
+        terms=frozenset(lone_predictors(codes) - named),
+        texts=frozenset(used_as_text(codes)),
+        **file_options(options),
+    )
 
 
 def for_design(request: Request, design: Design) -> Request:
@@ -158,7 +155,10 @@ def open_formula(
     formula = formulas.parse(bars.fixed, own_offset)
     by_row = any(not isinstance(v, str | None) for v in (partitions, *roles.values()))
     pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options), by_row)
+    written = formula
     formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
+    if formula.codes != written.codes and hasattr(pieces, "requesting"):
+        pieces.requesting(request_for(formula.codes, partitions, roles, options))
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)
     columns = _prepare(pieces, scope.columns, partitions, roles, execution)

@@ -17,7 +17,7 @@ from pyarrow import feather
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacError, OptionError
-from modac.sources import opening
+from modac.sources import engines, opening
 from tests import datasets
 from tests.helpers import assert_same, pooled
 
@@ -62,6 +62,17 @@ def test_an_unknown_type_is_refused_only_where_it_is_used(kind, route, tmp_path)
     assert_allclose(results.predict(table), pooled("y ~ x", ROWS).fittedvalues)
     with pytest.raises(ModacError, match="'g'"):
         fit(source, "y ~ x + g")
+
+
+def test_a_nested_column_beside_a_dotted_name(tmp_path):
+    table = table_with(pa.array([{"a": k} for k in range(3)])).append_column(
+        "g.a", pa.array(ROWS.x)
+    )
+    pq.write_table(table, tmp_path / "a.parquet")
+    assert_allclose(fit(tmp_path, "y ~ Q('g.a')").params, pooled("y ~ x", ROWS).params)
+    assert_allclose(fit(tmp_path, "y ~ I(g.str['a'])").params, pooled("y ~ k", ROWS).params)
+    with pytest.raises(DataError, match="'g' holds lists or objects"):
+        DistributedGLM.from_formula("y ~ x", tmp_path, partitions="g").fit()
 
 
 def test_new_rows_of_an_unknown_type_are_refused():
@@ -218,14 +229,15 @@ def test_a_codec_that_is_no_encoding(tmp_path):
         fit(tmp_path, "y ~ x", encoding="hex")
 
 
-def test_spark_with_large_types_and_unknown_ones(spark, tmp_path):
+def test_spark_with_large_types_and_unknown_ones(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(engines, "FAN_IN", 2)  # so that three partitions are summed in a tree
     ROWS.to_parquet(tmp_path / "a.parquet")
     frame = spark.read.parquet(str(tmp_path / "a.parquet"))
     frame = frame.selectExpr("*", "make_ym_interval(0, int(k)) as g")
     setting = "spark.sql.execution.arrow.useLargeVarTypes"
     spark.conf.set(setting, "true")
     try:
-        assert_same(fit(frame.repartition(17), "y ~ x"), pooled("y ~ x", ROWS))
+        assert_same(fit(frame.repartition(3), "y ~ x"), pooled("y ~ x", ROWS))
     finally:
         spark.conf.unset(setting)
     with pytest.raises(DataError, match="'g' has a type"):

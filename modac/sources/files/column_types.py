@@ -12,20 +12,25 @@ _NUMBERS = {"whole", "decimal"}
 
 
 def columns_to_reread(
-    readers: Sequence[TextReader], request: Request
+    readers: Sequence[TextReader], request: Request, doubts: list[str]
 ) -> dict[TextReader, frozenset[str]]:
-    """For each file, the columns of text that some of its blocks took for something else."""
+    """For each file, the columns of text that some of its blocks took for something else.
+
+    A decision that the user should confirm is described in `doubts`.
+    """
     again: dict[TextReader, frozenset[str]] = {}
     for name in dict.fromkeys(name for reader in readers for name in reader.evidence):
         seen = {reader: reader.evidence[name] for reader in readers if name in reader.evidence}
-        if _is_text(name, seen, request):
+        if _is_text(name, seen, request, doubts):
             for reader, evidence in seen.items():
                 if evidence.kinds & {*_NUMBERS, "flag", "gap"}:
                     again[reader] = again.get(reader, frozenset()) | {name}
     return again
 
 
-def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> bool:
+def _is_text(
+    name: str, seen: dict[TextReader, CellKinds], request: Request, doubts: list[str]
+) -> bool:
     total = sum(seen.values(), CellKinds())
 
     def first(kind: str) -> TextReader:
@@ -33,7 +38,7 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
 
     numeric = request.types.get(name) == "number"
     is_stored_text = not numeric and all(reader.stores_text(name) for reader in seen)
-    if is_stored_text and _are_stored_codes(name, total, next(iter(seen)).file.where, request):
+    if is_stored_text and _are_stored_codes(name, total, next(iter(seen)), request, doubts):
         return True
     if total.stray is not None:
         if numeric or (name not in request.labels and 2 * total.number_like >= total.filled):
@@ -51,7 +56,10 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
             "has true and false. Write it one way everywhere."
         )
     if "code" in total.kinds:
-        _check_codes(name, seen, first("code"), request)
+        padded = first("code")
+        _check_codes(name, seen, padded)
+        if name not in request.labels:
+            doubts.append(padding_advice(f"{padded.file.where}: the column {name!r}", name))
     if total.kinds & {"code", "text"}:
         return True
     fractions = {text: value for text, value in total.spellings.items() if value % 1}
@@ -65,27 +73,31 @@ def _is_text(name: str, seen: dict[TextReader, CellKinds], request: Request) -> 
     return False
 
 
-def _are_stored_codes(name: str, total: CellKinds, where: str, request: Request) -> bool:
+def _are_stored_codes(
+    name: str, total: CellKinds, reader: TextReader, request: Request, doubts: list[str]
+) -> bool:
     """Whether cells that are stored as text, but look like numbers, are to stay text.
 
     Some exports quote every number, so they stay text only where the model can take a factor.
     """
+    if request.is_known_text(name):
+        return True
     if name in request.levels or not total.kinds & _NUMBERS or total.kinds & {"code", "text"}:
-        return request.is_known_text(name)
+        return False
     has_twins = twin_spellings(total.spellings) is not None
     if name in request.labels:  # the same levels either way, unless numbers would lose some
         return has_twins or bool(total.absences)
     if name not in request.terms:
         return False
     are_codes = has_twins or "decimal" not in total.kinds
-    code_advice, number_advice = f"write C({name})", f"pass {as_number(name)}"
-    reading, advice = "numbers", (number_advice, code_advice)
-    if are_codes:
-        reading, advice = "codes", (code_advice, number_advice)
-    warn(
-        f"{where}: the column {name!r} has numbers that are stored as text, and is read as "
-        f"{reading}. To confirm that, {advice[0]}; otherwise {advice[1]}.",
-        ModacWarning,
+    to_codes, to_numbers = f"write C({name})", f"pass {as_number(name)}"
+    doubts.append(
+        f"{reader.file.where}: the column {name!r} has numbers that are stored as text, and is "
+        + (
+            f"read as codes. To confirm that, {to_codes}; otherwise {to_numbers}."
+            if are_codes
+            else f"read as numbers. To confirm that, {to_numbers}; otherwise {to_codes}."
+        )
     )
     return are_codes
 
@@ -105,9 +117,7 @@ def _stray_advice(name: str, row: int, word: str, declared: bool) -> str:
     )
 
 
-def _check_codes(
-    name: str, seen: dict[TextReader, CellKinds], padded: TextReader, request: Request
-) -> None:
+def _check_codes(name: str, seen: dict[TextReader, CellKinds], padded: TextReader) -> None:
     for reader, evidence in seen.items():
         stripped = "code" not in evidence.kinds and evidence.narrowest < seen[padded].narrowest
         if stripped or "decimal" in evidence.kinds:
@@ -116,8 +126,6 @@ def _check_codes(
                 f"{padded.file.name} has codes with leading zeros. Restore the zeros, or read all "
                 f"as numbers with {as_number(name)}."
             )
-    if name not in request.labels:
-        warn(padding_advice(f"{padded.file.where}: the column {name!r}", name), ModacWarning)
 
 
 def warn_of_guesses(readers: Sequence[TextReader]) -> None:

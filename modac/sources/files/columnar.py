@@ -78,11 +78,17 @@ def row_group(
 ) -> Iterator[Any]:
     """A row group's columns, so many rows at a time; with `head`, perhaps only the first."""
     size = parquet.metadata.row_group(part).num_rows
+
+    def batches(chosen: list[str]) -> Iterator[Any]:
+        for batch in parquet.iter_batches(rows, [part], chosen, use_threads=False):
+            # Arrow takes the name a.b for the field b of a column a as well.
+            yield batch if batch.num_columns == len(chosen) else batch.select(chosen)
+
     if size <= rows or (size > _WHOLE_CELLS // len(names) and not head):
-        yield from parquet.iter_batches(rows, [part], names, use_threads=False)
+        yield from batches(names)
         return
     # A column that is being read holds 3 MB, so one after the other takes less memory and time.
-    columns = (parquet.iter_batches(rows, [part], [name], use_threads=False) for name in names)
+    columns = (batches([name]) for name in names)
     tables = [pa.Table.from_batches(itertools.islice(c, 1 if head else None)) for c in columns]
     schema = pa.schema([one.field(0) for one in tables], tables[0].schema.metadata)
     rest = pa.Table.from_arrays([one.column(0) for one in tables], schema=schema)
@@ -181,7 +187,8 @@ class Columnar(Reader):
     def whole(self) -> pa.Table:
         """All rows of a small Parquet file, with its text as it is stored."""
         with self.file.reading(), self._parquet() as parquet:
-            return parquet.read([self._stored[i] for i in self._where.values()], use_threads=False)
+            stored = [self._stored[i] for i in self._where.values()]
+            return parquet.read(stored, use_threads=False).select(stored)
 
     def frame(self, table: Any, names: list[str] | None = None) -> pd.DataFrame:
         return arrow_frame(table, names or list(self._where), self._coded)

@@ -71,6 +71,11 @@ class DataFile:
             problem = f"cannot be read as {_NAMES[self.format]} ({cause}). Check its format"
             if is_truncated(self.path, error):
                 problem = f"is truncated or cannot be read ({cause}). Restore or remove it"
+            elif "more than 64 bits" in cause:  # Arrow then opens none of the columns
+                problem = (
+                    "has a column of 128-bit integers, which only Polars reads. Pass its "
+                    "scan_parquet or scan_ipc of the file, or save that column as Int64"
+                )
             raise DataError(f"{self.where}: it {problem}.") from error
 
 
@@ -96,7 +101,7 @@ class _Found:
     @classmethod
     def on_disk(cls, path: Path) -> "_Found":
         path = Path(os.path.abspath(path))  # so that a later change of directory does no harm
-        return cls(path, path.parts)
+        return cls(path, (path.drive, *path.parts[1:]))
 
     @property
     def where(self) -> str:

@@ -103,7 +103,7 @@ def warn_of_keys(
     for name in columns:
         values = {hive[name] for hive in hives if name in hive}
         words = {value for value in values if isinstance(value, str)}
-        if name in request.types or name in request.levels or not words:
+        if not words or name in {*request.types, *request.levels, *request.texts}:
             continue
         subject, gaps = f"The folders' key {name!r}", words & MISSING_WORDS
         numbers = _numbers(words - gaps, _NUMBER)

@@ -39,11 +39,20 @@ class JsonLines:
     def __init__(self, path: Path, request: Request) -> None:
         self._path, self._encoding = path, request.encoding
         self.not_text: set[str] = set()
-        first = itertools.islice(self._records(), _ROWS_SEARCHED)
-        self._keys = {tidy(key): key for record in first for key in record}
+        self._keys = self._find_keys(request.terms | request.labels)
         self.columns = list(self._keys)
         if not (self.columns or is_spark_part(path)):
             raise DataError("it is empty. Restore or remove it.")
+
+    def _find_keys(self, wanted: frozenset[str]) -> dict[str, str]:
+        """Those of the first lines, and of as many more as it takes to find the `wanted`."""
+        keys: dict[str, str] = {}
+        records = self._records()
+        while block := list(itertools.islice(records, _ROWS_SEARCHED)):
+            keys |= {tidy(key): key for key in dict.fromkeys(itertools.chain(*block))}
+            if wanted.issubset(keys):
+                break
+        return keys
 
     def share_columns(self, columns: Iterable[str]) -> None:
         """Take on the keys of a table's other files. Spark writes no key for a null."""
@@ -53,8 +62,8 @@ class JsonLines:
     def _records(self) -> Iterator[dict[str, Any]]:
         with opened(self._path) as file:
             encoding = self._encoding or json.detect_encoding(file.read(4))
-        with opened(self._path) as file:
-            for number, line in enumerate(io.TextIOWrapper(file, encoding), 1):
+        with opened(self._path) as file, io.TextIOWrapper(file, encoding) as lines:
+            for number, line in enumerate(lines, 1):
                 if not line.strip():
                     continue
                 try:

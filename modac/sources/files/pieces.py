@@ -186,14 +186,14 @@ class Files(Chunked):
         parses = not all(isinstance(reader, Columnar) for reader in self._readers)
         list(in_threads(load, items, execution, len(items)) if parses else map(load, items))
         texts = [reader for reader in self._readers if isinstance(reader, TextReader)]
-        list(
-            in_threads(
-                load, column_types.columns_to_reread(texts, self._request).items(), execution
-            )
-        )
+        doubts: list[str] = []
+        again = column_types.columns_to_reread(texts, self._request, doubts)
+        list(in_threads(load, again.items(), execution))
         settle_timestamps([r for r in self._readers if isinstance(r, Columnar)])
         settle_labels([r for r in self._readers if isinstance(r, Statistical)], self._request)
         if not self._loaded:
+            for doubt in doubts:
+                warn(doubt, ModacWarning)
             column_types.warn_of_guesses(texts)
             column_types.warn_of_typed_gaps(texts, self._request)
             column_types.warn_of_totals(texts)

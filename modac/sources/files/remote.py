@@ -10,7 +10,9 @@ import glob
 import os
 import posixpath
 import re
+import shutil
 import tempfile
+import weakref
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -91,6 +93,14 @@ class _Ranges:
         self.closed = True
 
 
+class _Folder:
+    """A temporary folder that lasts as long as something refers to it."""
+
+    def __init__(self) -> None:
+        self.name = tempfile.mkdtemp(prefix="modac-")
+        weakref.finalize(self, shutil.rmtree, self.name, ignore_errors=True)
+
+
 class Address:
     """One address: a file, a folder or a pattern, in a store or in an archive.
 
@@ -104,7 +114,7 @@ class Address:
         links = _CACHES.sub("", url).split("::")
         self._url, self._outer_links = url, links[1:]
         self._is_copied = "::" in url
-        self._folder = tempfile.TemporaryDirectory(prefix="modac-")
+        self._folder = _Folder()
         with _reaching(url):
             self._system, self.pattern = fsspec.url_to_fs("::".join(links))
             self._archive = fsspec.url_to_fs(links[-1]) if links[1:] else None

@@ -14,15 +14,17 @@ _OPTIONS = ("encoding", "delimiter", "decimal", "na_values", "types", "sheet", "
 class Request:
     """`names` may be columns, and help to find a header; `labels` are columns used as factors.
 
-    `terms` are predictors that stand alone, and so may be either numbers or factors. Once a model
-    is learned, `levels` has those of its factors, and new files are read to match them. In
-    `literal` columns, a word such as NA is known to be a level.
+    `terms` are predictors that stand alone, and so may be either numbers or factors, and `texts`
+    the columns that the formula treats as text. Once a model is learned, `levels` has those of its
+    factors, and new files are read to match them. In `literal` columns, a word such as NA is known
+    to be a level.
     """
 
     names: frozenset[str] = frozenset()
     labels: frozenset[str] = frozenset()
     literal: frozenset[str] = frozenset()
     terms: frozenset[str] = frozenset()
+    texts: frozenset[str] = frozenset()
     levels: Mapping[str, tuple[Hashable, ...]] = field(default_factory=dict)
     encoding: str | None = None
     delimiter: str | None = None
@@ -36,9 +38,12 @@ class Request:
         return self.types.get(name) == "text" or name in self.literal
 
     def is_known_text(self, name: str) -> bool:
-        """Whether the user, or a learned model, says that the column holds text."""
-        learned = any(isinstance(level, str) for level in self.levels.get(name, ()))
-        return self.types.get(name, "text" if learned else None) == "text"
+        """Whether the user, a learned model or the formula says that the column holds text."""
+        if name in self.types:
+            return self.types[name] == "text"
+        if name in self.levels:
+            return any(isinstance(level, str) for level in self.levels[name])
+        return name in self.texts
 
     def is_level(self, name: str, word: str) -> bool:
         """Whether a word such as NA, where it is stored as text, is a level of a factor."""

@@ -38,7 +38,7 @@ def store():
 
 @pytest.mark.parametrize("given", ["", "/*", "/*/*.csv", "/**/*.csv"])
 def test_remote_names_keep_every_letter(given, store):
-    levels = ["08:00", "08:30", "a\\b", "a\\c", "A\\B", "?*"]
+    levels = ["08:00", "08:30", "a\\b", "a\\c", "a%", "?*"]
     data = ROWS.assign(g=np.resize(levels, 90))
     for level, rows in data.groupby("g"):
         store.pipe(f"/finding/g={level}/T01:00.csv", rows[["y", "x"]].to_csv().encode())

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, DistributedGLMResults
 from modac.errors import DataError, ModacWarning
+from modac.sources.files import json_lines
 from tests import datasets
 from tests.helpers import assert_same, pooled
 from tests.sources.test_sources import WRITERS
@@ -118,6 +119,32 @@ def test_codes_that_are_stored_as_text_are_a_factor(saved, tmp_path):
     assert_allclose(loaded.predict(saved(data[:2], "new")), expected.fittedvalues[:2])
 
 
+@pytest.mark.parametrize(
+    "term", ["I(g == '9')", "g.isin(['9', '10'])", "C(g.str[0])", "C(g, Treatment('9'))"]
+)
+def test_a_formula_may_treat_stored_codes_as_text(term, saved, tmp_path):
+    data = coded("9", "10", "21")
+    expected = pooled(f"y ~ {term}", data)
+    for source in (saved(data), in_folders(data, tmp_path / "keys")):
+        assert_same(fit(source, f"y ~ {term}"), expected)
+
+
+def test_stored_codes_under_a_dot_are_named_once(saved):
+    data = coded("9", "10", "21").assign(c=np.arange(90) % 40)
+    with pytest.warns(ModacWarning, match="read as codes") as caught:
+        model = DistributedGLM.from_formula("y ~ . - c", saved(data))
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": "c"})
+    assert len(caught) == 1
+    assert_allclose(results.params, pooled("y ~ x + g", data).params)
+
+
+def test_a_json_key_that_first_appears_late(tmp_path, monkeypatch):
+    monkeypatch.setattr(json_lines, "_ROWS_SEARCHED", 10)
+    parts = (part.to_json(orient="records", lines=True) for part in (ROWS[["y"]][:30], ROWS[30:]))
+    (tmp_path / "a.jsonl").write_text("".join(parts))
+    assert_same(fit(tmp_path, "y ~ x"), pooled("y ~ x", ROWS[30:]))
+
+
 def test_an_export_that_quotes_every_number(saved):
     data = coded(1, 2, 5)
     path = saved(data.astype(str))
@@ -156,5 +183,5 @@ def test_a_spreadsheets_durations_and_dates(tmp_path):
 
 @pytest.mark.parametrize("level", ['a\\"b', "a\n\nb", 'a, "b"', "a\n,,\nb"])
 def test_what_is_within_quotes_stays_as_it_is(level, tmp_path):
-    coded(level, "A", "a\nb").to_csv(tmp_path / "a.csv", index=False)
+    coded(level, "A", "c\nd").to_csv(tmp_path / "a.csv", index=False)
     assert f"g[T.{level}]" in fit(tmp_path, "y ~ g").params
