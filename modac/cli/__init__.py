@@ -1,15 +1,15 @@
 """The command line. Commands import the rest of modac only when they run, so --help is quick."""
 
+import contextlib
 import os
 import sys
-import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import click
 
 from modac import __version__
 from modac.cli import fit, predict, sites
+from modac.cli.command import say
 
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100, "show_default": True}
 
@@ -36,32 +36,29 @@ for _command in (
     modac.add_command(_command)
 
 
-def _say(kind: str, message: object) -> None:
-    click.echo(f"modac: {kind}: {' '.join(str(message).split())}", err=True)
-
-
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
-    _say("warning", message)
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and give its exit status."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("default", UserWarning)
-            warnings.showwarning = _show_warning
-            return modac.main(arguments, "modac", standalone_mode=False) or 0
+        # On Windows click would expand every argument as a pattern, even the name site[1].csv.
+        return modac.main(arguments, "modac", standalone_mode=False, windows_expand_args=False) or 0
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
     except click.ClickException as error:
-        _say("error", error.format_message())
+        say("error", error.format_message())
     except click.Abort:
-        _say("stopped", "interrupted")
+        say("stopped", "interrupted")
         return 130
     except OSError as error:
-        _say("error", f"{os.fspath(error.filename)}: {error.strerror}" if error.filename else error)
-    except ValueError as error:
-        if not isinstance(error, getattr(sys.modules.get("modac.errors"), "ModacError", ())):
-            raise
-        _say("error", error)
+        cause = error.strerror or error
+        say("error", f"{os.fspath(error.filename)}: {cause}" if error.filename else cause)
+        _close_failing_stdout()
     return 2
+
+
+def _close_failing_stdout() -> None:
+    """If stdout is what is full, Python would fail again at exit, with another status."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with contextlib.suppress(OSError):
+            sys.stdout.close()

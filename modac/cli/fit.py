@@ -5,11 +5,12 @@ from typing import Any
 import click
 
 from modac.cli import flags
+from modac.cli.command import Command
 from modac.cli.writing import check_outputs, show
 from modac.method.defaults import DEFAULTS
 
 
-@click.command()
+@click.command(cls=Command)
 def demo() -> None:
     """Fit the RAND Health Insurance Experiment in partitions."""
     from statsmodels.datasets import randhie
@@ -25,7 +26,7 @@ def demo() -> None:
     click.echo(render(model.fit(cov_type="HC0"), ["hlthg = 0, hlthf = 0, hlthp = 0"]))
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("formula")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @flags.model
@@ -77,7 +78,7 @@ def demo() -> None:
     help="A ridge term for the bias correction.",
 )
 @flags.inference
-@click.option("--second-cluster", metavar="COL", help="With --cluster: a second way of clustering.")
+@click.option("--second-cluster", metavar="COL", help="The same as a second --cluster.")
 @flags.reading
 @flags.output
 @click.option(
@@ -111,10 +112,6 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     options = flags.inference_arguments(given)
     if options["cov_type"] == "cluster" and not given["cluster"]:
         raise click.UsageError("--cov-type cluster needs --cluster COL.")
-    if given["second_cluster"]:
-        if not given["cluster"]:
-            raise click.UsageError("--second-cluster needs --cluster COL.")
-        options["cov_kwds"] = {"groups": [given["cluster"], given["second_cluster"]]}
 
     from modac import DistributedGLM
     from modac.cli.printing import render
@@ -134,9 +131,9 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
     if given["eform"]:
         ratio_name(model._spec)
     results = model.fit(n_jobs=given["n_jobs"], progress=given["progress"], **options)
-    if given["save"]:
-        results.save(given["save"])
-    show(
-        render(results, given["tests"], given["style"], given["heterogeneity"], given["eform"]),
-        given["style"] == "json",
-    )
+    try:
+        if given["save"]:
+            results.save(given["save"])
+    finally:  # a full disk should not cost the fit
+        shown = given["tests"], given["style"], given["heterogeneity"], given["eform"]
+        show(render(results, *shown), given["style"] == "json")

@@ -5,6 +5,8 @@ from typing import Any
 
 import click
 
+from modac.cli.command import CumulativeOption, say
+from modac.cli.paths import PATH
 from modac.method.defaults import DEFAULTS
 
 
@@ -108,7 +110,11 @@ inference = group(
         help="The covariance: nonrobust (the default), HC0, HC1, HC2, HC3 or cluster.",
     ),
     click.option(
-        "--cluster", "--groups", metavar="COL", help="The clusters of a cluster-robust covariance."
+        "--cluster",
+        "--groups",
+        cls=CumulativeOption,
+        metavar="COL",
+        help="The clusters of a cluster-robust covariance. In fit, twice clusters two ways.",
     ),
     click.option(
         "--curvature",
@@ -151,7 +157,9 @@ reading = group(
     click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 
-force = click.option("--force", is_flag=True, help="Overwrite a file of another kind.")
+force = click.option(
+    "--force", is_flag=True, help="Overwrite a file of another kind, but no input."
+)
 
 output = group(
     force,
@@ -175,6 +183,7 @@ output = group(
     ),
     click.option(
         "--save",
+        type=PATH,
         metavar="FILE",
         help="Also store the results: as JSON if FILE ends in .json, else as a pickle.",
     ),
@@ -211,7 +220,13 @@ def random_arguments(given: dict[str, Any]) -> dict[str, Any]:
 
 
 def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
-    groups = given["cluster"]
+    groups = list(given["cluster"])
+    if second := given.get("second_cluster"):
+        if not groups:
+            raise click.UsageError("--second-cluster needs --cluster COL.")
+        groups.append(second)
+    if len(groups) > 2:
+        raise click.UsageError(f"Clusters go one way or two, not {len(groups)}. Drop a --cluster.")
     cov_type = given["cov_type"] or ("cluster" if groups else DEFAULTS["cov_type"])
     if groups and cov_type != "cluster":
         raise click.UsageError(f"--cluster does not go with --cov-type {cov_type}.")
@@ -221,11 +236,13 @@ def inference_arguments(given: dict[str, Any]) -> dict[str, Any]:
         **random_arguments(given),
         "nodes": given["nodes"],
         "cov_type": cov_type,
-        "cov_kwds": groups and {"groups": groups},
+        "cov_kwds": {"groups": groups if groups[1:] else groups[0]} if groups else None,
     }
 
 
 def file_options(given: dict[str, Any]) -> dict[str, Any]:
+    for name in sorted(set(given["number"]) & set(given["text"])):
+        say("warning", f"{name!r} is given to both --number and --text, but only --text counts.")
     return {
         **{name: given[name] for name in ("encoding", "decimal", "sheet", "skip_rows")},
         "delimiter": "\t" if given["delimiter"] in ("tab", r"\t") else given["delimiter"],

@@ -5,10 +5,10 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-import click
 import numpy as np
 import pandas as pd
 
+from modac.cli.command import say, wording
 from modac.errors import UnavailableError
 from modac.glm import families
 from modac.inference.table_one import table_one_cells
@@ -51,11 +51,13 @@ def render(
         # A table of numbers has no place for these, and warnings have been given already.
         for note in results._notes(eform):
             if not note.startswith("Warning"):
-                click.echo(f"modac: note: {note}", err=True)
+                say("note", wording()(note))
         parts = [_coefficients(results, eform), *tables.values()]
         return "\n\n".join(_table(table, style) for table in parts)
-    summary = getattr(results.summary(eform=eform), f"as_{style}")()
-    return "\n\n".join([summary, *(_table(table, style) for table in tables.values())])
+    summary = results.summary(eform=eform)
+    summary.extra_txt = "\n".join(map(wording(), summary._notes()))
+    text = getattr(summary, f"as_{style}")()
+    return "\n\n".join([text, *(_table(table, style) for table in tables.values())])
 
 
 def render_study(exchange: Any, chosen: int, given: dict[str, Any]) -> str:
@@ -70,7 +72,8 @@ def render_study(exchange: Any, chosen: int, given: dict[str, Any]) -> str:
     if style == "json":
         first, *others = map(json.loads, parts)
         study = {"another_round": exchange.advice()[0], "sites": exchange.sites}
-        study |= {"subset": exchange.subset, "checks": exchange.warnings, "table1": _records(table)}
+        checks = list(map(wording(), exchange.warnings))
+        study |= {"subset": exchange.subset, "checks": checks, "table1": _records(table)}
         study |= {"also": others, "nested_tests": _records(nested)} if others else {}
         return files.layout(files.plain(first | study))
     if len(models) > 1:
@@ -173,6 +176,6 @@ def _fields(results: Any, tables: dict[str, pd.DataFrame], eform: bool) -> dict[
     if "varying_params" in tables:
         fields["varying_params"] = tables["varying_params"].to_dict("index")
     return fields | {
-        "notes": results._notes(eform),
+        "notes": list(map(wording(), results._notes(eform))),
         "partitions": results.partitions.to_dict("records"),
     }

@@ -1,9 +1,7 @@
 """Copy the rows of files, a block at a time, into one file that has their predictions too."""
 
-import os
 from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from modac.errors import DataError
 from modac.inference.bulk_prediction import COLUMN, Predict, predicted_frames, require
 from modac.sources.files.pieces import Files
 from modac.sources.spool import Spool, Spooled
+from modac.storage.atomic import replacing
 from modac.tables.markup import spreadsheet_text
 
 ENDINGS = (".parquet", ".csv", ".tsv")
@@ -24,7 +23,6 @@ def open_all_columns(task: Predict, paths: list[str], file_options: Any, out: st
     """Columns outside the model are only carried along, so nothing in them is an error."""
     request = task.request(file_options)
     found = Files(paths, request)
-    require(found, task.among(found.columns).columns)
     if COLUMN in found.columns:
         raise DataError(f"The data have a column {COLUMN!r} already. Rename it.")
     others = [str(name) for name in found.columns if name not in task.columns]
@@ -39,36 +37,28 @@ def write_scored(task: Predict, pieces: Files, out: str) -> tuple[int, int]:
 
     The rows wait on disk, so that a fault in any of them leaves `out` as it was.
     """
+    require(pieces, task)
     frames, rows, empty = Spooled(Spool()), 0, 0
     for frame, values in predicted_frames(task, pieces, list(pieces.columns)):
         frames.append(frame[pieces.columns].assign(**{COLUMN: values}))
         rows, empty = rows + len(values), empty + int(np.isnan(values).sum())
     if not frames.places:
         frames.append(pd.DataFrame(columns=[*pieces.columns, COLUMN]))
-    unfinished = Path(out).with_name(f".{Path(out).name}.{os.getpid()}")
-    try:
+    with replacing(out) as file:
         if out.lower().endswith(".parquet"):
-            _write_parquet(frames, unfinished)
+            _write_parquet(frames, file)
         else:
-            _write_text(frames, unfinished, "\t" if out.lower().endswith(".tsv") else ",")
-        unfinished.replace(out)
-    except OSError as error:
-        raise OSError(
-            error.errno, os.strerror(error.errno) if error.errno else str(error), out
-        ) from None
-    finally:
-        unfinished.unlink(missing_ok=True)
+            _write_text(frames, file, "\t" if out.lower().endswith(".tsv") else ",")
     return rows, empty
 
 
-def _write_text(frames: Iterable[pd.DataFrame], path: Path, delimiter: str) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        for index, frame in enumerate(frames):
-            for name in frame.columns[[dtype.kind not in "fiubMm" for dtype in frame.dtypes]]:
-                cells = frame[name].astype(object)
-                frame[name] = cells.map(lambda v: spreadsheet_text(v) if isinstance(v, str) else v)
-            header = not index and list(map(spreadsheet_text, frame.columns))
-            frame.to_csv(file, sep=delimiter, header=header, index=False, lineterminator="\n")
+def _write_text(frames: Iterable[pd.DataFrame], file: Any, delimiter: str) -> None:
+    for index, frame in enumerate(frames):
+        for name in frame.columns[[dtype.kind not in "fiubMm" for dtype in frame.dtypes]]:
+            cells = frame[name].astype(object)
+            frame[name] = cells.map(lambda v: spreadsheet_text(v) if isinstance(v, str) else v)
+        header = not index and list(map(spreadsheet_text, frame.columns))
+        frame.to_csv(file, sep=delimiter, header=header, index=False, lineterminator="\n")
 
 
 def _arrow(column: pd.Series) -> Any:
@@ -89,7 +79,7 @@ def _common_type(types: list[pa.DataType]) -> pa.DataType:
         return pa.large_string()
 
 
-def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
+def _write_parquet(frames: Iterable[pd.DataFrame], file: Any) -> None:
     types: dict[str, dict[pa.DataType, None]] = {}
     for frame in frames:
         for name, column in frame.items():
@@ -97,7 +87,7 @@ def _write_parquet(frames: Iterable[pd.DataFrame], path: Path) -> None:
                 {_arrow(column).type: None} if column.notna().any() else {}
             )
     schema = pa.schema({name: _common_type(list(found)) for name, found in types.items()})
-    with pq.ParquetWriter(path, schema) as writer:
+    with pq.ParquetWriter(file, schema) as writer:
         for frame in frames:
             arrays = [
                 _arrow(column).cast(kind) if column.notna().any() else pa.nulls(len(frame), kind)

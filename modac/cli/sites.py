@@ -1,7 +1,9 @@
 """The commands of a multi-site study."""
 
 import csv
+import io
 import json
+import os
 import re
 from collections.abc import Iterable
 from typing import Any
@@ -10,12 +12,20 @@ import click
 
 from modac import storage
 from modac.cli import flags
+from modac.cli.command import Command, wording
+from modac.cli.paths import PATH, matching
 from modac.cli.writing import check_outputs, show, warn_of_another_site
 from modac.method.defaults import DEFAULTS
 
 _OUT = flags.group(
     click.option(
-        "-o", "--output", "out", required=True, metavar="FILE", help="The JSON file to write."
+        "-o",
+        "--output",
+        "out",
+        type=PATH,
+        required=True,
+        metavar="FILE",
+        help="The JSON file to write.",
     ),
     flags.force,
 )
@@ -60,7 +70,7 @@ def _site_arguments(given: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("formula")
 @click.argument("file")
 @_OUT
@@ -109,9 +119,9 @@ def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
     return levels
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("formula")
-@click.argument("scans", nargs=-1, metavar="[SCAN]...")
+@click.argument("scans", type=PATH, nargs=-1, metavar="[SCAN]...")
 @_OUT
 @click.option(
     "--levels",
@@ -141,6 +151,7 @@ def plan(
     Example:
       modac plan 'died ~ age + sex' --family binomial --levels 'sex=f,m' -o plan.json
     """
+    scans = matching(scans)
     check_outputs([(out, "plan")], scans, given["force"])
     from modac import sites
 
@@ -151,8 +162,8 @@ def plan(
     show(f"{made!r}\nWrote {out}.")
 
 
-@click.command()
-@click.argument("plan")
+@click.command(cls=Command)
+@click.argument("plan", type=PATH)
 @click.argument("file")
 @_OUT
 @_SITE
@@ -163,6 +174,7 @@ def plan(
 )
 @click.option(
     "--record",
+    type=PATH,
     metavar="FILE",
     help="This site's record of its releases; by default the user's own.",
 )
@@ -172,13 +184,13 @@ def site(plan: str, file: str, out: str, strict: bool, **given: Any) -> None:
 
     The disclosure checks come first, and if one fails nothing is written.
     """
-    check_outputs(
-        [(out, "density")], [plan, file, *filter(None, [given["record"]])], given["force"]
-    )
     from modac import sites
     from modac.errors import overheard
     from modac.sites.notice import notice, warn_of_codes
+    from modac.sites.releases import default_path
 
+    inputs = [plan, file, given["record"] or str(default_path(file))]
+    check_outputs([(out, "density")], inputs, given["force"])
     with overheard() as warnings:
         record = given["record"] or True
         summary = sites.site(plan, file, strict=strict, record=record, **_site_arguments(given))
@@ -208,21 +220,24 @@ def _combined(paths: tuple[str, ...], given: dict[str, Any]) -> tuple[Any, Any]:
     )
 
 
-@click.command()
-@click.argument("summaries", nargs=-1, required=True, metavar="SUMMARY...")
+@click.command(cls=Command)
+@click.argument("summaries", type=PATH, nargs=-1, required=True, metavar="SUMMARY...")
 @click.option(
     "--next",
     "following",
+    type=PATH,
     metavar="FILE",
     help="Write the plan for another round, and say whether one is worth it.",
 )
 @click.option(
     "--forest",
-    nargs=2,
+    type=(str, PATH),
     metavar="COEF FILE",
     help="Draw a coefficient's forest plot into an image file.",
 )
-@click.option("--report", metavar="FILE", help="Write the checks, tables and plots as a web page.")
+@click.option(
+    "--report", type=PATH, metavar="FILE", help="Write the checks, tables and plots as a web page."
+)
 @click.option(
     "--model", type=int, default=1, metavar="N", help="The model for --test, --forest and --save."
 )
@@ -247,15 +262,17 @@ def combine(
     \b
       write.csv(cbind(estimate = coef(fit), vcov(fit)), "north.csv")
     """
+    summaries, image = matching(summaries), forest and _image_name(forest[1])
     outputs = [
         (following, "plan"),
         (given["save"], "results"),
-        (forest[1] if forest else None, "plot"),
+        (image or None, "plot"),
         (given["report"], "report"),
     ]
     check_outputs(outputs, summaries, given["force"])
     from modac.cli.printing import render, render_study
     from modac.sites.reporting import write_report
+    from modac.storage.files import write_bytes
 
     gathered, results = _combined(summaries, given)
     if gathered:
@@ -270,23 +287,39 @@ def combine(
         text = render(
             results, given["tests"], given["style"], given["heterogeneity"], given["eform"]
         )
+    # Whatever can be refused comes first, so that a mistake writes nothing.
+    next_plan = gathered.following() if following else None
+    picture = _forest(results, forest[0], image, given["eform"]) if forest and image else None
     if given["report"]:
         write_report(gathered, given["report"])
     if given["save"]:
         results.save(given["save"])
-    if forest:
-        try:
-            results.plot_forest(forest[0], eform=given["eform"]).savefig(forest[1], dpi=150)
-        except (ImportError, ValueError) as error:
-            raise click.UsageError(str(error)) from None
-    if following:
-        gathered.following().save(following)
+    if image and picture:
+        write_bytes(image, picture)
+    if next_plan:
+        next_plan.save(following)
     show(text, given["style"] == "json")
     if following:
-        click.echo(f"{gathered.advice()[1]} Wrote {following}.", err=True)
+        click.echo(f"{wording()(gathered.advice()[1])} Wrote {following}.", err=True)
 
 
-@click.command()
+def _image_name(path: str) -> str:
+    """As in matplotlib, a name without an ending gets that of PNG."""
+    return path if os.path.splitext(path)[1][1:] else f"{path.rstrip('.')}.png"
+
+
+def _forest(results: Any, coefficient: str, path: str, eform: bool) -> bytes:
+    """A forest plot, in the format that the ending of `path` names."""
+    picture = io.BytesIO()
+    try:
+        figure = results.plot_forest(coefficient, eform=eform)
+        figure.savefig(picture, format=os.path.splitext(path)[1][1:].lower(), dpi=150)
+    except (ImportError, ValueError) as error:
+        raise click.UsageError(wording()(str(error))) from None
+    return picture.getvalue()
+
+
+@click.command(cls=Command)
 @click.argument("kind", type=click.Choice([*storage.KINDS, "notice"]))
 def schema(kind: str) -> None:
     """Print the JSON Schema of a kind of file. A summary is a density.

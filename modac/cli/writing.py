@@ -6,10 +6,14 @@ import json
 import os
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import click
+
+from modac.cli import paths
+from modac.cli.command import say
+from modac.storage.atomic import check_writable
 
 _RASTERS = (b"\xff\xd8\xff", b"II*\0")
 
@@ -47,23 +51,35 @@ def _ends_in_predictions(path: str, data: bytes) -> bool:
 
 
 def check_outputs(
-    outputs: Iterable[tuple[str | None, str]], inputs: Iterable[str], force: bool
+    outputs: Iterable[tuple[str | None, str]], inputs: Sequence[str], force: bool
 ) -> None:
-    """Never write over an input; and over a file of another kind only with `force`."""
-    taken = {os.path.realpath(path) for path in inputs}
-    for out, kind in outputs:
-        if not out:
-            continue
-        if os.path.realpath(out) in taken:
+    """Check, before any work, that each file may and can be written.
+
+    `outputs` are paths, each with the kind of file that it is to be. Nothing that the command reads
+    is ever written over, and a file of another kind only with `force`.
+    """
+    wanted = [(out, kind) for out, kind in outputs if out]
+    for place, (out, kind) in enumerate(wanted):
+        check_writable(out)
+        if any(paths.is_same_file(out, earlier) for earlier, _ in wanted[:place]):
             raise click.UsageError(
-                f"{out} holds data or is named twice, and would be overwritten. Choose another "
+                f"{out} is named twice, and would be overwritten. Give each output its own name."
+            )
+        if paths.is_read(out, inputs):
+            raise click.UsageError(
+                f"{out} is among this command's inputs, and would be overwritten. Choose another "
                 "name."
             )
-        taken.add(os.path.realpath(out))
         if not force and os.path.isfile(out) and os.path.getsize(out) and _kind_of(out)[0] != kind:
             raise click.UsageError(
                 f"{out} is not a {kind} file of modac's, and would be overwritten. Choose another "
                 "name, or pass --force."
+            )
+        if among := paths.input_that_takes_in(out, inputs):
+            say(
+                "warning",
+                f"{out} will lie among the files of {among!r}, so the next command that reads "
+                "those will take it for data. Move it, or write it elsewhere.",
             )
 
 

@@ -9,8 +9,9 @@ import pandas as pd
 
 from modac.design.learn import within
 from modac.design.scope import no_column
+from modac.errors import FormulaError
 from modac.glm import Array
-from modac.inference.predictor import Predictor
+from modac.inference.predictor import Predictor, ways_to_give
 from modac.sources.base import Execution, in_threads
 from modac.sources.chunked import Chunked, Stream
 from modac.sources.files.finding import is_path
@@ -86,11 +87,19 @@ class Predict:
         return self.counting(label, frame)[0]
 
 
-def require(pieces: Any, columns: list[Hashable]) -> None:
-    for name in columns:
+def require(pieces: Any, task: Predict) -> None:
+    """Refuse data that lack a column of the task, before any row is read."""
+    roles = task.predictor.spec.roles
+    shifts = {roles.get(role): role for role in ("offset", "exposure")}
+    for name in task.columns:
         if name not in pieces.columns:
+            error = no_column(name, pieces.columns)
+            if role := shifts.get(str(name)):
+                error = FormulaError(
+                    f"{error} It is the model's {role}: {ways_to_give(role, name)}."
+                )
             with naming(pieces):
-                raise no_column(name, pieces.columns)
+                raise error
 
 
 def predicted_frames(
@@ -119,7 +128,7 @@ def predict_in_bulk(task: Predict, data: Any, file_options: Any) -> Any:
     """See `DistributedGLMResults.predict`."""
     pieces: Any = open_pieces(data, task.request(file_options), in_memory=False)
     task = task.among(pieces.columns)
-    require(pieces, task.columns)
+    require(pieces, task)
     columns = task.columns or list(pieces.columns[:1])
     if not isinstance(pieces, Chunked | HeldFrames):
         task.predictor.warn_of_open(None)

@@ -1,8 +1,6 @@
 """Tables as HTML, LaTeX and CSV, in which a user's text stays text."""
 
-import csv
 import html
-import io
 import re
 from collections.abc import Sequence
 
@@ -20,9 +18,17 @@ _LATEX = {
     "]": "{]}",
     "*": "{*}",
     "\n": " ",
+    "\r": " ",
     **{sign: "\\" + sign for sign in "&%$#_{}"},
 }
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+|inf)(e[+-]?\d+)?", re.IGNORECASE)
+# A spreadsheet takes these for values, though they start with a sign: numbers as any country
+# writes them, such as -1,5 or -1 234.5 or -5%, and a lone sign.
+_VALUE = re.compile(
+    r"""\ *(?:[+-]|[+-]?inf(?:inity)?|
+        [+-]? [$€£¥]? [.,]?\d (?:[\d.,]|[\ '\xa0\u202f]\d{3})* (?:e[+-]?\d+)? (?:\ ?[%$€£¥])?
+    )\ *""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 def html_text(text: str) -> str:
@@ -41,7 +47,15 @@ def latex_text(text: str) -> str:
 def spreadsheet_text(text: str) -> str:
     """Mark text that a spreadsheet would run as a formula."""
     risky = text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r"))
-    return "'" + text if risky and not _NUMBER.fullmatch(text) else text
+    return "'" + text if risky and not _VALUE.fullmatch(text) else text
+
+
+def csv_cell(text: str, delimiter: str = ",") -> str:
+    """A text as one field. The csv module would leave a bare carriage return unquoted."""
+    text = spreadsheet_text(text)
+    if any(sign in text for sign in (delimiter, '"', "\n", "\r")):
+        return '"' + text.replace('"', '""') + '"'
+    return text
 
 
 def html_table(rows: Table, title: str | None, header: bool) -> str:
@@ -70,10 +84,7 @@ def latex_table(rows: Table, title: str | None, header: bool) -> str:
 
 
 def csv_table(rows: Table, title: str | None = None) -> str:
-    out = io.StringIO()
-    writer = csv.writer(out, lineterminator="\n")
-    writer.writerows(map(spreadsheet_text, row) for row in ([[title], *rows] if title else rows))
-    return out.getvalue().rstrip("\n")
+    return "\n".join(",".join(map(csv_cell, row)) for row in ([[title], *rows] if title else rows))
 
 
 def html_notes(notes: Sequence[str]) -> str:

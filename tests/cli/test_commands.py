@@ -207,9 +207,10 @@ def test_ratios_of_an_estimated_negative_binomial(style, tmp_path, capsys):
         assert f"{ratio:.4f}"[:5] in out
 
 
-def test_two_ways_of_clustering(tmp_path, capsys):
+@pytest.mark.parametrize("second", ["--cluster", "--second-cluster"])
+def test_two_ways_of_clustering(second, tmp_path, capsys):
     datasets.firms().to_parquet(tmp_path / "firms.parquet")
-    flags = ["--cluster", "firm", "--second-cluster", "year", "--format", "json"]
+    flags = ["--cluster", "firm", second, "year", "--format", "json"]
     assert main(["fit", "y ~ x", str(tmp_path / "firms.parquet"), *flags]) == 0
     assert_allclose(
         list(json.loads(capsys.readouterr().out)["bse"].values()), ANALYSIS["two_way"]["linear"]

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import duckdb
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose
 from modac import DistributedGLM
 from modac.cli import main
 from modac.errors import AliasWarning, DataError, FormulaError, OptionError
+from modac.inference import predictor
 from tests.helpers import pooled
 
 FORMULA = "poisson ~ bs(x, df=4) + g"
@@ -59,6 +62,31 @@ def test_open_predictions_are_warned_of_once(data):
     with pytest.warns(AliasWarning, match="2,400 predictions are NaN") as caught:
         results.predict([data.assign(twin=0.0)] * 2)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize("options", [{}, {"varying": "Intercept"}, {"random": "Intercept"}])
+@pytest.mark.filterwarnings("ignore:Only 6 partitions")
+def test_the_size_of_a_block_changes_no_prediction(data, options, monkeypatch):
+    model = DistributedGLM.from_formula("gaussian ~ x * g", data, partitions="site")
+    results, new = model.fit(**options), data.assign(x=data.x.mask(data.index == 7))
+    expected = results.fittedvalues.mask(data.index == 7)
+    monkeypatch.setattr(predictor, "_BLOCK_CELLS", 500)
+    assert_allclose(results.predict(new), expected, rtol=1e-10)
+    with pytest.raises(DataError, match="'x' has an infinite value"):
+        results.predict(data.assign(x=data.x.mask(data.index == 1100, np.inf)))
+
+
+def test_predictions_never_hold_the_whole_design():
+    rows, levels = 50_000, 200
+    data = pd.DataFrame({"g": np.arange(rows) % levels, "y": np.arange(rows) % 7})
+    results = DistributedGLM.from_formula("y ~ C(g)", data).fit()
+    results.predict(data[:9])
+    tracemalloc.start()
+    found = results.predict(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(found, data.groupby("g").y.transform("mean"))
+    assert peak < 8 * rows * levels / 2
 
 
 @pytest.fixture
