@@ -51,8 +51,9 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
       modac predict model.json visits/ -o scored.parquet
     """
     check_outputs([(out, "predictions")], [results, *files], given["force"])
-    from modac.cli.scored import ENDINGS, open_all_columns, write_scored
+    from modac.cli.scored import ENDINGS, write_scored
     from modac.inference.bulk_prediction import Predict
+    from modac.sources.files.pieces import Files
 
     if not out.lower().endswith(ENDINGS):
         raise click.UsageError(f"The name of the output must end in one of {', '.join(ENDINGS)}.")
@@ -61,7 +62,7 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
     task = Predict(
         predictor, True, given["offset"], given["exposure"], "linear" if linear else "mean"
     )
-    pieces = open_all_columns(task, list(files), flags.file_options(given), out)
+    pieces = Files(list(files), task.request(flags.file_options(given)))
     shifts: dict[str, Any] = {
         role: _column_or_number(given[role], pieces.columns) for role in ("offset", "exposure")
     }

@@ -1,96 +1,212 @@
-"""Copy the rows of files, a block at a time, into one file that has their predictions too."""
+"""Copy the rows of files, a block at a time, into one file that has their predictions too.
 
-from collections.abc import Iterable
+Each file is read in two ways: the model's columns as for a fit, and all columns as they are stored.
+"""
+
+import collections
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import IO, Any
 
-import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from modac.errors import DataError
 from modac.inference.bulk_prediction import COLUMN, Predict, predicted_frames, require
+from modac.sources.base import Execution
+from modac.sources.files.carried import Block, CarriedColumn, carried_blocks
+from modac.sources.files.header import tidy
 from modac.sources.files.pieces import Files
+from modac.sources.files.readers import Reader
 from modac.sources.spool import Spool, Spooled
 from modac.storage.atomic import replacing
-from modac.tables.markup import spreadsheet_text
+from modac.tables.arrow_text import TEXT, as_text, csv_lines, is_text
+from modac.tables.arrow_types import CommonType
 
 ENDINGS = (".parquet", ".csv", ".tsv")
+# What a Parquet file says of its columns, and stays true with one more: pandas' index and types,
+# and GeoParquet's geometries. Spark's own list of the columns would hide the predictions.
+_KEPT_METADATA = (b"pandas", b"geo")
+_PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 
-
-def open_all_columns(task: Predict, paths: list[str], file_options: Any, out: str) -> Files:
-    """Columns outside the model are only carried along, so nothing in them is an error."""
-    request = task.request(file_options)
-    found = Files(paths, request)
-    if COLUMN in found.columns:
-        raise DataError(f"The data have a column {COLUMN!r} already. Rename it.")
-    others = [str(name) for name in found.columns if name not in task.columns]
-    request = replace(request, labels=request.labels.union(others))
-    if found.formats == {"text"} and not out.lower().endswith(".parquet"):
-        request = replace(request, types=dict.fromkeys(others, "text") | dict(request.types))
-    return found.requesting(request)
+# A column is known by its name, and by how many before it in its file have the same.
+Key = tuple[str, int]
+KeyedBlock = dict[Key, CarriedColumn]
+_PREDICTION: Key = (COLUMN, 0)
 
 
 def write_scored(task: Predict, pieces: Files, out: str) -> tuple[int, int]:
-    """Give the number of rows, and of those without a prediction.
+    """Write `out`, and give the number of its rows, and of those without a prediction.
 
-    The rows wait on disk, so that a fault in any of them leaves `out` as it was.
+    The blocks wait on disk, since only the last can settle which columns there are, of which types.
     """
-    require(pieces, task)
-    frames, rows, empty = Spooled(Spool()), 0, 0
-    for frame, values in predicted_frames(task, pieces, list(pieces.columns)):
-        frames.append(frame[pieces.columns].assign(**{COLUMN: values}))
-        rows, empty = rows + len(values), empty + int(np.isnan(values).sum())
-    if not frames.places:
-        frames.append(pd.DataFrame(columns=[*pieces.columns, COLUMN]))
+    for_text = not out.lower().endswith(".parquet")
+    blocks, rows, empty = Spooled(Spool()), 0, 0
+    is_wanted: dict[Key, bool] = {}
+    for block in _scored_blocks(task, pieces, for_text):
+        blocks.append(block)
+        rows += len(block[_PREDICTION].values)
+        empty += block[_PREDICTION].values.null_count
+        for key, column in block.items():
+            # A delimiter at the end of each line, or a sheet's margin, is no column.
+            is_wanted[key] = is_wanted.get(key) or bool(key[0]) or _has_values(column)
+    keys = [*(key for key in is_wanted if is_wanted[key] and key != _PREDICTION), _PREDICTION]
     with replacing(out) as file:
-        if out.lower().endswith(".parquet"):
-            _write_parquet(frames, file)
+        if for_text:
+            _write_text(blocks, keys, file, "\t" if out.lower().endswith(".tsv") else ",")
         else:
-            _write_text(frames, file, "\t" if out.lower().endswith(".tsv") else ",")
+            _write_parquet(blocks, keys, file, _metadata(pieces._readers))
     return rows, empty
 
 
-def _write_text(frames: Iterable[pd.DataFrame], file: Any, delimiter: str) -> None:
-    for index, frame in enumerate(frames):
-        for name in frame.columns[[dtype.kind not in "fiubMm" for dtype in frame.dtypes]]:
-            cells = frame[name].astype(object)
-            frame[name] = cells.map(lambda v: spreadsheet_text(v) if isinstance(v, str) else v)
-        header = not index and list(map(spreadsheet_text, frame.columns))
-        frame.to_csv(file, sep=delimiter, header=header, index=False, lineterminator="\n")
+def _has_values(column: CarriedColumn) -> bool:
+    return bool(pc.any(pc.not_equal(as_text(column.values), "")).as_py())
 
 
-def _arrow(column: pd.Series) -> Any:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return _arrow(pd.Series(column.cat.categories)).take(
-            pa.array(column.cat.codes, mask=column.isna().to_numpy())
-        )
-    array = pa.array(column, from_pandas=True)
-    return array.cast(array.type.value_type) if pa.types.is_dictionary(array.type) else array
+def _scored_blocks(task: Predict, pieces: Files, for_text: bool) -> Iterator[KeyedBlock]:
+    require(pieces, task)
+    _refuse_predictions(pieces.columns)
+    declared = pieces._request.types
+    numbers = [name for name, kind in declared.items() if kind == "number"]
+    read = list(dict.fromkeys([*task.columns, *numbers]))
+    # A model without predictors needs some column, if only to count the rows.
+    loaded = read or list(pieces.columns[:1])
+    pieces.prepare(loaded, Execution.of())
+    readers = _in_order(pieces, loaded)
+    predicted = _Queue(
+        frame[read].assign(**{COLUMN: values})
+        for frame, values in predicted_frames(task, pieces, loaded)
+    )
+    for reader in readers:
+        for block in carried_blocks(reader, for_text):
+            _refuse_predictions(column.name for column in block)
+            frame = predicted.take(len(block[0].values) if block else 0)
+            block = [_as_declared(column, frame, declared, for_text) for column in block]
+            values = pa.array(frame.get(COLUMN, []), pa.float64(), from_pandas=True)
+            yield _keyed([*block, CarriedColumn(COLUMN, values)])
+    predicted.finish()
 
 
-def _common_type(types: list[pa.DataType]) -> pa.DataType:
-    """A column may hold whole numbers in one block and decimals, or words, in another."""
-    try:
-        schemas = [pa.schema([("column", kind)]) for kind in types or [pa.float64()]]
-        return pa.unify_schemas(schemas, promote_options="permissive").types[0]
-    except pa.ArrowException:
-        return pa.large_string()
+def _refuse_predictions(names: Iterable[Any]) -> None:
+    if COLUMN in names:
+        raise DataError(f"The data have a column {COLUMN!r} already. Rename it.")
 
 
-def _write_parquet(frames: Iterable[pd.DataFrame], file: Any) -> None:
-    types: dict[str, dict[pa.DataType, None]] = {}
-    for frame in frames:
-        for name, column in frame.items():
-            types.setdefault(name, {}).update(
-                {_arrow(column).type: None} if column.notna().any() else {}
-            )
-    schema = pa.schema({name: _common_type(list(found)) for name, found in types.items()})
+def _in_order(pieces: Files, columns: Sequence[Any]) -> list[Reader]:
+    """Load the files, and give them in the order of their rows. A folder's may be joined."""
+    parts: Any = pieces.pieces(columns, Execution.of())
+    if len(pieces._readers) == 1:
+        return pieces._readers
+    with_rows = [reader for part in parts for reader, _ in part.frames.runs]
+    return list(dict.fromkeys([*with_rows, *pieces._readers]))
+
+
+class _Queue:
+    """The rows of some frames, to be taken in runs of any length."""
+
+    def __init__(self, frames: Iterator[pd.DataFrame]) -> None:
+        self._frames, self._rest = frames, pd.DataFrame()
+
+    def take(self, count: int) -> pd.DataFrame:
+        parts = []
+        while count:
+            while not len(self._rest):
+                self._rest = next(self._frames)
+            parts.append(self._rest.iloc[:count])
+            self._rest, count = self._rest.iloc[count:], count - len(parts[-1])
+        return pd.concat(parts) if parts else pd.DataFrame()
+
+    def finish(self) -> None:
+        """Let the frames come to their end, where a warning may be due."""
+        left = len(self._rest) + sum(map(len, self._frames))
+        assert not left
+
+
+def _as_declared(
+    column: CarriedColumn, frame: pd.DataFrame, declared: Any, for_text: bool
+) -> CarriedColumn:
+    """Text that was read as numbers, for the model or by --number, is written as those numbers.
+
+    In a text file this changes only cells such as 1,5, to match the predictions' decimal point.
+    """
+    name = tidy(column.name)
+    if declared.get(name) == "text":
+        return CarriedColumn(column.name, as_text(column.values))
+    if name not in frame or frame[name].dtype.kind not in "fiu" or not is_text(column.values.type):
+        return column
+    numbers = pa.array(frame[name], from_pandas=True)
+    numbers = numbers.combine_chunks() if isinstance(numbers, pa.ChunkedArray) else numbers
+    if not for_text:
+        return CarriedColumn(column.name, numbers)
+    cells = column.values.cast(TEXT)
+    plain = pc.if_else(pc.match_substring_regex(cells, _PLAIN_NUMBER), cells, None)
+    is_same = pc.equal(plain.cast(pa.float64()), numbers.cast(pa.float64(), safe=False))
+    is_kept = pc.or_(is_same.fill_null(False), numbers.is_null())
+    return replace(column, values=pc.if_else(is_kept, cells, as_text(numbers)))
+
+
+def _keyed(block: Block) -> KeyedBlock:
+    keyed, counts = {}, collections.Counter[str]()
+    for column in block:
+        name = tidy(column.name)
+        keyed[name, counts[name]] = column
+        counts[name] += 1
+    return keyed
+
+
+def _columns(block: KeyedBlock, keys: Sequence[Key]) -> list[CarriedColumn]:
+    """A column that only other files have is empty in this one."""
+    absent = pa.nulls(len(block[_PREDICTION].values))
+    return [block.get(key) or CarriedColumn(key[0], absent) for key in keys]
+
+
+def _write_text(blocks: Iterable[KeyedBlock], keys: list[Key], file: IO[bytes], mark: str) -> None:
+    file.write(csv_lines([pa.array([name]) for name, _ in keys], mark))
+    for block in blocks:
+        file.write(csv_lines([column.values for column in _columns(block, keys)], mark))
+
+
+def _write_parquet(
+    blocks: Iterable[KeyedBlock], keys: list[Key], file: IO[bytes], metadata: dict[bytes, bytes]
+) -> None:
+    types, first = {key: CommonType() for key in keys}, KeyedBlock()
+    for block in blocks:
+        for key in types.keys() & block.keys():
+            types[key].see(block[key].values, block[key].is_written)
+            first.setdefault(key, replace(block[key], values=pa.nulls(0, block[key].values.type)))
+    fields = []
+    for key, name in zip(keys, _distinct_names([first[key].name for key in keys]), strict=True):
+        own = ((block[key].values, block[key].is_written) for block in blocks if key in block)
+        kind = types[key].settle(own)
+        notes = first[key].metadata if kind == first[key].values.type else None
+        fields.append(pa.field(name, kind, metadata=notes))
+    schema = pa.schema(fields, metadata)
     with pq.ParquetWriter(file, schema) as writer:
-        for frame in frames:
-            arrays = [
-                _arrow(column).cast(kind) if column.notna().any() else pa.nulls(len(frame), kind)
-                for (_, column), kind in zip(frame.items(), schema.types, strict=True)
-            ]
-            writer.write_table(pa.table(arrays, schema=schema))
+        for block in blocks:
+            pairs = zip(types.values(), _columns(block, keys), strict=True)
+            arrays = [kind.convert(column.values, column.is_written) for kind, column in pairs]
+            if len(arrays[-1]):
+                writer.write_table(pa.Table.from_arrays(arrays, schema=schema))
+
+
+def _distinct_names(names: Sequence[str]) -> list[str]:
+    """Parquet's readers refuse a repeated name. As in pandas, the second note becomes note.1."""
+    distinct: dict[str, None] = {}
+    for name in names:
+        unique, number = name, 0
+        while unique in distinct or (number and unique in names):
+            number += 1
+            unique = f"{name}.{number}"
+        distinct[unique] = None
+    return list(distinct)
+
+
+def _metadata(readers: Sequence[Reader]) -> dict[bytes, bytes]:
+    """That of the first file, if all are Parquet or Arrow with the same columns."""
+    first, *others = (getattr(reader, "schema", None) for reader in readers)
+    if first is None or not all(other is not None and first.equals(other) for other in others):
+        return {}
+    kept = _KEPT_METADATA[:1] if others else _KEPT_METADATA  # the geometries' bounds are one file's
+    return {key: value for key, value in (first.metadata or {}).items() if key in kept}
