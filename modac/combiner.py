@@ -3,7 +3,7 @@
 import functools
 import itertools
 import operator
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,10 +16,13 @@ from modac.fitting.mixed_study import study_estimate
 from modac.fitting.one_round import one_round
 from modac.fitting.random_options import with_random
 from modac.fitting.study_measures import alpha_step, with_alpha, with_measures
+from modac.glm import Solution
+from modac.glm.clusters import VarianceShares
+from modac.glm.sandwich import Sandwich
 from modac.matching import checked_densities
 from modac.method.arguments import flag
 from modac.method.combination import combine_densities
-from modac.method.densities import CombinedDensity
+from modac.method.densities import CombinedDensity, PartitionDensity
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sources.base import one_blas_thread
 
@@ -75,7 +78,8 @@ def combine(
     if all(isinstance(one, str | list) for one in (random, contrast)) and random == contrast:
         random = True
     arguments = {"random": random, "reml": reml}
-    return wrap(estimate_from(checked_densities(given, contrast), flag("use_t", use_t), arguments))
+    checked, at_hand = checked_densities(given, contrast), isinstance(given, Collection)
+    return wrap(estimate_from(checked, flag("use_t", use_t), arguments, at_hand))
 
 
 @one_blas_thread()
@@ -83,9 +87,13 @@ def estimate_from(
     densities: Iterator[ConfidenceDensity],
     use_t: bool = False,
     arguments: Mapping[str, Any] | None = None,
+    at_hand: bool = False,
 ) -> Estimate:
-    """`arguments` are those of a random-effects combination. A study's own plan needs none."""
-    first, metadata = next(densities, None), []
+    """`arguments` are those of a random-effects combination. A study's own plan needs none.
+
+    Densities that are `at_hand` in memory cost nothing to hold, so the estimate holds them all.
+    """
+    first, metadata, held = next(densities, None), [], []
     if first is None:
         raise OptionError("combine needs at least one density.")
     spec, options = first._spec, replace(first._options, use_t=use_t or first._options.use_t)
@@ -100,11 +108,14 @@ def estimate_from(
 
     def factor(density: ConfidenceDensity) -> CombinedDensity:
         metadata.append(density._metadata)
+        if at_hand:
+            held.append(density._sums)
         # A study has few sites, and its plots and tests must work from the files alone.
         keep = bool(density._metadata or spec.random or spec.external)
         return CombinedDensity.of(density._sums, keep=keep)
 
     combined, solution = combine_densities(map(factor, itertools.chain([first], densities)))
+    combined = replace(combined, densities=tuple(held)) if at_hand else combined
     if spec.external:
         if options.use_t and not spec.random and not all(info.nobs for info in combined.infos):
             raise OptionError("use_t needs each estimate's nobs, or random= for Hartung and Knapp.")
@@ -124,12 +135,18 @@ def estimate_from(
         sent = metadata if is_planned else []
         return cautioned(study_estimate(spec.forgetting_absent(), options, fit, sent))
     if combined.sandwich is not None and combined.sandwich.clusters:
-        moved = (
-            one.sandwich.moved(one.quadratic.scaled(1 / one.phi), fit.solution.coef)
-            for one in combined.densities or ()
-            if one.sandwich
-        )
-        sandwich = functools.reduce(operator.add, moved)
+        sites = [one for one in combined.densities or () if one.sandwich]
+        sandwich = functools.reduce(operator.add, (_moved(one, fit.solution) for one in sites))
         fit = replace(fit, combined=replace(fit.combined, sandwich=sandwich))
     fit = with_measures(fit, answers) if answers and not spec.contrasts else fit
     return replace(conclude(spec.forgetting_absent(), options, fit), alpha_se=alpha_se)
+
+
+def _moved(site: PartitionDensity, solution: Solution) -> Sandwich:
+    """A site's clustered sandwich at the combined estimate, with its share of each variance."""
+    assert site.sandwich is not None
+    own, sandwich = site.quadratic.scaled(1 / site.phi), site.sandwich
+    shares = VarianceShares.of_site(
+        own, solution.factor, site.totals.size, 1 / (sandwich.concentration or 1.0)
+    )
+    return replace(sandwich.moved(own, solution.coef), shares=shares)

@@ -12,9 +12,12 @@ from modac.errors import (
     SeparationWarning,
     listing,
 )
+from modac.fitting.bias import bias_cautions
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import coefficient_cautions
 from modac.fitting.one_round import is_exact
 from modac.fitting.random_cautions import random_cautions
+from modac.fitting.testability import Obstacle, standard_errors, untestable_warning
 from modac.glm.solution import ROUNDING_LIMIT
 
 _RANGE_DOUBTS = {
@@ -92,10 +95,21 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
             "this is the Poisson fit."
         )
-    if not np.isfinite(estimate.factor).all():
-        yield PrecisionWarning(
-            "No degrees of freedom are left for the dispersion, so standard errors are NaN."
-        )
+    yield from inference_cautions(estimate)
+
+
+def inference_cautions(estimate: Estimate) -> Iterator[Warning]:
+    """The coefficients that have no test, and those whose test may not hold its level."""
+    if estimate.options.selects or (estimate.given and estimate.given.matrix is None):
+        return
+    errors = standard_errors(estimate)
+    is_expected = np.isin(errors.obstacles, (Obstacle.ALIASED, Obstacle.FIXED))
+    if warning := untestable_warning(
+        estimate, estimate.spec.names, errors.obstacles * ~is_expected
+    ):
+        yield warning
+    yield from coefficient_cautions(estimate, errors)
+    yield from bias_cautions(estimate, errors.statistics(estimate.solution.coef))
 
 
 def _one_round_cautions(estimate: Estimate) -> Iterator[Warning]:

@@ -9,11 +9,15 @@ from modac.design.spec import Spec
 from modac.errors import DataError, PrecisionWarning, listing, warn
 from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate, Fit
-from modac.glm import Solution
-from modac.glm.sandwich import Clusters
+from modac.glm import Array, Solution
+from modac.glm.clusters import Clusters
+from modac.glm.sandwich import Sandwich
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
+
+# With so many clusters or rows behind each coefficient, their exact numbers change no warning.
+_PLENTY = 200
 
 
 def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
@@ -21,6 +25,7 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     combined, solution = fit.combined, fit.solution
     scale = common_phi(spec.loss, options, combined, solution, first=fit.convergence.rounds == 1)
     factor, counts, sandwich = solution.factor * np.sqrt(scale), [0], combined.sandwich
+    effective = None
     if fit.voted:
         solution, factor = fit.voted, np.zeros((len(spec.names), 0))
     elif sandwich is not None:
@@ -30,20 +35,32 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
             warn(
                 "The two-way covariance has negative eigenvalues, which were set to zero. That "
                 f"raises the standard errors of {listing(spec.pick(added > 2e-3))}. Few clusters, "
-                "or dummies for them, are the usual cause.",
+                "or dummies for them, are the usual cause. As in R, the amount depends on the "
+                "columns' units.",
                 PrecisionWarning,
             )
-        sandwich = None if isinstance(sandwich.meat, Clusters) else sandwich.for_x()
+        effective = _effective_clusters(sandwich)
+        is_closed = not isinstance(sandwich.meat, Clusters)
+        sandwich = replace(sandwich.for_x(), shares=None) if is_closed else None
     # What is left out here comes close to raw rows, or is of no further use.
     kept = tuple(replace(one, sandwich=None, sketch=None) for one in combined.densities or ())
     combined = replace(combined, ranges=None, densities=kept or None, sandwich=sandwich)
     estimate = Estimate(
         spec, options, combined, solution, fit.convergence, scale, factor, counts[0]
     )
-    estimate = replace(estimate, other_clusters=sum(counts[1:]), path=fit.path)
+    estimate = replace(
+        estimate, other_clusters=sum(counts[1:]), path=fit.path, effective_clusters=effective
+    )
     if fit.measure is not None:
         estimate = replace(estimate, measures=fit.measure(combined, solution, scale))
     return cautioned(estimate)
+
+
+def _effective_clusters(sandwich: Sandwich) -> Array | None:
+    if sandwich.shares is None:
+        return None
+    effective = sandwich.shares.effective_number
+    return np.minimum(effective, _PLENTY**2) if effective.min() < _PLENTY else None
 
 
 def cautioned(estimate: Estimate) -> Estimate:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.fitting.estimate import Constraints, Estimate
 from modac.fitting.problem import FitProblem
@@ -75,12 +76,7 @@ def fit_constrained(problem: FitProblem, constraints: Constraints) -> Estimate:
     matrix[:, spec.shared] = constraints.matrix
     rule = Substitution.of(matrix, constraints.values, spec.constant_coef)
     shared = replace(rule, free=rule.free[spec.shared], slope=rule.slope[:, spec.shared[rule.free]])
-    reduced = replace(
-        spec,
-        columns=tuple(name for name, free in zip(spec.columns, rule.free, strict=True) if free),
-        constant_coef=spec.constant_coef[rule.free] * (not (matrix @ spec.constant_coef).any()),
-        design=None,
-    )
+    reduced = _free_part(spec, matrix, rule.free)
     solver = replace(solver, start=None if solver.start is None else solver.start[shared.free])
     source = with_changed_rows(problem.source, rule)
     estimate = fit(replace(problem, spec=reduced, source=source, solver=solver))
@@ -91,6 +87,30 @@ def fit_constrained(problem: FitProblem, constraints: Constraints) -> Estimate:
     return replace(
         estimate, spec=replace(spec, family=estimate.spec.family), constraints=constraints
     )
+
+
+def _free_part(spec: Spec, matrix: Array, free: Array) -> Spec:
+    return replace(
+        spec,
+        columns=tuple(name for name, is_free in zip(spec.columns, free, strict=True) if is_free),
+        constant_coef=spec.constant_coef[free] * (not (matrix @ spec.constant_coef).any()),
+        design=None,
+    )
+
+
+def with_free_columns(estimate: Estimate) -> tuple[Estimate, Substitution]:
+    """The estimates of the free coefficients, and what turns rows into their columns ``X T``."""
+    assert estimate.constraints is not None
+    matrix, was = estimate.constraints.matrix, estimate.solution
+    rule = Substitution.of(matrix, estimate.constraints.values, estimate.spec.constant_coef)
+    by_column = ("coef", "factor", "aliased", "null", "rounding_share")
+    solution = replace(was, **{name: getattr(was, name)[rule.free] for name in by_column})
+    given = estimate.given
+    if given is not None and given.matrix is not None:
+        given = replace(given, matrix=given.matrix[np.ix_(rule.free, rule.free)])
+    spec, factor = _free_part(estimate.spec, matrix, rule.free), estimate.factor[rule.free]
+    free = replace(estimate, spec=spec, solution=solution, factor=factor, given=given)
+    return replace(free, constraints=None), rule
 
 
 def _in_full(estimate: Estimate, rule: Substitution, totals: Totals) -> Estimate:
@@ -120,6 +140,10 @@ def _in_full(estimate: Estimate, rule: Substitution, totals: Totals) -> Estimate
     combined = replace(combined, quadratic=quadratic, infos=infos, totals=totals, **lost)
     path = tuple((deviance, rule.spread(at, is_point=True)) for deviance, at in estimate.path)
     factor = rule.spread(estimate.factor)
-    return replace(
-        estimate, combined=combined, solution=solution, factor=factor, measures={}, path=path
-    )
+    if (effective := estimate.effective_clusters) is not None:
+        # A bound coefficient is as well informed as the worst of those that it follows from.
+        followed = np.where(rule.slope != 0, effective, effective.max())
+        effective = pad(effective)
+        effective[~rule.free] = followed.min(axis=1)
+    estimate = replace(estimate, measures={}, path=path, effective_clusters=effective)
+    return replace(estimate, combined=combined, solution=solution, factor=factor)

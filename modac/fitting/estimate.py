@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,8 @@ from modac.errors import UnavailableError
 from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Quadratic, Solution
 from modac.glm.convergence import CLOSE, is_precise
+from modac.glm.covariance import FactoredCovariance, MatrixCovariance
+from modac.glm.row_space import RowSpace
 from modac.method.densities import CombinedDensity
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities
@@ -82,6 +85,22 @@ class Constraints:
     matrix: Array
     values: Array
 
+    @cached_property
+    def row_space(self) -> RowSpace:
+        """The combinations whose values they fix."""
+        return RowSpace(self.matrix)
+
+
+@dataclass(frozen=True)
+class GivenCovariance:
+    """A covariance that the user, or a tool of statsmodels, has put in place of the fit's own.
+
+    statsmodels sets the `cov_type` first, so for a moment there is no `matrix`.
+    """
+
+    cov_type: str = "given"
+    matrix: Array | None = None
+
 
 @dataclass(frozen=True)
 class RandomFit:
@@ -109,6 +128,10 @@ class Estimate:
     of clustering, `clusters` and `other_clusters` count those of each. `penalty` is an elastic
     net's alpha by column, and `alpha_se` the standard error of a negative binomial's alpha.
     With `random` effects, `combined` is still that of the model without them.
+
+    `effective_clusters` says how many clusters, or without them rows, inform each coefficient's
+    robust variance; it is None where all have plenty. `given` and `given_df` are what the user has
+    set in place of the covariance and of `df_inference`.
     """
 
     spec: Spec
@@ -126,6 +149,9 @@ class Estimate:
     alpha_se: float | None = None
     path: tuple[tuple[float, Array], ...] = ()
     random: RandomFit | None = None
+    effective_clusters: Array | None = None
+    given: GivenCovariance | None = None
+    given_df: float | None = None
 
     @property
     def parameters(self) -> int:
@@ -139,12 +165,19 @@ class Estimate:
         return self.combined.totals.size - self.parameters
 
     @property
+    def fewest_clusters(self) -> int:
+        """The number of clusters of the way that has fewer, or 0."""
+        return min(self.clusters, self.other_clusters or self.clusters)
+
+    @property
     def df_inference(self) -> float:
         """The denominator's degrees of freedom, in t and F tests."""
-        if self.random and not self.clusters:
-            return self.random.df
-        clusters = min(self.clusters, self.other_clusters or self.clusters)
-        df = clusters - 1 if clusters and self.options.df_correction else self.df_resid
+        if self.given_df is not None:
+            df = self.given_df
+        elif self.clusters and self.options.df_correction:
+            df = self.fewest_clusters - 1
+        else:
+            df = self.random.df if self.random else self.df_resid
         return int(df) if df % 1 == 0 else df
 
     @property
@@ -163,6 +196,19 @@ class Estimate:
                 f"selection has no valid distribution. Use {remedy} for inference."
             )
         return self.factor
+
+    @property
+    def covariance(self) -> FactoredCovariance | MatrixCovariance:
+        """The covariance behind all standard errors and tests."""
+        factor = self.covariance_factor()
+        if self.given is None:
+            return FactoredCovariance(factor)
+        if self.given.matrix is None:
+            raise UnavailableError(
+                f"cov_type was set to {self.given.cov_type!r}, but no covariance came with it. Set "
+                "cov_params_default too, or pass cov_type to fit."
+            )
+        return MatrixCovariance(self.given.matrix)
 
     def defined(self, contrasts: Array) -> Array:
         """Rows that avoid the aliased coefficients, or whose value the data fix all the same."""

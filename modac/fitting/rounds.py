@@ -2,8 +2,6 @@
 
 from dataclasses import replace
 
-import numpy as np
-
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate, Fit
 from modac.fitting.feasibility import confirm
@@ -14,13 +12,13 @@ from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.own_intercepts import OwnInterceptsFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
+from modac.fitting.robust import robust_sandwich, sum_sandwich
 from modac.fitting.steering import from_start, polish
 from modac.fitting.two_passes import TwoPassFit
-from modac.glm.sandwich import Robust, Sandwich
+from modac.glm.sandwich import Robust
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
-from modac.method.steps import NextRound
 from modac.sources.base import one_blas_thread
 
 
@@ -77,13 +75,15 @@ def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> 
     found = confirm(problem, found, old_rows=earlier is not None)
     robust = problem.options.robust
     if problem.solver.observed and problem.spec.loss.kind is None:
-        factor = _sandwich(problem, found, Robust(False, True)).bread_factor(found.solution.factor)
+        observed = sum_sandwich(problem, found, Robust(clustered=False, observed=True))
+        factor = observed.bread_factor(found.solution.factor)
         if factor is not None:  # else the fit is at no maximum, and says so
             found = replace(found, solution=replace(found.solution, factor=factor))
     if robust is not None and problem.source.repeatable:
-        sandwich = _sandwich(problem, found, robust)
         if earlier is not None and earlier.combined.sandwich is not None:
-            sandwich = earlier.combined.sandwich + sandwich
+            sandwich = earlier.combined.sandwich + sum_sandwich(problem, found, robust)
+        else:
+            sandwich = robust_sandwich(problem, found, robust)
         found = replace(found, combined=replace(found.combined, sandwich=sandwich))
     if earlier is not None:
         # Old rows count only through their density, which is exact for Gaussian models alone.
@@ -92,12 +92,3 @@ def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> 
         now = replace(now, converged=exact, provisional=bool(robust), batches=was.batches + 1)
         found = replace(found, convergence=now)
     return conclude(problem.spec, problem.options, found)
-
-
-def _sandwich(problem: FitProblem, found: Fit, robust: Robust) -> Sandwich:
-    basis, point, factor = found.basis, found.solution.coef, found.solution.factor
-    if basis is not None:
-        point, factor = np.linalg.solve(basis, point), np.linalg.solve(basis, factor)
-    robust = replace(robust, factor=factor) if robust.power else robust
-    step = NextRound(problem.model_after(found.combined.infos), point, None, basis, robust)
-    return replace(problem.reduce(step, "covariance").sandwich, basis=basis)

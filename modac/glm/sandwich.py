@@ -1,50 +1,32 @@
 """Robust covariance: the sums over rows, and the covariance factor that they give."""
 
-import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
+from modac.glm.clusters import Clusters, VarianceShares, add_ways
+from modac.glm.covariance import positive_part
 from modac.glm.loss import Loss
 from modac.glm.nuisance import VaryingFit, eliminate
 from modac.glm.quadratic import Quadratic
 from modac.glm.rows import Array, Rows, slabs
 from modac.glm.solution import solve
 
-
-@dataclass(frozen=True)
-class Clusters:
-    """Each cluster's score, and last its weight. One that spans partitions adds up by its id."""
-
-    parts: tuple[tuple[Array, Array], ...]
-
-    def __add__(self, other: "Clusters") -> "Clusters":
-        joined = Clusters(self.parts + other.parts)
-        # Merging only when the rest outgrows the first part keeps the total cost near linear.
-        sizes = [len(ids) for ids, _ in joined.parts]
-        return Clusters((joined.merged(),)) if sum(sizes[1:]) > sizes[0] else joined
-
-    def merged(self) -> tuple[Array, Array]:
-        ids, scores = (np.concatenate(part) for part in zip(*self.parts, strict=True))
-        return _by_cluster(ids, scores)
-
-
-def _by_cluster(ids: Array, x: Array) -> tuple[Array, Array]:
-    distinct, where = np.unique(ids, return_inverse=True)
-    member = sparse.csr_array(
-        (np.ones(len(ids)), (where, np.arange(len(ids)))), (len(distinct), len(ids))
-    )
-    return distinct, member @ x
+# An eigenvalue of the meat below this share of the largest is rounding error, and a negative one
+# beyond the second share is not.
+_ZERO, _NEGATIVE = 1e-13, 1e-9
+# A row whose leverage is this near to 1 is fitted exactly, and has no residual to inflate.
+_EXACT_FIT = 1e-9
 
 
 @dataclass(frozen=True)
 class Sandwich:
     """The Hessian, and the meat as a matrix or as clusters that may still grow.
 
-    With a `basis`, both are for the columns ``X @ basis``. With two ways of clustering, `crossed`
-    holds the clusters of the second way, and those of both together.
+    A cluster's sums are its score, and last its weight. With a `basis`, all is for the columns
+    ``X @ basis``. With two ways of clustering, `crossed` holds the clusters of the second way, and
+    those of both together. `shares` need the pooled estimate, so a site sends none.
     """
 
     bread: Quadratic
@@ -53,12 +35,18 @@ class Sandwich:
     clusters: int = 0
     concentration: float = 0.0
     crossed: tuple[Clusters, ...] = ()
+    shares: VarianceShares | None = None
 
     def __add__(self, other: "Sandwich") -> "Sandwich":
         a, b = self.for_x(), other.for_x()
         meat = a.meat + b.meat  # type: ignore[operator]
-        crossed = tuple(map(operator.add, a.crossed, b.crossed))
-        return Sandwich(a.bread + b.bread, meat, None, a.clusters + b.clusters, crossed=crossed)
+        return Sandwich(
+            a.bread + b.bread,
+            meat,
+            clusters=a.clusters + b.clusters,
+            crossed=add_ways(a.crossed, b.crossed),
+            shares=a.shares and b.shares and a.shares + b.shares,
+        )
 
     def moved(self, own: Quadratic, coef: Array) -> "Sandwich":
         """Carry a site's closed clusters from its pilot to `coef`.
@@ -88,30 +76,35 @@ class Sandwich:
         need not be a covariance, so negative eigenvalues are set to 0 (Cameron, Gelbach and Miller,
         2011). The last result is the share of each variance that this has added.
         """
-        inner = self.in_own_basis(plain)
-        if isinstance(self.meat, Clusters):
-            scores = (one.merged()[1][:, :-1] @ inner for one in (self.meat, *self.crossed))
-            parts = [(whitened.T @ whitened, len(whitened)) for whitened in scores]
-        else:
-            parts = [(_whitened(self.meat, inner), self.clusters)]
+        parts = self._whitened_meats(plain)
         counts, added = [count for _, count in parts], np.zeros(len(plain))
         factors = np.array([correction(count) for count in counts]) * [1, 1, -1][: len(parts)]
         if np.isnan(factors).any():
             return plain * np.nan, counts[:2], added
         meat = sum(factor * part for factor, (part, _) in zip(factors, parts, strict=True))
         values, vectors = np.linalg.eigh(meat)
-        bread, least = _whitened(self.bread, inner), 1e-13 * values.max(initial=0.0)
-        if self.crossed and values.min(initial=0.0) < -1e4 * least:
+        bread, largest = _whitened(self.bread, self.in_own_basis(plain)), values.max(initial=0.0)
+        is_positive = values > _ZERO * largest
+        if self.crossed and values.min(initial=0.0) < -_NEGATIVE * largest:
             outer = plain @ np.linalg.inv(bread)
             cov = outer @ meat @ outer.T
-            values, vectors = np.linalg.eigh(cov)
-            factor = (vectors * np.sqrt(np.abs(values)))[:, values > 0] * plain.any(
-                axis=1, keepdims=True
-            )
+            factor = positive_part(cov, is_positive.sum()) * plain.any(axis=1, keepdims=True)
             variances = np.square(factor).sum(axis=1)
             return factor, counts[:2], (variances - np.diag(cov)) / np.maximum(variances, 1e-300)
-        root = (vectors * np.sqrt(np.abs(values)))[:, values > least]
+        root = vectors[:, is_positive] * np.sqrt(values[is_positive])
         return plain @ np.linalg.solve(bread, root), counts[:2], added
+
+    def _whitened_meats(self, plain: Array) -> list[tuple[Array, int]]:
+        """Each way's meat, in coordinates where the information is the identity; and its size."""
+        inner = self.in_own_basis(plain)
+        if not isinstance(self.meat, Clusters):
+            return [(_whitened(self.meat, inner), self.clusters)]
+        scores = (one.sums[:, :-1] @ inner for one in (self.meat, *self.crossed))
+        return [(whitened.T @ whitened, len(whitened)) for whitened in scores]
+
+    def variance_ratios(self, plain: Array) -> Array:
+        """The eigenvalues of the first way's meat relative to the information, smallest first."""
+        return np.linalg.eigvalsh(self._whitened_meats(plain)[0][0])
 
     def in_own_basis(self, factor: Array) -> Array:
         return factor if self.basis is None else np.linalg.solve(self.basis, factor)
@@ -132,7 +125,9 @@ class Robust:
     """Which sandwich to sum. `closed` clusters end with the partition, so no id need leave it.
 
     Each squared score is divided by ``(1 - h) ** power``, where h is the row's leverage under the
-    pooled fit's model-based `factor`.
+    pooled fit's model-based `factor`. `influence` turns a row into its effect on the coefficients,
+    and asks for the `VarianceShares`. With a `step`, each row's score is carried that far from the
+    point of the sums, to first order.
     """
 
     clustered: bool
@@ -140,6 +135,8 @@ class Robust:
     closed: bool = False
     power: int = 0
     factor: Array | None = None
+    influence: Array | None = None
+    step: Array | None = None
 
     def sums(
         self,
@@ -160,34 +157,45 @@ class Robust:
         bread, fit = (full, None) if varying is None else eliminate(full, varying)
 
         gram = np.zeros_like(bread.gram)
-        ways = [Clusters(((np.zeros(0, np.uint64), np.zeros((0, len(gram) + 1))),))]
-        for block in blocks:
-            ways *= 1 if block.groups is None else block.groups.shape[1] // len(ways)
-            for rows in slabs([block]):
-                rows = rows.take(rows.weights > 0)
-                terms = loss.terms(rows.x @ point + rows.offset, rows.y)
-                score, x = rows.weights * terms.score / phi, _unexplained(rows.x, varying, fit)
-                if self.clustered:
-                    ids = np.zeros((len(x), 1), np.uint64) if rows.groups is None else rows.groups
-                    scores = np.column_stack([x * score[:, None], rows.weights])
-                    pairs = zip(ways, ids.T, strict=True)
-                    ways = [way + Clusters((_by_cluster(one, scores),)) for way, one in pairs]
-                    continue
-                squares = score**2 / rows.counts
-                if leverage is not None:
-                    left = 1 - leverage(rows.x) * terms.curvature * rows.weights / rows.counts
-                    # A row that is fitted exactly has no residual to inflate.
-                    squares = squares * (left > 1e-9) / np.maximum(left, 1e-9) ** self.power
-                gram += _cross(x - bread.center, squares)
-        bread, (clusters, *crossed) = bread.scaled(1 / phi), ways
-        if not self.closed or not self.clustered:
-            meat = clusters if self.clustered else replace(bread, gram=gram)
-            return Sandwich(bread, meat, crossed=tuple(crossed))
-        sums = clusters.merged()[1]
-        scores, shares = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
+        ways: tuple[Clusters, ...] = ()
+        shares = None if self.influence is None else VarianceShares()
+        for rows in slabs(blocks):
+            rows = rows.take(rows.weights > 0)
+            terms = loss.terms(rows.x @ point + rows.offset, rows.y)
+            x, ids = _unexplained(rows.x, varying, fit), self._cluster_ids(rows)
+            score, weights = rows.weights * terms.score / phi, rows.weights * terms.curvature
+            if self.step is not None:
+                score -= weights / phi * (x @ self.step)
+            if shares is not None:
+                influence = (x @ self.influence) * np.sqrt(weights / phi)[:, None]
+                shares += VarianceShares.of(influence, rows.counts, ids)
+            if ids is not None:
+                scores = np.column_stack([x * score[:, None], rows.weights])
+                ways = add_ways(ways, tuple(Clusters.of(way, scores) for way in ids.T))
+                continue
+            squares = score**2 / rows.counts
+            if leverage is not None:
+                # The leverage is that of one observation, and at most that of the whole row.
+                left = 1 - leverage(rows.x) * weights / np.maximum(rows.counts, 1.0)
+                squares *= (left > _EXACT_FIT) / np.maximum(left, _EXACT_FIT) ** self.power
+            gram += _cross(x - bread.center, squares)
+        bread = bread.scaled(1 / phi)
+        if not self.clustered:
+            return Sandwich(bread, replace(bread, gram=gram), shares=shares)
+        clusters, *crossed = ways or (Clusters.empty(len(gram) + 1),)
+        if not self.closed:
+            return Sandwich(bread, clusters, crossed=tuple(crossed), shares=shares)
+        sums = clusters.sums
+        scores, portions = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
         scores = scores - np.outer(scores @ bread.constant_coef, bread.center)
-        meat = replace(bread, gram=scores.T @ scores, score=shares @ scores)
-        return Sandwich(bread, meat, None, len(sums), float(shares @ shares))
+        meat = replace(bread, gram=scores.T @ scores, score=portions @ scores)
+        return Sandwich(bread, meat, None, len(sums), float(portions @ portions))
+
+    def _cluster_ids(self, rows: Rows) -> Array | None:
+        """A column for each way of clustering. Without groups, the partition is one cluster."""
+        if not self.clustered:
+            return None
+        return np.zeros((len(rows), 1), np.uint64) if rows.groups is None else rows.groups
 
     def _leverage(
         self, full: Quadratic, varying: Array | None, phi: float

@@ -8,7 +8,7 @@ import numpy as np
 
 from modac.errors import UnavailableError
 from modac.fitting.estimate import Estimate
-from modac.fitting.problem import FitProblem, require_rows
+from modac.fitting.problem import FitProblem
 from modac.glm import Array, Partition, Quadratic, Solution, solve
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity, PartitionDensity
@@ -23,6 +23,8 @@ class Comparison:
 
     `distance` is its term of Cochran's Q, on `rank` degrees of freedom. `against_rest` tests it
     against all the others together. `marginals` are its densities of the terms with many columns.
+    `weight` is the sum of its rows' working weights, and `share` its part of each combined
+    estimate's variance, ``diag(V J_k V) / diag(V)`` (Riley and others, 2018).
     """
 
     mean: Array
@@ -33,6 +35,8 @@ class Comparison:
     rank_against_rest: int
     marginals: tuple[tuple[Quadratic, int], ...]
     status: str
+    weight: float
+    share: Array
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,8 @@ class Compare:
         overlap = factor.T @ own.gram @ own.to_centered(pooled.factor) * np.sqrt(self.scale)
         left, directions = np.linalg.eigh(np.eye(fit.rank) - overlap @ overlap.T)
         free = left > 1e-7
-        identity = np.eye(len(fit.coef))
+        variances = pooled.unscaled_se**2
+        own_part = np.square(pooled.factor @ overlap.T).sum(axis=1)
         return Comparison(
             mean=np.where(fit.identified, fit.coef, np.nan),
             error=np.where(fit.identified, fit.unscaled_se, np.nan),
@@ -66,9 +71,17 @@ class Compare:
             rank=fit.rank,
             against_rest=float(((score @ directions[:, free]) ** 2 / left[free]).sum()),
             rank_against_rest=int(free.sum()),
-            marginals=tuple(marginal(own, fit, identity[span]) for span in self.wide_terms),
+            marginals=tuple(
+                marginal(own, fit, _unit_rows(span, len(fit.coef))) for span in self.wide_terms
+            ),
             status=density.info.status,
+            weight=own.weight,
+            share=own_part / np.where(variances > 0, variances, np.inf),
         )
+
+
+def _unit_rows(columns: Array, width: int) -> Array:
+    return 1.0 * (np.arange(width) == columns[:, None])
 
 
 @dataclass(frozen=True)
@@ -105,8 +118,6 @@ def compare_partitions(
     if estimate.constraints:
         raise UnavailableError(f"{wanted} is not offered under constraints. Use the plain fit.")
     combined, solution = estimate.combined, estimate.solution
-    if problem is not None and len(combined.infos) > 1:
-        problem.warn_if_arbitrary(wanted)
     if estimate.convergence.corrected:
         # Q measures from the densities' own product, which the correction has moved away from.
         _, solution = combine_densities([combined])
@@ -115,9 +126,11 @@ def compare_partitions(
     compare = Compare(solution, estimate.scale, list(wide_terms(estimate).values()))
     if combined.densities is not None:
         return list(map(compare, combined.densities))
-    problem = require_rows(
-        problem, f"With so many large densities that they were not kept, {wanted}"
-    )
+    if problem is None:
+        raise UnavailableError(
+            f"{wanted} needs the partitions' densities, which were so large that they were not "
+            "kept. Use the results of a fit before saving them, or give combine a list."
+        )
     found = dict(problem.reduce(CompareAgain(last_round(estimate, problem), compare), "comparing"))
     return [found[info.label] for info in combined.infos]
 
@@ -135,11 +148,15 @@ def own_errors(estimate: Estimate, comparisons: Sequence[Comparison]) -> Array:
 
 
 class OwnEstimates(NamedTuple):
-    """Each partition's estimates, by itself, and `what` those are in words."""
+    """Each partition's estimates, by itself, and `what` those are in words.
+
+    `are_own` is False where they are only a step from the pooled estimate.
+    """
 
     means: Array
     errors: Array
     what: str
+    are_own: bool = True
 
 
 def own_estimates(
@@ -147,20 +164,19 @@ def own_estimates(
 ) -> OwnEstimates:
     """The partitions' MLEs if the rows can be read; otherwise what the `last` round has of them."""
     options, what = estimate.options, "the partition's own estimate"
+    are_own = True
     is_first = estimate.convergence.rounds == 1 and estimate.convergence.distance is None
     if estimate.spec.loss.quadratic or options.method == "meta":
         comparisons = last()
     elif is_first:
         comparisons, what = last(), "the partition's own lasso estimate, corrected for its bias"
     elif problem is None or estimate.constraints:
-        comparisons = last()
+        comparisons, are_own = last(), False
         what = (
             "one Newton step from the pooled estimate on the partition's rows, which can be far "
             "from its own estimate"
         )
     else:
-        if len(estimate.combined.infos) > 1:
-            problem.warn_if_arbitrary("plot_forest")
         compare = Compare(estimate.solution, estimate.scale, [])
         own = replace(options, method="meta", rounds=1, curvature=False, ridge=0.0)
         step = CompareAgain(FirstRound(estimate.spec.partition_model, own), compare)
@@ -170,7 +186,8 @@ def own_estimates(
     # An infinite estimate has stopped where it holds far less information than a single row.
     by_row = estimate.solution.unscaled_se * np.sqrt(estimate.scale * estimate.combined.totals.size)
     is_lost = (errors > 50 * by_row) & np.array([[one.status != "ok"] for one in comparisons])
-    return OwnEstimates(np.where(is_lost, np.nan, means), np.where(is_lost, np.nan, errors), what)
+    means, errors = np.where(is_lost, np.nan, means), np.where(is_lost, np.nan, errors)
+    return OwnEstimates(means, errors, what, are_own)
 
 
 def cochran_single(means: Array, errors: Array) -> tuple[Array, Array]:

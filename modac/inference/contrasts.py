@@ -1,6 +1,6 @@
 """Read the H and q of ``H beta = q`` in any of the forms that users write them."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,13 +20,21 @@ class Contrasts:
     values: Array
     labels: tuple[str, ...]
 
+    @property
+    def title(self) -> str:
+        """The rows, in few enough words for a message."""
+        return ", ".join(self.labels[:3]) + ", ..." * (len(self.labels) > 3)
+
     def independent(self) -> "Contrasts":
         """Refuse rows that repeat what the others say, whatever the columns' units."""
-        scaled = self.matrix
+        is_used = self.matrix != 0
+        if is_used.any(axis=1).all() and is_used.sum(axis=0).max(initial=0) <= 1:
+            return self  # no two rows share a coefficient
+        scaled = self.matrix[:, is_used.any(axis=0)]
         for axis in (1, 0, 1):
-            size = np.abs(scaled).max(axis=axis, keepdims=True)
+            size = np.abs(scaled).max(axis=axis, keepdims=True, initial=0.0)
             scaled = scaled / np.where(size > 0, size, 1.0)
-        rank = np.linalg.matrix_rank(scaled, tol=1e-11)
+        rank = np.linalg.matrix_rank(scaled, tol=1e-11) if scaled.size else 0
         if rank < len(scaled):
             raise OptionError(
                 f"H is rank-deficient: its {len(scaled)} rows have rank {rank}. Remove the rows "
@@ -35,19 +43,47 @@ class Contrasts:
         return self
 
 
-def read_contrasts(given: Any, spec: Spec) -> Contrasts:
-    """A matrix, a pair (H, q), a frame with named columns, constraints as text, or term names."""
+def selection(columns: Sequence[int] | Array, names: list[str]) -> Contrasts:
+    """The hypothesis that the coefficients at these positions are zero."""
+    matrix = np.zeros((len(columns), len(names)))
+    matrix[np.arange(len(columns)), columns] = 1.0
+    return Contrasts(matrix, np.zeros(len(columns)), tuple(names[j] for j in columns))
+
+
+def without_spelling(name: str) -> str:
+    """A name without the spaces and the kind of quotes that patsy chooses for itself."""
+    return "".join(str(name).split()).replace("'", '"')
+
+
+def find_name(text: str, names: Collection[str]) -> str | None:
+    """The one name that `text` means, whatever its spaces and the order of an interaction."""
+    if text in names:
+        return text
+    wanted = sorted(without_spelling(text).split(":"))
+    found = [name for name in names if sorted(without_spelling(name).split(":")) == wanted]
+    return found[0] if len(found) == 1 else None
+
+
+def read_contrasts(given: Any, spec: Spec, aliased: Array | None = None) -> Contrasts:
+    """A matrix, a pair (H, q), a frame with named columns, constraints as text, or term names.
+
+    A term's name stands for its columns, but for those in the mask `aliased`.
+    """
     names, labels = spec.names, None
     if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
-        inner = read_contrasts(given[0], spec)
+        inner = read_contrasts(given[0], spec, aliased)
         values = np.asarray(given[1], dtype=float).ravel()
         if len(values) not in (1, len(inner.matrix)) or not np.isfinite(values).all():
             raise OptionError(f"q needs {len(inner.matrix)} finite values, one for each row of H.")
         return Contrasts(inner.matrix, np.broadcast_to(values, len(inner.matrix)), inner.labels)
+    if isinstance(given, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray) and (
+        given.ndim == 1 and pd.api.types.infer_dtype(given) == "string"
+    ):
+        given = list(map(str, given))
     if isinstance(given, pd.Series):
         given = given.to_frame().T
     if isinstance(given, pd.DataFrame) and not isinstance(given.columns, pd.RangeIndex):
-        if unknown := [name for name in given.columns if name not in names]:
+        if unknown := list(given.columns.difference(names, sort=False)):
             raise OptionError(
                 f"H has the columns {listing(unknown)}; the coefficients are {listing(names, 20)}."
             )
@@ -56,12 +92,9 @@ def read_contrasts(given: Any, spec: Spec) -> Contrasts:
         given = given.reindex(columns=names, fill_value=0.0).to_numpy()
 
     texts = [given] if isinstance(given, str) else given
-    if (
-        isinstance(texts, list | tuple | pd.Index)
-        and len(texts)
-        and all(isinstance(t, str) for t in texts)
-    ):
-        parts = [_from_text(text, spec) for text in texts]
+    if isinstance(texts, list | tuple) and texts and all(isinstance(t, str) for t in texts):
+        places = {name: j for j, name in enumerate(names)}
+        parts = [_from_text(text, spec, places, aliased) for text in texts]
         matrix, values = (np.concatenate(part) for part in zip(*parts, strict=True))
     elif isinstance(given, Mapping) or hasattr(given, "coefs"):
         matrix, values = _by_patsy(given, names)
@@ -108,24 +141,40 @@ def _as_matrix(given: Any, p: int) -> Array:
     return matrix
 
 
-def _from_text(text: str, spec: Spec) -> tuple[Array, Array]:
-    if text in spec.terms and text not in spec.names:
-        rows = np.eye(len(spec.names))[spec.terms[text]]
-        return rows, np.zeros(len(rows))
-    return _by_patsy(text, spec.names)
+def _from_text(
+    text: str, spec: Spec, places: Mapping[str, int], aliased: Array | None
+) -> tuple[Array, Array]:
+    """`places` gives the position of each coefficient."""
+    name = text if text in places or text in spec.terms else None
+    if name is None:
+        try:
+            return _by_patsy(text, spec.names)
+        except OptionError:
+            name = find_name(text, places) or find_name(text, spec.terms)
+            if name is None:
+                raise
+    columns = np.array([places[name]]) if name in places else spec.terms[name]
+    if aliased is not None and not aliased[columns].all():
+        columns = columns[~aliased[columns]]
+    rows = selection(columns, spec.names)
+    return rows.matrix, rows.values
 
 
 def _by_patsy(given: Any, names: list[str]) -> tuple[Array, Array]:
+    # patsy builds a scanner of all the names that it is given, which is slow for thousands.
+    used = [j for j, name in enumerate(names) if not isinstance(given, str) or name in given] or [0]
     try:
         with np.errstate(all="raise"):
-            constraint = linear_constraint(given, names)
+            constraint = linear_constraint(given, [names[j] for j in used])
     except (PatsyError, ValueError, RecursionError, FloatingPointError) as error:
         cause = getattr(error, "message", error)
         raise OptionError(
             f"Cannot read the constraints {given!r}: {cause}. The coefficients are "
             f"{listing(names, 20)}."
         ) from None
-    return constraint.coefs, constraint.constants.ravel()
+    matrix = np.zeros((len(constraint.coefs), len(names)))
+    matrix[:, used] = constraint.coefs
+    return matrix, constraint.constants.ravel()
 
 
 def _label(row: Array, names: list[str]) -> str:

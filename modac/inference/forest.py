@@ -2,7 +2,7 @@
 
 import re
 import textwrap
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +13,7 @@ from modac.errors import OptionError, listing
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
 from modac.inference import plots, random_effects
-from modac.inference.comparison import OwnEstimates, cochran_single
+from modac.inference.comparison import Comparison, OwnEstimates, cochran_single
 from modac.inference.heterogeneity import between_variance, inconsistency
 from modac.inference.plots import GUIDE, PART, WHOLE
 from modac.inference.ratios import ratio_name
@@ -50,6 +50,10 @@ class _Numbers:
 
     def interval(self, mean: float, reach: float) -> str:
         return f"[{self.one(mean - reach)}, {self.one(mean + reach)}]"
+
+
+def _percent(share: float) -> str:
+    return "" if np.isnan(share) else f"{share:.1%}"
 
 
 def _margin(ax: Any) -> Any:
@@ -106,19 +110,47 @@ def _caption(means: Array, errors: Array, variance: float | None, what: str) -> 
     return text + textwrap.fill(f"Each row shows {what}.", 90)
 
 
+def _weights(
+    estimate: Estimate,
+    errors: Array,
+    variance: float | None,
+    last: Callable[[], Sequence[Comparison]],
+    position: int,
+) -> tuple[Array, bool]:
+    """Each partition's weight, and whether these are the inverse variances of its own estimate.
+
+    A partition counts in the combined estimate even if its own is infinite or not identified. The
+    weights then come from the densities of the `last` round, which were combined.
+    """
+    has_rows = np.array([info.status != "empty" for info in estimate.combined.infos])
+    are_own = not np.isnan(errors[has_rows]).any()
+    if not are_own:
+        errors = np.array([one.error[position] for one in last()])
+    weights = 1 / (errors**2 + (variance or 0.0))
+    if not (are_own or estimate.random):
+        weights = np.array([one.share[position] for one in last()])
+    return np.where(has_rows, weights, np.nan) / (np.nansum(weights) or 1.0), are_own
+
+
 def plot_forest(
-    estimate: Estimate, own: OwnEstimates, name: str, alpha: float, ax: Any, eform: bool
+    estimate: Estimate,
+    own: OwnEstimates,
+    last_round: Callable[[], Sequence[Comparison]],
+    name: str,
+    alpha: float,
+    ax: Any,
+    eform: bool,
 ) -> Any:
     ratio = ratio_name(estimate.spec) if eform else None
     j = plots.position_of(estimate, name)
     labels = [info.label for info in estimate.combined.infos]
     order, count = natural_order(labels), len(labels)
     means, errors = own.means[order, j], own.errors[order, j]
-    mean, error = estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
+    mean, error = estimate.solution.coef[j], plots.combined_error(estimate, j)
     is_random = bool(estimate.random and estimate.spec.random_directions[j].any())
     variance = random_effects.between_variances(estimate)[j] if is_random else None
-    weights = 1 / (errors**2 + (variance or 0.0))
-    weights /= np.nansum(weights) or 1.0
+    weights, are_own = _weights(estimate, own.errors[:, j], variance, last_round, j)
+    weights = weights[order]
     reach = stats.norm.isf(check_level(alpha) / 2) * errors
     whole, new = estimate.distribution.isf(alpha / 2) * np.hypot(error, [0, np.sqrt(variance or 0)])
 
@@ -136,7 +168,7 @@ def plot_forest(
     if count <= _MOST_ROWS:
         write = _Numbers.of(eform, mean, error)
         rows = [
-            ["", "", ""] if np.isnan(m) else [write.one(m), write.interval(m, r), f"{w:.1%}"]
+            [*(["", ""] if np.isnan(m) else [write.one(m), write.interval(m, r)]), _percent(w)]
             for m, r, w in zip(means, reach, weights, strict=True)
         ]
         rows.append([write.one(mean), write.interval(mean, whole), "100%"])
@@ -149,7 +181,8 @@ def plot_forest(
     ax.set_title(plots.wrapped_title(name))
     plots.label_estimates(ax, ratio, alpha)
     below = {"xycoords": (ax, ax.xaxis.label), "textcoords": "offset points"}
-    caption = _caption(means, errors, variance, own.what)
+    weighing = ". The weights are those at the combined estimate, where every partition counts"
+    caption = _caption(means, errors, variance, own.what + weighing * (not are_own))
     margin.annotate(caption, (0, 0), (0, -6), va="top", size=8, color="0.3", **below)
     return ax.figure
 

@@ -1,6 +1,6 @@
 """Do the partitions share their coefficients?"""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,17 +8,25 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from modac.errors import ModacWarning, UnavailableError, warn
+from modac.errors import ModacWarning, PrecisionWarning, UnavailableError, warn
+from modac.fitting.bias import DOUBTFUL_BIAS, is_one_plain_round, pilot_parameters
 from modac.fitting.estimate import Estimate
+from modac.fitting.skewness import effective_events, skewness
+from modac.fitting.testability import dispersion_obstacle, warn_of_untestable
 from modac.glm import Array
 from modac.inference.comparison import (
     Comparison,
+    OwnEstimates,
     cochran_joint,
     cochran_single,
-    own_errors,
     wide_terms,
 )
+from modac.method.dispersion import is_phi_estimated
 from modac.tables.markup import without_math
+
+# A binomial Q is corrected where that moves it by this share of its standard deviation, which
+# changes the level by a point. Elsewhere it stays the score statistic that other programs give.
+_NOTICEABLE_SHIFT = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +41,7 @@ class Heterogeneity:
     i2 : float
         I squared, ``(Q - df) / Q`` or 0: the share of the variation that is not due to chance.
     tau2 : Series
-        Each coefficient's variance between partitions, by REML from the same densities as Q.
+        Each coefficient's variance between partitions, by REML from their own estimates.
     terms : DataFrame
         The statistic, df, pvalue and i2 of each term, with all other terms free to differ; and
         the tau2 of a term with one column.
@@ -51,6 +59,7 @@ class Heterogeneity:
     partitions: pd.DataFrame
     contributions: pd.DataFrame
     tau2: pd.Series
+    _notes: tuple[str, ...] = ()
 
     @property
     def i2(self) -> float:
@@ -78,14 +87,15 @@ class Heterogeneity:
             f"{title}\n{table.to_string(float_format=_short, max_rows=60)}"
             for title, table in self._tables()
         )
-        return "\n\n".join([self._headline(), *parts])
+        return "\n\n".join([self._headline(), *parts, *self._notes])
 
     def _repr_html_(self) -> str:
         parts = (
             f"<p>{title}</p>{table.to_html(float_format=_short, max_rows=60)}"
             for title, table in self._tables()
         )
-        return without_math("\n".join([f"<p><b>{self._headline()}</b></p>", *parts]))
+        notes = (f"<p>{note}</p>" for note in self._notes)
+        return without_math("\n".join([f"<p><b>{self._headline()}</b></p>", *parts, *notes]))
 
 
 def _short(value: float) -> str:
@@ -130,7 +140,67 @@ def between_variance(means: Array, errors: Array) -> Array:
     return np.where(known.sum(axis=0) > 1, low, np.nan)
 
 
-def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Heterogeneity:
+def _binomial_correction(estimate: Estimate, df: int) -> float:
+    """``1 - p / N`` for p parameters and N trials, where that matters; otherwise 1.
+
+    A fitted probability scatters about the true one, so on average its ``mu (1 - mu)`` is too
+    small by that factor, and Q too large. For one parameter this is the "N - 1" chi-squared test.
+    """
+    is_pooled = estimate.convergence.rounds > 1
+    is_fixed = not is_phi_estimated(estimate.spec.loss, estimate.options)
+    if not (estimate.spec.loss.binomial and is_pooled and is_fixed):
+        return 1.0
+    share = estimate.parameters / max(estimate.combined.totals.weight, estimate.parameters + 1)
+    return 1 - share if share * df > _NOTICEABLE_SHIFT * np.sqrt(2 * df) else 1.0
+
+
+def _excess_variance(estimate: Estimate, comparisons: Sequence[Comparison], df: int) -> float:
+    """What a skewed response adds to the variance of the partitions' terms, as a share of 2 df.
+
+    A partition of rank r with E effective events adds about ``kurtosis r^2 / E``.
+    """
+    sizes = np.array([one.weight for one in comparisons])
+    if not sizes.any():  # a model without a shared constant
+        sizes = np.array([info.nobs for info in estimate.combined.infos], dtype=float)
+    is_used = sizes > 0
+    events = effective_events(estimate) * sizes[is_used] / sizes.sum()
+    ranks = np.array([one.rank for one in comparisons])[is_used]
+    return skewness(estimate).kurtosis * float(np.sum(ranks**2 / events)) / (2 * df)
+
+
+def _shift_of_one_round(estimate: Estimate, df: int) -> float:
+    """In standard deviations of Q. The pilots' residuals make a dispersion too small."""
+    if not (
+        is_one_plain_round(estimate) and is_phi_estimated(estimate.spec.loss, estimate.options)
+    ):
+        return 0.0
+    share = pilot_parameters(estimate) / effective_events(estimate)
+    return skewness(estimate).likelihood_ratio * share * np.sqrt(df / 2)
+
+
+def _doubt(estimate: Estimate, comparisons: Sequence[Comparison], df: int) -> str | None:
+    """Why the test may miss real differences, or find false ones."""
+    loss, totals = estimate.spec.loss, estimate.combined.totals
+    # Pearson's statistic is then nearly constant, and Q is a part of it.
+    is_binary = loss.binomial and totals.weight <= totals.size
+    is_bounded = is_binary or is_phi_estimated(loss, estimate.options)
+    if is_bounded and df > estimate.df_resid / 2:
+        cause = "have too few rows for their columns, so the test can hardly find a difference"
+    elif _excess_variance(estimate, comparisons, df) > 1:
+        cause = "have too few events for their columns, so the p-values may be too small"
+    elif _shift_of_one_round(estimate, df) > DOUBTFUL_BIAS:
+        return "One round leaves this test's p-values too small for such partitions. Take more."
+    else:
+        return None
+    return (
+        f"The partitions {cause}. Merge small partitions, fit fewer terms, or fit a random "
+        "intercept and use variance_test."
+    )
+
+
+def heterogeneity(
+    estimate: Estimate, comparisons: Sequence[Comparison], own: Callable[[], OwnEstimates]
+) -> Heterogeneity:
     """``Q = sum_k (b_ck - beta)' J_k (b_ck - beta) / phi``, overall and by term."""
     if estimate.options.ridge and estimate.convergence.rounds == 1:
         raise UnavailableError(
@@ -141,9 +211,18 @@ def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Hete
         raise UnavailableError(
             "heterogeneity needs two partitions that estimate the same coefficients."
         )
-    if estimate.options.cov_type != "nonrobust":
+    if estimate.options.robust or estimate.given:
         text = "The test of heterogeneity trusts the model's variance; cov_type does not enter it."
         warn(text, ModacWarning)
+    factor, notes = _binomial_correction(estimate, df), []
+    if factor < 1:
+        notes.append(f"The statistics are multiplied by {factor:.3g}, for the fitted parameters.")
+    if obstacle := dispersion_obstacle(estimate):
+        warn_of_untestable(estimate, ["heterogeneity"], np.array([obstacle]))
+        factor = np.nan
+    elif doubt := _doubt(estimate, comparisons, df):
+        warn(doubt, PrecisionWarning)
+        notes.append(f"Warning: {doubt}")
     labels = pd.Index(
         [info.label for info in estimate.combined.infos], name="label", tupleize_cols=False
     )
@@ -151,6 +230,7 @@ def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Hete
         np.array([getattr(comparison, name) for comparison in comparisons])
         for name in ("distance", "against_rest", "rank_against_rest", "mean", "error")
     )
+    distance, apart = factor * distance, factor * apart
     total = float(distance.sum())
     parts = {"contribution": distance, "share": distance / total if total else 0.0}
     tests = {"statistic": apart, "df": ranks, "pvalue": _tail(apart, ranks)}
@@ -162,14 +242,20 @@ def heterogeneity(estimate: Estimate, comparisons: Sequence[Comparison]) -> Hete
         by_term[term] = single[:, column], int(single_df[column])
     for index, term in enumerate(wide_terms(estimate)):
         by_term[term] = cochran_joint([comparison.marginals[index] for comparison in comparisons])
-    contributions = pd.DataFrame({term: each for term, (each, _) in by_term.items()}, labels)
-    terms = pd.DataFrame({"statistic": contributions.sum(), "df": [n for _, n in by_term.values()]})
+    contributions = pd.DataFrame(
+        {term: factor * each for term, (each, _) in by_term.items()}, labels
+    )
+    sums = contributions.sum(skipna=not obstacle)
+    terms = pd.DataFrame({"statistic": sums, "df": [n for _, n in by_term.values()]})
     terms["pvalue"] = _tail(terms["statistic"].to_numpy(), terms["df"].to_numpy())
     terms["i2"] = inconsistency(terms["statistic"].to_numpy(), terms["df"].to_numpy())
-    tau2 = pd.Series(
-        between_variance(means, own_errors(estimate, comparisons)), estimate.spec.names
-    )
-    found = Heterogeneity(
-        total, df, float(_tail(total, df)), terms, partitions, contributions, tau2
-    )
+    estimates = own()
+    if not estimates.are_own:
+        notes.append(
+            "Without the rows, tau2 rests on one Newton step in each partition, and may be too "
+            "small or too large where they differ much."
+        )
+    tau2 = pd.Series(between_variance(estimates.means, estimates.errors), estimate.spec.names)
+    pvalue = float(_tail(total, df))
+    found = Heterogeneity(total, df, pvalue, terms, partitions, contributions, tau2, tuple(notes))
     return found.with_tau2(tau2, estimate.spec.terms)

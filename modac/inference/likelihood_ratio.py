@@ -10,11 +10,14 @@ from scipy import stats
 from modac.design.spec import Spec
 from modac.errors import ModacWarning, OptionError, UnavailableError, listing, warn
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import likelihood_ratio_doubt
 from modac.fitting.problem import FitProblem
 from modac.fitting.submodels import fit_submodels
+from modac.fitting.testability import dispersion_obstacle, warn_of_untestable
 from modac.glm import Array
+from modac.inference.contrasts import find_name
 from modac.inference.nesting import Fitted, check_nested
-from modac.inference.wald import require_maximum
+from modac.inference.wald import require_maximum, warn_of_doubts
 from modac.method.dispersion import is_phi_estimated
 
 
@@ -25,7 +28,7 @@ def _check(estimates: Sequence[Estimate], wanted: str) -> None:
             raise UnavailableError(
                 f"{wanted} needs one dispersion, not scale='partition'. Use wald_test."
             )
-    if any(estimate.options.robust for estimate in estimates):
+    if any(estimate.options.robust or estimate.given for estimate in estimates):
         warn(
             f"{wanted} trusts the model's variance; cov_type does not enter it. For a robust test, "
             "use wald_test or wald_test_terms.",
@@ -33,8 +36,13 @@ def _check(estimates: Sequence[Estimate], wanted: str) -> None:
         )
 
 
-def _test(estimate: Estimate, fall: Any, df: Any, phi: float) -> tuple[Any, Any]:
+def _test(estimate: Estimate, fall: Any, df: Any, labels: Sequence[str]) -> tuple[Any, Any]:
     """The statistic and p-value of a fall in deviance: chi-squared, or ``F = fall / (df phi)``."""
+    obstacle = dispersion_obstacle(estimate)
+    warn_of_untestable(estimate, labels, np.full(len(labels), obstacle))
+    if not obstacle:
+        warn_of_doubts(labels, [likelihood_ratio_doubt(estimate, n) for n in np.atleast_1d(df)])
+    phi = np.nan if obstacle else estimate.scale
     scaled, df = np.maximum(fall, 0.0) / phi, np.where(np.asarray(df) > 0, df, np.nan)
     if is_phi_estimated(estimate.spec.loss, estimate.options):
         return scaled / df, stats.f.sf(scaled / df, df, estimate.df_resid)
@@ -64,7 +72,7 @@ def compare_lr_test(full: Fitted, restricted: Fitted) -> tuple[float, float, int
             "The restricted model fits better, so it is not nested in this one. Compare them by "
             "aic."
         )
-    statistic, pvalue = _test(big, fall, df, big.scale)
+    statistic, pvalue = _test(big, fall, df, ["the restricted model"])
     if big.spec.free_alpha and small.spec.loss.is_poisson and not small.spec.free_alpha:
         # An alpha of 0 is on the boundary, where the statistic is an even mixture of two laws.
         pvalue = (pvalue + (stats.chi2.sf(statistic, df - 1) if df > 1 else statistic < 1e-8)) / 2
@@ -118,15 +126,12 @@ def drop1(fit: Fitted, terms: str | Iterable[str] | None) -> pd.DataFrame:
         every = [*known.values(), *(frozenset(t.split(":")) for t in estimate.spec.varying_terms)]
         terms = [term for term, own in known.items() if not any(own < other for other in every)]
     terms = [terms] if isinstance(terms, str) else list(terms)
-    if unknown := [term for term in terms if term not in known]:
+    if unknown := [term for term in terms if find_name(term, known) is None]:
         raise OptionError(f"The model has no term {listing(unknown)}. It has {listing(known, 20)}.")
+    terms = [find_name(term, known) or term for term in terms]
     deviances, df = _refits(estimate, fit.problem, [[term] for term in terms], "drop1")
-    deviance, phi = fit.measures.deviance, estimate.scale
-    if is_phi_estimated(estimate.spec.loss, estimate.options):
-        phi = deviance / estimate.df_resid  # as in R's drop1, and unlike its anova
-    return _table(
-        estimate, terms, df, _test(estimate, deviances - deviance, df, phi), deviance=deviances
-    )
+    falls = deviances - fit.measures.deviance
+    return _table(estimate, terms, df, _test(estimate, falls, df, terms), deviance=deviances)
 
 
 def anova(fit: Fitted) -> pd.DataFrame:
@@ -138,4 +143,4 @@ def anova(fit: Fitted) -> pd.DataFrame:
     deviances, lost = np.append(deviances, fit.measures.deviance), np.append(lost, 0)
     falls, df = -np.diff(deviances), -np.diff(lost)
     after = {"df_resid": estimate.df_resid + lost[1:], "deviance": deviances[1:]}
-    return _table(estimate, terms, df, _test(estimate, falls, df, estimate.scale), **after)
+    return _table(estimate, terms, df, _test(estimate, falls, df, terms), **after)

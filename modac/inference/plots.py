@@ -10,11 +10,13 @@ from scipy import stats
 
 from modac.errors import OptionError, UnavailableError, listing
 from modac.fitting.estimate import Estimate
+from modac.fitting.testability import standard_errors, untestable_warning
 from modac.glm import Array
 from modac.inference.comparison import Comparison
 from modac.inference.ratios import ratio_name
 from modac.inference.region import conf_region
-from modac.inference.simultaneous import simultaneous
+from modac.inference.simultaneous import simultaneous, single_table
+from modac.method.arguments import check_level
 
 PART, WHOLE, GUIDE = "tab:blue", "tab:red", "0.6"
 
@@ -65,6 +67,15 @@ def position_of(estimate: Estimate, name: str) -> int:
     return estimate.spec.names.index(name)
 
 
+def combined_error(estimate: Estimate, position: int) -> float:
+    """A coefficient's standard error, for a plot that cannot do without it."""
+    errors, names = standard_errors(estimate), estimate.spec.names
+    only = errors.obstacles[position : position + 1]
+    if warning := untestable_warning(estimate, [names[position]], only):
+        raise UnavailableError(f"There is no interval to draw. {warning}")
+    return float(errors.values[position])
+
+
 def label_estimates(ax: Any, ratio: str | None, alpha: float) -> None:
     """With a `ratio`, the estimates are its logarithms, and the axis is marked in the ratio."""
     what = plain_text(ratio).capitalize() if ratio else "Estimate"
@@ -82,9 +93,12 @@ def plot_coefficients(
     estimate: Estimate, contrast: Any, alpha: float, method: str | None, ax: Any, eform: bool
 ) -> Any:
     ratio = ratio_name(estimate.spec) if eform else None
-    table = simultaneous(estimate, contrast, method or "bonferroni", alpha)
+    if method:
+        table = simultaneous(estimate, contrast, method, alpha)
+    else:
+        table, _ = single_table(estimate, contrast)
     ax, rows = labelled_rows(ax, list(table.index)), np.arange(len(table))
-    reach = estimate.distribution.isf(alpha / 2) * table["se"]
+    reach = estimate.distribution.isf(check_level(alpha) / 2) * table["se"]
     ax.axvline(0, color=GUIDE, linewidth=0.8)
     if method:
         label = f"together ({method})"
@@ -103,7 +117,7 @@ def plot_densities(
 ) -> Any:
     j = position_of(estimate, name)
     means, errors = np.array([(one.mean[j], one.error[j]) for one in comparisons]).T
-    mean, error = estimate.solution.coef[j], float(np.linalg.norm(estimate.factor[j]))
+    mean, error = estimate.solution.coef[j], combined_error(estimate, j)
     known = ~np.isnan(means)
     means, errors = means[known], errors[known]
     typical = 4 * error

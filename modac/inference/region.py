@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from modac.errors import OptionError
+from modac.errors import OptionError, UnavailableError
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import joint_doubt
+from modac.fitting.testability import Obstacle, joint_root, warn_of_untestable
 from modac.glm import Array
 from modac.inference.contrasts import by_name
-from modac.inference.wald import covariance_root, scheffe_radius, testable
+from modac.inference.wald import read_hypothesis, scheffe_radius, warn_of_doubts
 from modac.method.arguments import check_level
 
 
@@ -24,7 +26,7 @@ class ConfidenceRegion:
     center : Series
         The estimate of ``H beta``.
     cov : DataFrame
-        Its covariance.
+        Its covariance; NaN if the hypothesis cannot be tested.
     radius : float
     alpha : float
         One minus the coverage.
@@ -51,6 +53,8 @@ class ConfidenceRegion:
         -------
         bool or ndarray of bool
         """
+        if np.isnan(self._root).any():
+            raise UnavailableError("This hypothesis cannot be tested, so it has no region.")
         points = by_name(values, list(self.center.index))
         if points.ndim and points.shape[-1] != len(self.center):
             raise OptionError(f"A point needs {len(self.center)} values, one for each row of H.")
@@ -93,9 +97,15 @@ class ConfidenceRegion:
 
 def conf_region(estimate: Estimate, contrast: Any, alpha: float) -> ConfidenceRegion:
     """All values of ``H beta`` that the Wald test would not reject."""
-    contrasts = testable(estimate, contrast)
-    center = pd.Series(contrasts.matrix @ estimate.solution.coef, list(contrasts.labels))
-    radius = scheffe_radius(estimate, len(center), check_level(alpha))
-    return ConfidenceRegion(
-        center, covariance_root(estimate, contrasts, estimate.covariance_factor()), radius, alpha
-    )
+    hypothesis, alpha = read_hypothesis(estimate, contrast).independent(), check_level(alpha)
+    rows, use_t = hypothesis.matrix, estimate.options.use_t
+    values = np.where(estimate.defined(rows), rows @ estimate.solution.coef, np.nan)
+    root = joint_root(estimate, rows)
+    if isinstance(root, Obstacle):
+        warn_of_untestable(estimate, [hypothesis.title], np.array([root]))
+        root = np.full((len(rows), len(rows)), np.nan)
+    else:
+        doubt = joint_doubt(estimate, rows, use_t)
+        warn_of_doubts([hypothesis.title], [doubt])
+    center = pd.Series(values, list(hypothesis.labels))
+    return ConfidenceRegion(center, root, scheffe_radius(estimate, len(rows), alpha), alpha)

@@ -8,15 +8,17 @@ from scipy import stats
 from statsmodels.base import _parameter_inference
 
 from modac.design.rowcheck import numbers
-from modac.errors import DataError, OptionError, UnavailableError
+from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, warn
 from modac.fitting.derivatives import Differentiate, LikelihoodSums
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import score_doubt
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
+from modac.fitting.testability import dispersion_obstacle, warn_of_untestable
 from modac.glm import Array, Quadratic, newton, solve
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.glm.sparse import dense
-from modac.inference.wald import require_maximum
+from modac.inference.wald import require_maximum, warn_of_doubts
 from modac.method.arguments import one_of
 from modac.method.dispersion import is_phi_estimated
 from modac.sources.lazy import held
@@ -129,6 +131,11 @@ def score_test(
     root, is_estimated = inverse_root(sums.information), is_phi_estimated(spec.loss, options)
     phi = sums.pearson / df_resid if is_estimated and options.scale != "dev" else estimate.scale
     df = count if tested is None else root.shape[1] - estimate.solution.rank
+    if obstacle := dispersion_obstacle(estimate):
+        warn_of_untestable(estimate, ["the score test"], np.array([obstacle]))
+        phi = np.nan
+    elif observed and df and not is_robust:
+        warn_of_doubts(["the score test"], [score_doubt(estimate, df)])
     if hypothesis == "separate":
         if is_robust:
             raise OptionError("hypothesis='separate' needs cov_type='nonrobust'.")
@@ -136,6 +143,9 @@ def score_test(
         sums = problem.reduce_rows(task, "derivatives")
         with np.errstate(all="ignore"):
             return outcome(sums.score / np.sqrt(phi * np.diag(sums.information)), None)
-    if tested is not None and is_robust:
+    if df == 0:
+        warn("The further columns follow from the model's own, so the test is NaN.", AliasWarning)
+        return outcome(np.nan, df)
+    if tested is not None and is_robust and not obstacle:
         return outcome(robust_statistic(sums, root, tested @ basis), df)
     return outcome(float(np.sum((sums.score @ root) ** 2) / phi), df)

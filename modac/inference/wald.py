@@ -1,36 +1,40 @@
-"""What Wald tests and intervals share."""
+"""Wald tests of ``H beta = q``, under the one rule for what can be tested."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 from statsmodels.stats.contrast import ContrastResults
 
-from modac.errors import OptionError, UnavailableError, listing
+from modac.errors import PrecisionWarning, UnavailableError, warn
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import joint_doubt, too_small
+from modac.fitting.testability import (
+    Obstacle,
+    StandardErrors,
+    joint_root,
+    standard_errors,
+    warn_of_untestable,
+)
 from modac.glm import Array
-from modac.glm.solution import triangular_root
-from modac.inference.contrasts import Contrasts, read_contrasts
+from modac.glm.row_space import classify_equations
+from modac.inference.contrasts import Contrasts, read_contrasts, selection
 
 
-def testable(estimate: Estimate, given: Any) -> Contrasts:
-    """Contrasts that all have a value; by default, every coefficient but the constant."""
+def read_hypothesis(estimate: Estimate, given: Any) -> Contrasts:
+    """Read rows that belong together. A term's name stands for its columns that are not aliased.
+
+    By default, the rows are all coefficients but the constant, and those that constraints fix.
+    """
     estimate.covariance_factor()
-    solution, spec = estimate.solution, estimate.spec
-    if given is None:
-        constant = spec.constant_coef[spec.shared] != 0
-        chosen = ~solution.aliased & ~(constant & (constant.sum() == 1) & (len(constant) > 1))
-        chosen &= estimate.factor.any(axis=1) | (estimate.constraints is None)
-        given = np.eye(len(chosen))[chosen]
-    contrasts = read_contrasts(given, spec)
-    undefined = ~estimate.defined(contrasts.matrix)
-    if undefined.any():
-        touched = spec.pick(solution.aliased & contrasts.matrix[undefined].any(axis=0))
-        raise OptionError(
-            f"The hypothesis involves {listing(touched)}, which is aliased and has no "
-            "estimate. Leave it out of H."
-        )
-    return contrasts
+    spec, aliased = estimate.spec, estimate.solution.aliased
+    if given is not None:
+        return read_contrasts(given, spec, aliased)
+    constant = spec.constant_coef[spec.shared] != 0
+    is_intercept = constant & (constant.sum() == 1) & (len(constant) > 1)
+    is_fixed = standard_errors(estimate).obstacles == Obstacle.FIXED
+    return selection(np.flatnonzero(~(aliased | is_intercept | is_fixed)), spec.names)
 
 
 def require_maximum(estimate: Estimate, wanted: str) -> None:
@@ -47,50 +51,95 @@ def require_maximum(estimate: Estimate, wanted: str) -> None:
         )
 
 
-def untested_removed(estimate: Estimate, contrasts: Contrasts) -> Contrasts:
-    """The rows that say something which the fit's own constraints do not say already."""
-    fixed = estimate.constraints
-    if fixed is None:
-        return contrasts
-    known, kept = np.column_stack([fixed.matrix, fixed.values]), list[int]()
-    for index, row in enumerate(
-        np.column_stack([contrasts.independent().matrix, contrasts.values])
-    ):
-        both = np.vstack([known, row])
-        if np.linalg.matrix_rank(both[:, :-1]) > len(known):
-            known, kept = both, [*kept, index]
-        elif np.linalg.matrix_rank(both) > len(known):
-            raise OptionError(
-                f"The hypothesis about {contrasts.labels[index]} contradicts the fit's constraints."
-            )
-    return Contrasts(
-        contrasts.matrix[kept], contrasts.values[kept], tuple(contrasts.labels[k] for k in kept)
-    )
+def checked_errors(
+    estimate: Estimate, rows: Any, labels: Sequence[object], is_estimable: Array | None = None
+) -> StandardErrors:
+    """The standard errors of ``H beta``, with one warning for the rows that cannot be tested."""
+    errors = standard_errors(estimate, rows, is_estimable)
+    warn_of_untestable(estimate, labels, errors.obstacles)
+    return errors
 
 
-def covariance_root(estimate: Estimate, contrasts: Contrasts, factor: Array) -> Array:
-    """The lower triangular L with ``cov(H beta) = L L'``."""
-    root = contrasts.independent().matrix @ factor
-    lower = triangular_root(root)
-    size = np.linalg.norm(root, axis=1)
-    if lower.shape[1] < len(lower) or (np.abs(np.diag(lower)) < 1e-12 * size).any():
-        clusters = estimate.clusters
-        cause = f" With {clusters} clusters, test at most {clusters - 1} at once." * bool(clusters)
-        raise OptionError(f"The covariance of these {len(root)} constraints is singular.{cause}")
-    return lower
-
-
-def z_or_t_test(
-    estimate: Estimate, effect: Array, sd: Array, null: Any = 0.0, use_t: bool | None = None
+def single_tests(
+    estimate: Estimate,
+    effect: Array,
+    errors: StandardErrors,
+    null: Any = 0.0,
+    use_t: bool | None = None,
 ) -> ContrastResults:
-    with np.errstate(all="ignore"):
-        statistic = (effect - null) / (
-            np.where(sd == 0, np.nan, sd) if estimate.constraints else sd
-        )
-    common = {"effect": effect, "sd": sd, "df_denom": estimate.df_inference}
+    """The z or t test of each effect by itself."""
+    effect = np.where(errors.obstacles == Obstacle.ALIASED, np.nan, effect)
+    statistic = errors.statistics(effect - null)
+    common = {"effect": effect, "sd": errors.values, "df_denom": estimate.df_inference}
     if estimate.options.use_t if use_t is None else use_t:
         return ContrastResults(t=statistic, **common)
     return ContrastResults(statistic=statistic, distribution="norm", **common)
+
+
+def z_or_t_test(estimate: Estimate, effect: Array, sd: Array) -> ContrastResults:
+    return single_tests(estimate, effect, StandardErrors(sd, np.zeros(len(sd), dtype=int)))
+
+
+class JointTest(NamedTuple):
+    """Wald's chi-squared `statistic` on `df` degrees of freedom.
+
+    It is NaN if there is an `obstacle`. A `doubt` says why the test may reject too often.
+    """
+
+    statistic: float
+    df: int
+    obstacle: Obstacle = Obstacle.NONE
+    doubt: str | None = None
+
+
+def joint_test(estimate: Estimate, hypothesis: Contrasts, use_t: bool) -> JointTest:
+    """``W = (H b - q)' (H V H')^-1 (H b - q)``, for independent rows of H.
+
+    The rows that the fit's own constraints imply are left out.
+    """
+    rows, values = hypothesis.matrix, hypothesis.values
+    if fixed := estimate.constraints:
+        is_new, contradicts = classify_equations(
+            np.vstack([fixed.matrix, rows]), np.concatenate([fixed.values, values])
+        )
+        rows, values = (part[is_new[len(fixed.values) :]] for part in (rows, values))
+        if contradicts.any():
+            return JointTest(np.nan, len(rows), Obstacle.CONTRADICTED)
+        if not len(rows):
+            return JointTest(np.nan, 0, Obstacle.FIXED)
+    return joint_test_of(estimate, rows, rows @ estimate.solution.coef - values, use_t)
+
+
+def joint_test_of(estimate: Estimate, rows: Array, gaps: Array, use_t: bool) -> JointTest:
+    """The same for any `gaps` from a hypothesis, whose gradients are the `rows`."""
+    lower = joint_root(estimate, rows)
+    if isinstance(lower, Obstacle):
+        return JointTest(np.nan, len(rows), lower)
+    whitened = linalg.solve_triangular(lower, gaps, lower=True, check_finite=False)
+    doubt = joint_doubt(estimate, rows, use_t)
+    return JointTest(float(whitened @ whitened), len(rows), doubt=doubt)
+
+
+def joint_pvalues(estimate: Estimate, statistics: Any, counts: Any, use_t: bool) -> Any:
+    """The tails of Wald's statistics: as chi-squared, or over their counts as F."""
+    counts = np.where(np.asarray(counts) > 0, counts, np.nan)
+    if use_t:
+        return stats.f.sf(statistics / counts, counts, estimate.df_inference)
+    return stats.chi2.sf(statistics, counts)
+
+
+def warn_of_joint_tests(
+    estimate: Estimate, labels: Sequence[object], tests: Sequence[JointTest]
+) -> None:
+    """Warn once of the tests that cannot be made, and once of those that may reject too often."""
+    warn_of_untestable(estimate, labels, np.array([test.obstacle for test in tests]))
+    warn_of_doubts(labels, [test.doubt for test in tests])
+
+
+def warn_of_doubts(labels: Sequence[object], doubts: Sequence[str | None]) -> None:
+    if reasons := list(dict.fromkeys(filter(None, doubts))):
+        doubted = [label for label, doubt in zip(labels, doubts, strict=True) if doubt]
+        warn(str(too_small(doubted, " ".join(reasons))), PrecisionWarning)
 
 
 def scheffe_radius(estimate: Estimate, rank: int, alpha: float) -> float:

@@ -54,6 +54,9 @@ class Analysis(Measures):
     def drop1(self, terms: str | Iterable[str] | None = None) -> pd.DataFrame:
         """Test each term by fitting the model without it, to the same rows, as R's ``drop1`` does.
 
+        An F test divides by the fit's own dispersion. R takes the mean deviance, which is far too
+        small where most responses are 0; ``fit(scale="dev")`` gives its figure.
+
         Parameters
         ----------
         terms : str or list of str, optional

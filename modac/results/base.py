@@ -11,12 +11,16 @@ import pandas as pd
 from statsmodels.base._constraints import LinearConstraints
 from statsmodels.base.model import LikelihoodModelResults
 
-from modac.errors import OptionError, UnavailableError
+from modac.errors import OptionError, UnavailableError, warn
+from modac.fitting.cautions import inference_cautions
 from modac.fitting.estimate import Estimate
+from modac.fitting.other_covariance import with_cov_type, with_matrix
 from modac.fitting.problem import FitProblem
+from modac.fitting.testability import standard_errors
 from modac.glm import Array
+from modac.glm.covariance import FactoredCovariance
 from modac.inference.contrasts import by_name
-from modac.method.arguments import check_level
+from modac.method.arguments import check_level, real_number
 from modac.results.model_base import ModelBase
 
 _DESCRIPTIONS = {
@@ -41,25 +45,31 @@ class ResultsBase(LikelihoodModelResults):
         if estimate.spec.free_alpha and estimate.spec.loss.is_poisson:
             self.family = copy.copy(self.family)
             self.family.alpha = 0.0
-        self.cov_kwds = {"description": _DESCRIPTIONS[options.cov_type]}
+        self._describe_covariance()
         self.scale = np.float64(np.nan if options.own_scale else estimate.scale)
         self.rounds, self.converged = estimate.convergence.rounds, estimate.convergence.converged
         self.nobs = estimate.combined.totals.rows
         self.df_model = estimate.parameters - 1
         self.df_resid = int(estimate.df_resid) if estimate.df_resid % 1 == 0 else estimate.df_resid
-        if clusters := estimate.clusters:
-            self.n_groups = (
-                (clusters, estimate.other_clusters) if estimate.other_clusters else clusters
-            )
         if estimate.constraints:
             matrix, values = estimate.constraints.matrix, estimate.constraints.values
             self.constraints = LinearConstraints(matrix, values[:, None], estimate.spec.names)
             self.k_constr = len(values)
 
-    # statsmodels' users and its own tools change the inference by setting the next four.
+    # statsmodels' users and its own tools change the inference by setting the next five.
 
-    def _set_option(self, **changes: Any) -> None:
-        self._estimate = replace(self._estimate, options=replace(self._estimate.options, **changes))
+    def _describe_covariance(self) -> None:
+        other = "Standard errors rest on a covariance that was given."
+        is_own = self._estimate.given is None
+        self.cov_kwds = {"description": _DESCRIPTIONS[self.cov_type] if is_own else other}
+
+    def _change_covariance(self, estimate: Estimate) -> None:
+        """Take the estimate, and warn of what the earlier one gave no cause for."""
+        earlier, self._estimate = self._estimate, estimate
+        known = {str(caution) for caution in inference_cautions(earlier)}
+        for caution in inference_cautions(estimate):
+            if str(caution) not in known:
+                warn(str(caution), type(caution))
 
     @property
     def use_t(self) -> bool:
@@ -68,26 +78,41 @@ class ResultsBase(LikelihoodModelResults):
 
     @use_t.setter
     def use_t(self, value: bool) -> None:
-        self._set_option(use_t=bool(value))
+        options = replace(self._estimate.options, use_t=bool(value))
+        self._change_covariance(replace(self._estimate, options=options))
 
     @property
     def cov_type(self) -> str:
-        """The kind of covariance."""
-        return self._estimate.options.cov_type
+        """The kind of covariance.
+
+        Setting it to ``"nonrobust"`` or to one of HC0 to HC3 computes that covariance. Any other
+        name is for the covariance that is set as `cov_params_default`.
+        """
+        given = self._estimate.given
+        return self._estimate.options.cov_type if given is None else given.cov_type
 
     @cov_type.setter
     def cov_type(self, value: str) -> None:
-        self._set_option(cov_type=value)
+        self._change_covariance(with_cov_type(self._estimate, self._problem, value))
+        self._describe_covariance()
 
     @property
     def cov_params_default(self) -> Array:
         """The covariance behind all standard errors and tests."""
-        return self._square(self._factor)
+        return self._without_aliased(self._estimate.covariance.matrix)
 
     @cov_params_default.setter
     def cov_params_default(self, cov: Any) -> None:
-        if cov is not None:
-            self._estimate = replace(self._estimate, factor=self._factor_for(cov))
+        estimate, name = self._estimate, self.cov_type
+        if cov is None:  # statsmodels' way to ask for the covariance that cov_type names
+            own = name if name.upper().startswith("HC") else estimate.options.cov_type
+            self._estimate = replace(estimate, given=None)
+            self.cov_type = own
+            return
+        # A changed sandwich keeps its name, as when statsmodels scales one.
+        is_named = estimate.given is not None or estimate.options.robust is not None
+        matrix = self._as_matrix(cov)
+        self._change_covariance(with_matrix(estimate, matrix, name if is_named else "given"))
 
     @property
     def df_resid_inference(self) -> float:
@@ -95,9 +120,36 @@ class ResultsBase(LikelihoodModelResults):
         return self._estimate.df_inference
 
     @df_resid_inference.setter
-    def df_resid_inference(self, df: int) -> None:
-        self._estimate = replace(self._estimate, clusters=int(df) + 1, other_clusters=0)
-        self._set_option(df_correction=True)
+    def df_resid_inference(self, df: float | None) -> None:
+        if df is not None and not real_number("df_resid_inference", df):
+            raise OptionError("df_resid_inference must be positive.")
+        self._change_covariance(replace(self._estimate, given_df=None if df is None else float(df)))
+
+    @property
+    def n_groups(self) -> int | tuple[int, int]:
+        """The number of clusters, or of two ways of clustering the number of each."""
+        first, second = self._estimate.clusters, self._estimate.other_clusters
+        if not first:
+            raise UnavailableError("Only a clustered covariance has n_groups.")
+        return (first, second) if second else first
+
+    @n_groups.setter
+    def n_groups(self, counts: int | tuple[int, int]) -> None:
+        first, second, *_ = *map(int, np.atleast_1d(counts)), 0
+        changes = {"clusters": first, "other_clusters": second, "effective_clusters": None}
+        self._estimate = replace(self._estimate, **changes)  # type: ignore[arg-type]
+
+    def _as_matrix(self, cov: Any) -> Array:
+        """A covariance in the order of the coefficients. A frame is matched by name."""
+        names = self._spec.names
+        is_labelled = hasattr(cov, "loc") and set(cov.index) == set(names)
+        return np.atleast_2d(by_name(cov.loc[names] if is_labelled else cov, names))
+
+    def _under(self, cov_p: Any) -> Estimate:
+        """The estimate with this covariance in place of its own, if one is given."""
+        if cov_p is None:
+            return self._estimate
+        return with_matrix(self._estimate, self._as_matrix(cov_p))
 
     @property
     def _factor(self) -> Array:
@@ -113,23 +165,19 @@ class ResultsBase(LikelihoodModelResults):
             self._known[key] = compute()
         return self._known[key]
 
-    def _square(self, factor: Array) -> Array:
+    def _without_aliased(self, cov: Array) -> Array:
         kept = ~self._estimate.solution.aliased
-        return np.where(np.outer(kept, kept), factor @ factor.T, np.nan)
+        return np.where(np.outer(kept, kept), cov, np.nan)
 
     @property
     def bse(self) -> Array:
-        """The standard errors; NaN where a coefficient is aliased."""
-        return np.where(
-            self._estimate.solution.aliased, np.nan, np.linalg.norm(self._factor, axis=1)
-        )
+        """The standard errors; NaN where a coefficient cannot be tested, and 0 if it is fixed."""
+        return standard_errors(self._estimate).values
 
     @property
     def tvalues(self) -> Array:
         """Each estimate over its standard error."""
-        is_fixed = (self.bse == 0) & bool(self._estimate.constraints)
-        with np.errstate(all="ignore"):
-            return np.where(is_fixed, np.nan, self.params / self.bse)
+        return standard_errors(self._estimate).statistics(self.params)
 
     @property
     def pvalues(self) -> Array:
@@ -140,7 +188,7 @@ class ResultsBase(LikelihoodModelResults):
     def normalized_cov_params(self) -> Array:
         """The inverse of the information at unit dispersion."""
         self._estimate.covariance_factor()
-        return self._square(self._estimate.solution.factor)
+        return self._without_aliased(FactoredCovariance(self._estimate.solution.factor).matrix)
 
     def cov_params(
         self,
@@ -168,31 +216,18 @@ class ResultsBase(LikelihoodModelResults):
         ndarray
             NaN wherever an aliased coefficient enters.
         """
-        factor = self._factor_for(cov_p)
+        estimate = self._under(cov_p)
+        covariance = estimate.covariance
         if scale is not None and cov_p is None:
-            factor = self._estimate.solution.factor * np.sqrt(scale)
+            covariance = FactoredCovariance(estimate.solution.factor * np.sqrt(scale))
         if r_matrix is None or column is not None:
-            return super().cov_params(r_matrix, column, cov_p=self._square(factor), other=other)
+            whole = self._without_aliased(covariance.matrix)
+            return super().cov_params(r_matrix, column, cov_p=whole, other=other)
         left = by_name(r_matrix, self._spec.names)
         right = left if other is None else by_name(other, self._spec.names)
-        roots = [
-            np.where(self._estimate.defined(h)[..., None], h @ factor, np.nan)
-            for h in (left, right)
-        ]
-        return roots[0] @ roots[1].T
-
-    def _factor_for(self, cov_p: Any) -> Array:
-        factor = self._factor
-        if cov_p is None:
-            return factor
-        names = self._spec.names
-        labelled = hasattr(cov_p, "loc") and set(cov_p.index) == set(names)
-        cov = np.nan_to_num(by_name(cov_p.loc[names] if labelled else cov_p, names))
-        if cov.shape != (len(factor),) * 2:
-            raise OptionError(f"cov_p must be a {len(factor)} by {len(factor)} matrix.")
-        size = np.sqrt(np.diag(cov)) + (np.diag(cov) == 0)
-        values, vectors = np.linalg.eigh(cov / np.outer(size, size))
-        return size[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+        cov = covariance.between(np.atleast_2d(left), np.atleast_2d(right))
+        is_defined = np.outer(estimate.defined(left), estimate.defined(right))
+        return np.where(is_defined, cov, np.nan).reshape(left.shape[:-1] + right.shape[:-1])[()]
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Give a confidence interval for each coefficient by itself.

@@ -1,11 +1,13 @@
 """Residuals, influence and diagnostic plots, for data in memory."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from modac.errors import ModacWarning, UnavailableError, warn
+from modac.fitting.constrained import with_free_columns
 from modac.fitting.problem import require_rows
 from modac.glm import Array
 from modac.results.measures import null_intercept
@@ -13,9 +15,13 @@ from modac.results.prediction import Predictions
 from modac.results.stock import stock_results
 
 
-def _from_statsmodels(name: str, about: str) -> Any:
+def _from_statsmodels(name: str, about: str, refits: bool = False) -> Any:
+    """A method that `refits` the model on some columns would forget the constraints."""
+
     def method(self: "Diagnostics", *args: Any, **kwargs: Any) -> Any:
         self._held(name)
+        if refits and self._estimate.constraints:
+            raise UnavailableError(f"{name} is not offered under constraints. Use the plain fit.")
         return getattr(self.to_statsmodels(), name)(*args, **kwargs)
 
     method.__name__, method.__doc__ = (
@@ -36,18 +42,61 @@ class Diagnostics(Predictions):
         -------
         statsmodels GLMResults
         """
-        if self._spec.varying or self._estimate.options.own_scale:
+        return self._stock_results("to_statsmodels")
+
+    def _stock_results(self, wanted: str, free_columns: bool = False) -> Any:
+        estimate = self._estimate
+        if self._spec.random:
+            raise UnavailableError(
+                f"{wanted} is not offered with random effects. Fit without them."
+            )
+        if self._spec.varying or estimate.options.own_scale:
             raise UnavailableError(
                 "statsmodels has neither varying terms nor scale='partition'. Put the partitions' "
                 "column into the formula instead."
             )
-        return stock_results(self._estimate, self._held("to_statsmodels"))
+        source = self._held(wanted)
+        if free_columns and estimate.constraints:
+            estimate, substitute = with_free_columns(estimate)
+            source = replace(source, rows=substitute(source.rows))
+        return stock_results(estimate, source)
 
-    get_influence = _from_statsmodels("get_influence", "Give the rows' influence measures")
-    get_hat_matrix_diag = _from_statsmodels("get_hat_matrix_diag", "Give the rows' leverages")
-    plot_added_variable = _from_statsmodels("plot_added_variable", "Draw an added-variable plot")
+    def get_influence(self, observed: bool = True) -> Any:
+        """Give the rows' influence measures, for data in memory.
+
+        Parameters
+        ----------
+        observed : bool
+            Use the observed information, and not the expected.
+
+        Returns
+        -------
+        statsmodels GLMInfluence
+            Under constraints, that of the model's free coefficients.
+        """
+        return self._stock_results("get_influence", True).get_influence(observed)
+
+    def get_hat_matrix_diag(self, observed: bool = True) -> Array:
+        """Give the rows' leverages, for data in memory.
+
+        Parameters
+        ----------
+        observed : bool
+            Use the observed information, and not the expected.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._stock_results("get_hat_matrix_diag", True).get_hat_matrix_diag(observed)
+
+    plot_added_variable = _from_statsmodels(
+        "plot_added_variable", "Draw an added-variable plot", refits=True
+    )
     plot_partial_residuals = _from_statsmodels("plot_partial_residuals", "Plot partial residuals")
-    plot_ceres_residuals = _from_statsmodels("plot_ceres_residuals", "Plot CERES residuals")
+    plot_ceres_residuals = _from_statsmodels(
+        "plot_ceres_residuals", "Plot CERES residuals", refits=True
+    )
 
     @property
     def mu(self) -> Array:

@@ -1,6 +1,6 @@
 """Tests of ``H beta = q``, singly and jointly.
 
-All work from the covariance's factor. statsmodels' own versions take a pseudo-inverse, which
+All follow the rule in `fitting.testability`. statsmodels' own versions take a pseudo-inverse, which
 drops a constraint when columns differ much in scale, and let one NaN spoil every test.
 """
 
@@ -8,23 +8,34 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from scipy import linalg
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
-from statsmodels.stats.multitest import multipletests
 
-from modac.errors import OptionError, listing
+from modac.errors import OptionError
 from modac.fitting.estimate import Estimate
-from modac.glm import Array
-from modac.inference.contrasts import read_contrasts
-from modac.inference.wald import covariance_root, testable, untested_removed, z_or_t_test
+from modac.fitting.testability import Obstacle
+from modac.inference.contrasts import Contrasts, read_contrasts
+from modac.inference.pairwise import pairwise_tests
+from modac.inference.terms import terms_table
+from modac.inference.wald import (
+    JointTest,
+    checked_errors,
+    joint_test,
+    read_hypothesis,
+    single_tests,
+    warn_of_joint_tests,
+)
+from modac.method.arguments import real_number
 from modac.results.base import ResultsBase
 
 
-def _is_fixed(estimate: Estimate, hypothesis: Any) -> bool:
-    """Whether the fit's constraints leave its rows nothing to vary."""
-    root = read_contrasts(hypothesis, estimate.spec).matrix @ estimate.factor
-    return bool(estimate.constraints) and not root.any()
+def _with_given_inverse(estimate: Estimate, hypothesis: Contrasts, invcov: Any) -> JointTest:
+    count, invcov = len(hypothesis.matrix), np.atleast_2d(np.asarray(invcov, dtype=float))
+    if invcov.shape != (count, count):
+        raise OptionError(f"invcov must be a {count} by {count} matrix, like H's covariance.")
+    if not estimate.defined(hypothesis.matrix).all():
+        return JointTest(np.nan, count, Obstacle.ALIASED)
+    gaps = hypothesis.matrix @ estimate.solution.coef - hypothesis.values
+    return JointTest(float(gaps @ invcov @ gaps), count)
 
 
 class Hypotheses(ResultsBase):
@@ -46,18 +57,12 @@ class Hypotheses(ResultsBase):
         Returns
         -------
         statsmodels ContrastResults
-            NaN for a row that needs an aliased coefficient.
+            NaN, with a warning, for a row that cannot be tested.
         """
-        factor, contrasts = self._factor_for(cov_p), read_contrasts(r_matrix, self._spec)
-        defined = self._estimate.defined(contrasts.matrix)
-        return self._t_test(contrasts.matrix, contrasts.values, defined, factor, use_t)
-
-    def _t_test(
-        self, matrix: Array, values: Any, defined: Array, factor: Array, use_t: bool | None
-    ) -> ContrastResults:
-        effect = np.where(defined, matrix @ self._estimate.solution.coef, np.nan)
-        sd = np.where(defined, np.linalg.norm(matrix @ factor, axis=1), np.nan)
-        return z_or_t_test(self._estimate, effect, sd, values, use_t)
+        estimate, rows = self._under(cov_p), read_contrasts(r_matrix, self._spec)
+        errors = checked_errors(estimate, rows.matrix, rows.labels)
+        effects = rows.matrix @ estimate.solution.coef
+        return single_tests(estimate, effects, errors, rows.values, use_t)
 
     def wald_test(
         self,
@@ -73,7 +78,7 @@ class Hypotheses(ResultsBase):
         Parameters
         ----------
         r_matrix : array_like, tuple, str or DataFrame
-            As for `t_test`. H must have full row rank.
+            As for `t_test`. H must have full row rank. A term's aliased columns are left out.
         cov_p : array_like, optional
             A covariance to use in place of the fitted one.
         invcov : array_like, optional
@@ -88,6 +93,7 @@ class Hypotheses(ResultsBase):
         Returns
         -------
         statsmodels ContrastResults
+            NaN, with a warning, if the hypothesis cannot be tested.
 
         Examples
         --------
@@ -97,23 +103,19 @@ class Hypotheses(ResultsBase):
         >>> round(float(results.wald_test("x1 = x2, x3 = 0").statistic), 2)
         6.75
         """
-        contrasts = untested_removed(self._estimate, testable(self._estimate, r_matrix))
-        if not len(contrasts.matrix):
-            raise OptionError("The fit was made under this hypothesis. Test it with score_test.")
-        gap = contrasts.matrix @ self._estimate.solution.coef - contrasts.values
+        estimate, use_f = self._under(cov_p), self.use_t if use_f is None else use_f
+        hypothesis = read_hypothesis(estimate, r_matrix).independent()
         if invcov is None:
-            lower = covariance_root(self._estimate, contrasts, self._factor_for(cov_p))
-            with np.errstate(all="ignore"):
-                whitened = linalg.solve_triangular(lower, gap, lower=True, check_finite=False)
-            value = float(whitened @ whitened)
+            test = joint_test(estimate, hypothesis, use_f)
         else:
-            value = float(gap @ np.atleast_2d(invcov) @ gap)
-        statistic: Any = value if scalar else np.array([[value]])
-        df = float(len(gap) if df_constraints is None else df_constraints)
-        if self.use_t if use_f is None else use_f:
-            return ContrastResults(
-                F=statistic / df, df_denom=self._estimate.df_inference, df_num=df
-            )
+            test = _with_given_inverse(estimate, hypothesis, invcov)
+        warn_of_joint_tests(estimate, [hypothesis.title], [test])
+        statistic: Any = np.float64(test.statistic) if scalar else np.array([[test.statistic]])
+        df = float(test.df or len(hypothesis.matrix))
+        if df_constraints is not None:
+            df = real_number("df_constraints", df_constraints)
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=estimate.df_inference, df_num=df)
         return ContrastResults(
             chi2=statistic, df_denom=df, statistic=statistic, distribution="chi2", distargs=(df,)
         )
@@ -127,7 +129,8 @@ class Hypotheses(ResultsBase):
     ) -> WaldTestResults:
         """Test that all of a term's coefficients are zero, for each term.
 
-        Aliased columns are left out, and lower the term's degrees of freedom.
+        Aliased columns are left out, and lower the term's degrees of freedom. A term that cannot
+        be tested is NaN, with a warning.
 
         Parameters
         ----------
@@ -145,33 +148,11 @@ class Hypotheses(ResultsBase):
         statsmodels WaldTestResults
         """
         self._estimate.covariance_factor()
-        terms, kept = self._spec.terms, ~self._estimate.solution.aliased
-        groups = [(term, span) for term, span in terms.items() if len(span) > 1 or not skip_single]
-        for text in combine_terms or ():
-            spans = [span for term, span in terms.items() if text in term]
-            if not spans:
-                raise OptionError(
-                    f"No term's name contains {text!r}. The terms are {listing(terms, 20)}."
-                )
-            groups.append((text, np.concatenate(spans)))
-        identity = np.eye(len(kept))
-        named = [(name, identity[span[kept[span]]]) for name, span in groups]
-        named += extra_constraints or []
-        rows = []
-        for _, matrix in named:
-            if not len(matrix) or _is_fixed(self._estimate, matrix):
-                rows.append([np.nan, np.nan, 0, self._estimate.df_inference])
-                continue
-            test = self.wald_test(matrix, scalar=scalar)
-            count = test.df_num if self.use_t else test.df_denom
-            rows.append(
-                [test.statistic, float(test.pvalue), int(count), self._estimate.df_inference]
-            )
-        table = pd.DataFrame(
-            rows, [name for name, _ in named], ["statistic", "pvalue", "df_constraint", "df_denom"]
+        table = terms_table(
+            self._estimate, skip_single, list(extra_constraints or ()), combine_terms or ()
         )
-        if not self.use_t:
-            del table["df_denom"]
+        if not scalar:
+            table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
@@ -188,7 +169,8 @@ class Hypotheses(ResultsBase):
         term_name : str
             A categorical main effect, as the formula has it.
         method : str or list of str
-            The corrections, as for statsmodels' ``multipletests``.
+            The corrections: ``"tukey"`` for Tukey and Kramer's, or any of statsmodels'
+            ``multipletests``.
         alpha : float
             The level at which to reject.
         factor_labels : list of str, optional
@@ -197,40 +179,7 @@ class Hypotheses(ResultsBase):
         Returns
         -------
         statsmodels MultiCompResult
-            Its `result_frame` is NaN for a difference that the data do not determine.
+            Its `result_frame` is NaN for a difference that cannot be tested.
         """
-        factor, spec = self._factor, self._spec
-        factors = spec.design.factors if spec.design else {}
-        known = {term: one for term, one in factors.items() if term in spec.terms and one.levels}
-        if spec.design and spec.design.dropped:
-            raise OptionError("t_test_pairwise is not offered with drop_cols. Use t_test.")
-        if term_name not in known:
-            raise OptionError(
-                f"{term_name!r} is not a categorical main effect. The model has "
-                f"{listing(known) or 'none'}."
-            )
-        span, levels = spec.terms[term_name], known[term_name].levels or ()
-        if factor_labels is not None and len(factor_labels) != len(levels):
-            raise OptionError(f"factor_labels needs {len(levels)} names, one for each level.")
-        labels: Any = levels if factor_labels is None else factor_labels
-        coding = known[term_name].coding(len(span) == len(levels)).dense
-        first, second = np.triu_indices(len(levels), 1)
-        matrix = np.zeros((len(first), len(spec.names)))
-        matrix[:, span] = coding[second] - coding[first]
-        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(first, second, strict=True)]
-        defined = self._estimate.solution.estimable(matrix)
-        test = self._t_test(matrix, 0.0, defined, factor, None)
-        frame = test.summary_frame(xname=names)
-        for name in [method] if isinstance(method, str) else method:
-            adjusted, reject = np.full(len(names), np.nan), np.zeros(len(names), dtype=bool)
-            if defined.any():
-                raw = np.atleast_1d(test.pvalue)[defined]
-                reject[defined], adjusted[defined] = multipletests(raw, alpha, name)[:2]
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted, reject
-        return MultiCompResult(
-            result_frame=frame,
-            contrasts=matrix,
-            term=term_name,
-            contrast_labels=names,
-            term_encoding_matrix=coding,
-        )
+        methods = [method] if isinstance(method, str) else list(method)
+        return pairwise_tests(self._estimate, term_name, methods, alpha, factor_labels)

@@ -11,7 +11,14 @@ from modac.results.base import ResultsBase
 
 
 class Plots(ResultsBase):
+    def _check_partitions(self, wanted: str) -> None:
+        """Warn once where the partitions are not the user's, and so mean nothing."""
+        self._estimate.covariance_factor()
+        if self._problem is not None and len(self._estimate.combined.infos) > 1:
+            self._once("arbitrary", functools.partial(self._problem.warn_if_arbitrary, wanted))
+
     def _comparisons(self, wanted: str) -> list[Comparison]:
+        self._check_partitions(wanted)
         compute = functools.partial(compare_partitions, self._plain, self._problem, wanted)
         return self._once("comparisons", compute)
 
@@ -68,17 +75,21 @@ class Plots(ResultsBase):
         matplotlib Figure
         """
         plots.position_of(self._estimate, name)  # a typing error should not cost a pass
-        return forest.plot_forest(
-            self._estimate, self._once("own", self._own), name, alpha, ax, eform
-        )
+        self._check_partitions("plot_forest")
+        last = functools.partial(self._comparisons, "plot_forest")
+        own = self._own("plot_forest")
+        return forest.plot_forest(self._estimate, own, last, name, alpha, ax, eform)
 
-    def _own(self) -> OwnEstimates:
-        self._estimate.covariance_factor()
-        plain = self._plain
-        if not self._spec.loss.quadratic:  # random effects take their part out of the dispersion
-            plain = replace(plain, scale=self._estimate.scale)
-        last = functools.partial(compare_partitions, plain, self._problem, "plot_forest")
-        return own_estimates(plain, self._problem, last)
+    def _own(self, wanted: str) -> OwnEstimates:
+        def compute() -> OwnEstimates:
+            plain, last = self._plain, functools.partial(self._comparisons, wanted)
+            # Random effects take their part out of the dispersion.
+            if self._spec.random and not self._spec.loss.quadratic:
+                plain = replace(plain, scale=self._estimate.scale)
+                last = functools.partial(compare_partitions, plain, self._problem, wanted)
+            return own_estimates(plain, self._problem, last)
+
+        return self._once("own", compute)
 
     def plot_densities(self, name: str, ax: Any = None) -> Any:
         """Plot each partition's confidence density of one coefficient, and their product.

@@ -9,13 +9,15 @@ from statsmodels.base._prediction_inference import PredictionResultsBase, Predic
 from statsmodels.genmod.families import links
 
 from modac.design.rowcheck import numbers
-from modac.errors import OptionError, UnavailableError
+from modac.errors import DataError, ModacWarning, OptionError, UnavailableError, warn
 from modac.fitting.problem import require_rows
+from modac.fitting.testability import Obstacle, standard_errors, warn_of_untestable
 from modac.glm import Array
+from modac.glm.sparse import dense
 from modac.inference.bulk_prediction import Predict, is_bulk, predict_in_bulk
 from modac.inference.margin_sums import MeanPrediction
 from modac.inference.predictor import NewRows, Predictor
-from modac.method.arguments import one_of
+from modac.method.arguments import check_level, flag, one_of
 from modac.results.base import ResultsBase
 from modac.sources.frames import is_table
 from modac.sources.labels import per_row
@@ -23,8 +25,27 @@ from modac.sources.lazy import LazySource, held
 from modac.sources.memory import MemorySource
 
 
+def _new_observations(prediction: Any, alpha: float) -> Array:
+    """The interval for a new response: ``mean +- critical value * sqrt(se^2 + dispersion)``."""
+    if prediction.residual_variance is None:
+        raise OptionError(
+            "obs=True needs a linear model with one residual variance, no random terms and no "
+            "average. For other responses, take quantiles of get_distribution."
+        )
+    critical = prediction.dist.isf(check_level(alpha) / 2, *prediction.dist_args)
+    reach = critical * np.sqrt(prediction.var_pred + prediction.residual_variance)
+    return np.column_stack([prediction.predicted - reach, prediction.predicted + reach])
+
+
 class _Linear(PredictionResultsBase):
     """A prediction with a symmetric interval, under the names that statsmodels' GLM gives it."""
+
+    residual_variance: float | None = None
+
+    def conf_int(self, *, alpha: float = 0.05, obs: bool = False) -> Array:
+        if flag("obs", obs):
+            return _new_observations(self, alpha)
+        return super().conf_int(alpha=check_level(alpha))
 
     @property
     def predicted_mean(self) -> Array:
@@ -36,8 +57,10 @@ class _Linear(PredictionResultsBase):
 
 
 class _Mean(PredictionResultsMean):
-    def conf_int(self, method: str = "endpoint", alpha: float = 0.05, **kwds: Any) -> Array:
-        link = self.link
+    def conf_int(self, method: str = "endpoint", alpha: float = 0.05, obs: bool = False) -> Array:
+        method, link = one_of("method", method, ("endpoint", "delta")), self.link
+        if flag("obs", obs):
+            return _new_observations(self.linpred, alpha)
         if method == "endpoint" and isinstance(link, links.Power | links.NegativeBinomial):
             ends, eta = self.linpred.conf_int(alpha=alpha), self.linpred.predicted[:, None]
             if getattr(link, "power", None) != 1:
@@ -48,7 +71,7 @@ class _Mean(PredictionResultsMean):
             if isinstance(link, links.NegativeBinomial):
                 limits = np.where(ends == 0, np.copysign(np.inf, -eta), limits)
         else:
-            limits = super().conf_int(method, alpha, **kwds)
+            limits = super().conf_int(method, check_level(alpha))
         return np.sort(limits, axis=1)  # a decreasing link turns them round
 
 
@@ -143,7 +166,7 @@ class Predictions(ResultsBase):
         average : bool
             Give the mean of the predictions, with its error by the delta method. Without `exog`
             it is over the rows of the fit, wherever they are, and each counts by its frequency
-            weight and its trials.
+            weight and its trials. Rows of `exog` that lack a value are left out, with a warning.
         agg_weights : array_like, optional
             Weights for that mean, one for each row. As in statsmodels, they should average 1.
         row_labels : array_like, optional
@@ -152,8 +175,10 @@ class Predictions(ResultsBase):
         Returns
         -------
         statsmodels prediction results
+            In a linear model, ``conf_int(obs=True)`` gives intervals for new responses.
         """
-        factor, link = self._factor, self._spec.loss.link
+        self._estimate.covariance_factor()
+        link = self._spec.loss.link
         if self._spec.varying:
             raise UnavailableError("get_prediction is not offered with varying terms. Use predict.")
         if is_bulk(exog) and not is_table(exog):
@@ -169,7 +194,7 @@ class Predictions(ResultsBase):
             value, gradient = self._average(
                 (exog, transform, offset, exposure), is_linear, agg_weights
             )
-            variance = np.square(gradient @ factor).sum(keepdims=True)
+            variance = self._variances_of(gradient[None], ["the average prediction"])
             return _Linear(value, variance + 0 * value, row_labels=row_labels, **common)
         if agg_weights is not None:
             raise OptionError("agg_weights applies only with average=True.")
@@ -178,6 +203,8 @@ class Predictions(ResultsBase):
         variance = np.where(np.isnan(eta), np.nan, self._variance(rows))
         common["row_labels"] = rows.index if row_labels is None else row_labels
         linear = _Linear(eta, variance, **common)
+        if self._has_one_residual_variance:
+            linear.residual_variance = self.scale
         if is_linear:
             return linear
         with np.errstate(all="ignore"):
@@ -186,7 +213,25 @@ class Predictions(ResultsBase):
         return kind(mean, variance, self.scale, linpred=linear, link=link, **common)
 
     def _variance(self, rows: NewRows) -> Array:
-        return np.linalg.norm(rows.x @ self._factor, axis=1) ** 2
+        labels = range(len(rows.offset)) if rows.index is None else rows.index
+        return self._variances_of(dense(rows.x), labels, "the prediction for row")
+
+    def _variances_of(self, gradients: Array, labels: Any, prefix: str = "") -> Array:
+        """By the delta method. What aliasing leaves open is NaN already, and a value that the
+        constraints fix is known exactly, so neither needs a warning here.
+        """
+        errors = standard_errors(self._estimate, gradients, np.ones(len(gradients), dtype=bool))
+        obstacles = errors.obstacles * (errors.obstacles != Obstacle.FIXED)
+        places = np.flatnonzero(obstacles)
+        named = [f"{prefix} {labels[k]}".strip() for k in places]
+        warn_of_untestable(self._estimate, named, obstacles[places])
+        return errors.values**2
+
+    @property
+    def _has_one_residual_variance(self) -> bool:
+        spec = self._spec
+        is_weighted = "var_weights" in spec.roles or self._estimate.options.own_scale
+        return spec.loss.quadratic and not (is_weighted or spec.random)
 
     def _average(self, data: tuple[Any, ...], is_linear: bool, weights: Any) -> tuple[Array, Array]:
         task = MeanPrediction(self._spec.loss, self._estimate.solution.coef, is_linear)
@@ -202,8 +247,21 @@ class Predictions(ResultsBase):
             if weights is None
             else per_row(weights, "agg_weights", len(eta), rows.index)
         )
-        total = task.of(rows.x, eta, numbers(weights, "agg_weights"))
-        return total[1:2] / len(eta), total[2:] / len(eta)
+        weights, x = numbers(weights, "agg_weights"), dense(rows.x)
+        is_complete = ~np.isnan(x.sum(axis=1) + rows.offset + weights)
+        if not weights[is_complete].any():
+            raise DataError("No row has all the values that the average prediction needs.")
+        if not is_complete.all():
+            warn(
+                f"The average prediction leaves out {np.sum(~is_complete):,} of {len(eta):,} rows, "
+                "which lack a value.",
+                ModacWarning,
+            )
+        total = task.of(x[is_complete], eta[is_complete], weights[is_complete])
+        count = len(eta)
+        if not is_complete.all():  # the weights that are left take on the mean of all
+            count = weights[is_complete].sum() / np.nanmean(weights)
+        return total[1:2] / count, total[2:] / count
 
     @property
     def _predictor(self) -> Predictor:

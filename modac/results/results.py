@@ -1,6 +1,7 @@
 """The results class, put together from its parts; and how results are updated and stored."""
 
 import copy
+import functools
 import os
 from dataclasses import replace
 from typing import IO, Any, Self
@@ -28,6 +29,15 @@ from modac.results.summary import Summaries
 from modac.storage import files
 
 File = str | os.PathLike[str] | IO[bytes]
+# The attributes by which statsmodels' users and tools change the inference.
+_INFERENCE = (
+    "use_t",
+    "cov_type",
+    "cov_kwds",
+    "cov_params_default",
+    "df_resid_inference",
+    "n_groups",
+)
 
 
 class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries):
@@ -130,7 +140,8 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
 
         It compares the densities of the last round. After further rounds these are taken at the
         pooled estimate, which makes it Rao's score test; after one round it is a Wald test of the
-        bias-corrected estimates. Varying terms are not tested.
+        bias-corrected estimates. Varying terms are not tested. After further rounds, `tau2` takes a
+        pass for the partitions' own estimates, if the rows can be read.
 
         Returns
         -------
@@ -144,7 +155,8 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         >>> round(float(model.fit().heterogeneity().pvalue), 2)
         0.52
         """
-        return heterogeneity(self._plain, self._comparisons("heterogeneity"))
+        own = functools.partial(self._own, "heterogeneity")
+        return heterogeneity(self._plain, self._comparisons("heterogeneity"), own)
 
     def update(
         self,
@@ -221,7 +233,7 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         if remove_data:
             self.remove_data()
         if files.is_json(fname):
-            files.write(fname, self._document().for_file())  # type: ignore[arg-type]
+            files.write(fname, self._document().for_file())
         else:
             files.write_pickle(fname, self)
 
@@ -240,13 +252,18 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
         """
         if not files.is_json(fname):
             return load_pickle(fname)
-        with files.reading(fname, "results") as document:  # type: ignore[arg-type]
+        with files.reading(fname, "results") as document:
             return _restored(document, trusted=False)
 
     def _document(self) -> Any:
+        if not self._estimate.options.selects:
+            _ = self._estimate.covariance  # a cov_type that still lacks its covariance is refused
         self._settle()
+        estimate, combined = self._estimate, self._estimate.combined
+        if not (combined.keep or is_small(len(combined.infos), combined.quadratic)):
+            estimate = replace(estimate, combined=replace(combined, densities=None))
         return storage.record("results").of(
-            self._estimate, self._known.get("fitted"), self._known.get("null")
+            estimate, self._known.get("fitted"), self._known.get("null")
         )
 
     def __copy__(self) -> Self:
@@ -298,7 +315,7 @@ class DistributedGLMResultsWrapper(wrapper.ResultsWrapper):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Set on the wrapper, these would show but change nothing.
-        is_inference = name in ("use_t", "cov_params_default", "df_resid_inference")
+        is_inference = name in _INFERENCE
         object.__setattr__(self._results if is_inference else self, name, value)
 
     def __copy__(self, memo: Any = None) -> "DistributedGLMResultsWrapper":

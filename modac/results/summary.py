@@ -53,6 +53,10 @@ def notes(estimate: Estimate) -> list[str]:
     if estimate.clusters:
         counts = " and ".join(f"{n:,}" for n in (estimate.clusters, estimate.other_clusters) if n)
         found.append(f"Standard errors allow for correlation within {counts} clusters.")
+    if estimate.given is not None:
+        found.append("The covariance was set after the fit.")
+    if estimate.given_df is not None and options.use_t:
+        found.append(f"The t tests have {estimate.given_df:g} degrees of freedom.")
     if estimate.alpha_se is not None:
         alpha, se = spec.family.alpha, estimate.alpha_se
         found.append(

@@ -1,12 +1,12 @@
 """Whole documents: densities and results."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
 from modac.design.spec import Spec
 from modac.errors import FormatError
-from modac.fitting.estimate import Constraints, Convergence, Estimate
+from modac.fitting.estimate import Constraints, Convergence, Estimate, GivenCovariance
 from modac.fitting.measures import FitMeasures
 from modac.fitting.study import StudyRound
 from modac.glm import Solution
@@ -21,6 +21,7 @@ from modac.storage.fields import (
     MatrixWithGaps,
     NumberOrNull,
     Record,
+    Since,
     Size,
     Text,
     Vector,
@@ -184,6 +185,15 @@ class ConstraintsRecord(Record, builds=Constraints):
     """q."""
 
 
+class GivenCovarianceRecord(Record, builds=GivenCovariance):
+    """A covariance that was put in place of the fit's own."""
+
+    cov_type: Text
+    """Its name, such as "HAC"."""
+    matrix: MatrixWithGaps
+    """The covariance, exactly as it was given."""
+
+
 class ResultsDocument(Document):
     """The results of a fit."""
 
@@ -214,6 +224,13 @@ class ResultsDocument(Document):
     """The standard error of an estimated negative binomial alpha. Since version 2."""
     random: RandomFitRecord | None = None
     """Since version 2."""
+    effective_clusters: Annotated[Vector | None, Since(3)] = None
+    """How many clusters, or rows, in effect inform each robust variance, if some have few. Since
+    version 3."""
+    given: Annotated[GivenCovarianceRecord | None, Since(3)] = None
+    """Since version 3."""
+    given_df: Annotated[Size | None, Since(3)] = None
+    """The degrees of freedom of t and F tests, if the user has set them. Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -221,7 +238,8 @@ class ResultsDocument(Document):
         vectors = solution.coef, solution.aliased, solution.rounding_share
         parts: tuple[Any, ...] = self.factor, solution.factor, solution.null, *vectors
         parts += (self.constraints.matrix.T,) if self.constraints else ()
-        parts += () if self.penalty is None else (self.penalty,)
+        parts += tuple(one for one in (self.penalty, self.effective_clusters) if one is not None)
+        parts += (self.given.matrix, self.given.matrix.T) if self.given else ()
         require(
             all(len(part) == p for part in parts),
             "its estimate does not have one entry for each column",
@@ -327,4 +345,7 @@ _ESTIMATE = (
     "penalty",
     "alpha_se",
     "random",
+    "effective_clusters",
+    "given",
+    "given_df",
 )

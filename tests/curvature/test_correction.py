@@ -68,7 +68,8 @@ def test_one_pass_is_close_where_the_papers_estimate_is_not(family):
     data, _ = simulate(15_000, 60, family, rho=0, seed=2)
     model = DistributedGLM(data.y, sm.add_constant(data.drop(columns="y")), family, partitions=40)
     oracle, corrected = model.fit(method="mle"), model.fit(rounds=1, curvature=True)
-    assert distance(model.fit(rounds=1), oracle) > 1
+    with pytest.warns(ConvergenceWarning, match="one round biases"):
+        assert distance(model.fit(rounds=1), oracle) > 1
     assert distance(corrected, oracle) < 0.2
     assert_allclose(corrected.bse, oracle.bse, rtol=0.02)
 

@@ -164,7 +164,8 @@ def test_a_nearly_perfect_linear_fit_keeps_its_residuals(data):
     data["y"] = 1e6 * data.x + 1e-3 * data.gaussian
     results = DistributedGLM.from_formula("y ~ x + z", data, partitions=4).fit()
     assert_allclose(results.bse, 1e-3 * pooled("gaussian ~ x + z", data).bse, rtol=1e-6)
-    exact = DistributedGLM.from_formula("I(2 * x - z) ~ x + z", data, partitions=4).fit()
+    with pytest.warns(PrecisionWarning, match="only rounding error"):
+        exact = DistributedGLM.from_formula("I(2 * x - z) ~ x + z", data, partitions=4).fit()
     assert_allclose(exact.params, [0, 2, -1], atol=1e-12)
     assert exact.converged
 

@@ -27,11 +27,14 @@ MODELS = {
 def fitted(name, put=lambda frame: frame, formula=None, **options):
     data, own, family = MODELS[name]
     model = DistributedGLM.from_formula(formula or own, put(getattr(datasets, data)()), family)
-    return model.fit(**({"scale": "X2"} if name == "quasi" else {}), **options)
+    return model.fit(**({"scale": "X2"} if name == "quasi" else {}) | options)
 
 
-def assert_as_in_r(results, name, rtol):
-    for kind in ("drop1", "anova"):
+def assert_as_in_r(name, rtol, *source):
+    by_pearson = fitted(name, *source)
+    # R's drop1 takes the dispersion from the deviance, and its anova from Pearson's statistic.
+    by_deviance = by_pearson if by_pearson.scale == 1 else fitted(name, *source, scale="dev")
+    for kind, results in (("drop1", by_deviance), ("anova", by_pearson)):
         table, expected = getattr(results, kind)(), ANALYSIS["tests"][name][kind]
         assert list(table.index) == expected["term"]
         assert list(table.df) == expected["df"]
@@ -41,18 +44,19 @@ def assert_as_in_r(results, name, rtol):
 
 @pytest.mark.parametrize("name", MODELS)
 def test_drop1_and_anova_are_rs(name):
-    assert_as_in_r(fitted(name), name, 1e-7)
+    assert_as_in_r(name, 1e-7)
 
 
 def test_they_are_the_same_on_every_source(anywhere):
-    assert_as_in_r(fitted("logistic", anywhere), "logistic", 1e-4)
+    assert_as_in_r("logistic", 1e-4, anywhere)
 
 
 @pytest.mark.parametrize("name", MODELS)
 def test_streamed_rows_give_the_same_in_every_family(name):
-    assert_as_in_r(fitted(name, lambda rows: lambda: iter([rows[:30], rows[30:]])), name, 1e-4)
+    assert_as_in_r(name, 1e-4, lambda rows: lambda: iter([rows[:30], rows[30:]]))
 
 
+@pytest.mark.filterwarnings("ignore:P-values may be too small")
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("kind", ["HC2", "HC3"])
 def test_hc2_and_hc3_are_rs(name, kind):
