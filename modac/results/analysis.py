@@ -98,6 +98,7 @@ class Analysis(Measures):
         cov_kwds: None = None,
         k_constraints: int | None = None,
         observed: bool = True,
+        return_object: bool | None = None,
     ) -> Any:
         """Make Rao's score test: of the constraints of `fit_constrained`, or of further columns.
 
@@ -116,6 +117,8 @@ class Analysis(Measures):
             The number of constraints behind `params_constrained`.
         observed : bool
             Use the observed information, and not the expected.
+        return_object : bool, optional
+            As in statsmodels 0.15, it has no effect.
 
         Returns
         -------

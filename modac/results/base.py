@@ -22,6 +22,7 @@ from modac.glm.covariance import FactoredCovariance
 from modac.inference.contrasts import by_name
 from modac.method.arguments import check_level, real_number
 from modac.results.model_base import ModelBase
+from modac.results.sealed import read_only
 
 _DESCRIPTIONS = {
     "nonrobust": "Standard errors assume that the variance function is correctly specified.",
@@ -188,7 +189,8 @@ class ResultsBase(LikelihoodModelResults):
     def normalized_cov_params(self) -> Array:
         """The inverse of the information at unit dispersion."""
         self._estimate.covariance_factor()
-        return self._without_aliased(FactoredCovariance(self._estimate.solution.factor).matrix)
+        cov = FactoredCovariance(self._estimate.solution.factor).matrix
+        return read_only(self._without_aliased(cov))
 
     def cov_params(
         self,

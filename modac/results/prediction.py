@@ -76,7 +76,21 @@ class _Mean(PredictionResultsMean):
 
 
 class _Predicted(_Mean):
+    """The mean under the names that statsmodels gives it when `which` is passed."""
+
     summary_frame = PredictionResultsBase.summary_frame
+
+    @property
+    def linpred_se(self) -> Array:
+        return self.linpred.se
+
+    @property
+    def func(self) -> Any:
+        return self.link.inverse
+
+    @property
+    def deriv(self) -> Any:
+        return self.link.inverse_deriv
 
 
 class Predictions(ResultsBase):

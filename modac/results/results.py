@@ -15,12 +15,14 @@ from modac.design.rowcheck import ROLES
 from modac.fitting import updating
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
+from modac.glm.families import snapshot
 from modac.inference.comparison import last_round
 from modac.inference.heterogeneity import Heterogeneity, heterogeneity
 from modac.inference.region import ConfidenceRegion, conf_region
 from modac.inference.simultaneous import simultaneous
 from modac.method.densities import is_small
 from modac.results.analysis import Analysis
+from modac.results.assignments import Assignments
 from modac.results.diagnostics import Diagnostics
 from modac.results.hypotheses import Hypotheses
 from modac.results.model_base import ModelBase
@@ -29,18 +31,9 @@ from modac.results.summary import Summaries
 from modac.storage import files
 
 File = str | os.PathLike[str] | IO[bytes]
-# The attributes by which statsmodels' users and tools change the inference.
-_INFERENCE = (
-    "use_t",
-    "cov_type",
-    "cov_kwds",
-    "cov_params_default",
-    "df_resid_inference",
-    "n_groups",
-)
 
 
-class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries):
+class DistributedGLMResults(Assignments, Hypotheses, Analysis, Plots, Diagnostics, Summaries):
     """The results of `DistributedGLM.fit` and `combine`.
 
     They behave as statsmodels' GLM results, given data in memory where rows are needed. What cannot
@@ -217,7 +210,8 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
     def remove_data(self) -> None:
         """Compute the measures of fit, then let go of the rows."""
         self._settle()
-        self._problem, self.model = None, ModelBase(self._spec)
+        self._problem = None
+        self.__dict__["model"] = ModelBase(self._spec)  # which users cannot assign
 
     def save(self, fname: File, remove_data: bool = False) -> None:
         """Store the results, without rows. The measures of fit are computed first.
@@ -269,7 +263,7 @@ class DistributedGLMResults(Hypotheses, Analysis, Plots, Diagnostics, Summaries)
     def __copy__(self) -> Self:
         # Not by way of a pickle, which would let go of the rows.
         twin = object.__new__(type(self))
-        twin.__dict__.update(vars(self), params=self.params.copy(), _known=dict(self._known))
+        twin.__dict__.update(vars(self), family=snapshot(self.family), _known=dict(self._known))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -313,10 +307,19 @@ class DistributedGLMResultsWrapper(wrapper.ResultsWrapper):
         """See `DistributedGLMResults.save`."""
         self._results.save(fname, remove_data)
 
+    def __getattribute__(self, name: str) -> Any:
+        # Each use of the results passes here, and their names or family may have changed in place.
+        results = object.__getattribute__(self, "__dict__").get("_results")
+        if results is not None and name != "model":  # through which bad names can be corrected
+            results._follow_changes()
+        return super().__getattribute__(name)
+
     def __setattr__(self, name: str, value: Any) -> None:
-        # Set on the wrapper, these would show but change nothing.
-        is_inference = name in _INFERENCE
-        object.__setattr__(self._results if is_inference else self, name, value)
+        # Set on the wrapper, an attribute would show but change nothing.
+        if name.startswith("_"):
+            super().__setattr__(name, value)
+        else:
+            setattr(self._results, name, value)
 
     def __copy__(self, memo: Any = None) -> "DistributedGLMResultsWrapper":
         return DistributedGLMResultsWrapper(copy.copy(self._results))

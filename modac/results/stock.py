@@ -101,7 +101,7 @@ def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> 
 
 def stock_results(estimate: Estimate, source: MemorySource) -> GLMResultsWrapper:
     """Nothing is fitted again. Aliased columns are left out, since one NaN would spoil all."""
-    solution, options, factor = estimate.solution, estimate.options, estimate.covariance_factor()
+    solution, options, cov = estimate.solution, estimate.options, estimate.covariance.matrix
     kept = ~solution.aliased
     model = stock_model(estimate.spec, source, kept)
     model.scaletype, model.scale = estimate.scale, estimate.scale
@@ -110,7 +110,8 @@ def stock_results(estimate: Estimate, source: MemorySource) -> GLMResultsWrapper
     results = GLMResults(
         model, solution.coef[kept], normalized, estimate.scale, use_t=options.use_t
     )
-    results.cov_params_default, results.cov_type = factor[kept] @ factor[kept].T, options.cov_type
+    results.cov_params_default = cov[np.ix_(kept, kept)]
+    results.cov_type = (estimate.given or options).cov_type
     results.df_resid_inference, results.converged = (
         estimate.df_inference,
         estimate.convergence.converged,

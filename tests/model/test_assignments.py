@@ -1,5 +1,6 @@
 """What is assigned on a model or its results takes effect everywhere, or is refused."""
 
+import copy
 import pickle
 from pathlib import Path
 
@@ -157,3 +158,43 @@ def test_solver_options_that_a_user_would_notice(data):
     ):
         trimmed = built.fit_regularized(alpha=1e-4, **options).params
         assert_allclose(trimmed, whole.where(whole.abs() > least, 0.0))
+
+
+@pytest.mark.parametrize("options", [{}, {"varying": "Intercept"}, {"random": "x"}], ids=str)
+@pytest.mark.filterwarnings("ignore:Only")
+def test_names_that_are_given_after_the_fit_hold_everywhere(data, options, tmp_path):
+    results = model(data, "gaussian ~ x + z", None, partitions="site").fit(**options)
+    expected = results.predict(data)
+    results.model.data.xnames = [*results.model.exog_names[:-2], "age", "dose"]
+    for one in (pickle.loads(pickle.dumps(results)), results, reloaded(results, tmp_path)):
+        assert list(one.summary2().tables[1].index) == list(one.params.index)
+        assert_allclose(one.t_test("dose = 0").effect, one.params["dose"])
+        assert_allclose(one.predict(data), expected)
+
+
+def test_results_of_arrays_still_predict_from_the_frame_after_new_names(data):
+    x = sm.add_constant(data[["x"]])
+    results = DistributedGLM(data.poisson, x, "poisson").fit()
+    results.model.exog_names[:] = ["one", "age"]
+    assert list(results.params.index) == ["one", "age"]
+    assert_allclose(results.predict(x), np.exp(x.to_numpy() @ results.params))
+
+
+def test_the_estimates_and_the_family_of_results_cannot_be_changed_in_place(data):
+    results = model(data, "binomial ~ x", "binomial", labelled=False).fit()
+    expected = results.predict(data)
+    for one in (results, copy.copy(results), pickle.loads(pickle.dumps(results))):
+        for array in (one.params, one.normalized_cov_params):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 0.0
+        one.family.link = links.Probit()
+        with pytest.raises(OptionError, match="has been undone"):
+            one.predict(data)
+        assert_allclose(one.predict(data), expected)
+
+
+def test_a_series_of_estimates_is_the_users_own(data):
+    results = model(data).fit()
+    start = results.params
+    start["x"] = 0.0
+    assert results.params["x"] != 0

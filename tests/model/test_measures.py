@@ -67,3 +67,10 @@ def test_statsmodels_results_predict_without_the_columns_left_out(data, terms, d
     assert_allclose(converted.get_prediction(new).se_mean, results.get_prediction(new).se_mean)
     new.loc[7, "x"] = np.nan
     assert_allclose(converted.predict(new), results.predict(new))
+
+
+def test_statsmodels_results_take_an_assigned_covariance(data):
+    results = DistributedGLM.from_formula("poisson ~ x", data, "poisson").fit()
+    expected = 2 * results.bse
+    results.cov_params_default = 4 * results.cov_params()
+    assert_allclose(results.to_statsmodels().bse, expected)
