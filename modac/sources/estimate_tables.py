@@ -26,11 +26,12 @@ Row = list[str]
 
 _TOP_ROWS = 10  # among which the header lies, below any titles
 _MOST_NOTES = 50  # in a row. Under the wrong delimiter, all lines of a long file look like notes
-_NAME_COLUMNS = 3  # the names may follow row numbers, or Stata's name of the equation
+_TEXT_COLUMNS = 3  # the names may stand beside a label, or Stata's name of the equation
 _LONGEST_LINE = 2**20  # in letters: 10,000 coefficients with long names
 _LARGEST_WORKBOOK = 2**25  # in bytes, since a workbook is loaded whole
 _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _MISSING = ("", "NA", ".", "NaN", "nan")
+_NUMBER = re.compile("[-+\N{MINUS SIGN}]?[0-9.,]+([eE][-+]?[0-9]+)?")
 # Titles of columns, in lower case and without punctuation.
 _ESTIMATES = {"estimate", "est", "coef", "coefficient", "b", "beta"}
 _ERRORS = {"se", "stderr", "stderror", "standarderror", "bse", "secoef"}
@@ -147,7 +148,7 @@ def _table(rows: Iterable[Row]) -> list[Row] | None:
     rows = _filled(rows)
     top = list(itertools.islice(rows, _TOP_ROWS))
     for place, (header, first) in enumerate(itertools.pairwise(top)):
-        names = [cell for cell in first[:_NAME_COLUMNS] if _is_name(cell)]
+        names = list(filter(_is_name, first))[:_TEXT_COLUMNS]
         has_own_column = any(_columns_of([name], header) for name in names)
         if has_own_column or (names and _ERRORS.intersection(map(_key, header))):
             body = itertools.chain(top[place + 1 :], rows)
@@ -160,7 +161,7 @@ def _table(rows: Iterable[Row]) -> list[Row] | None:
 
 
 def _is_name(cell: str) -> bool:
-    return cell not in _MISSING and not re.fullmatch(r"[-+]?[0-9.,]+([eE][-+]?[0-9]+)?", cell)
+    return cell not in _MISSING and not _NUMBER.fullmatch(cell)
 
 
 def _key(title: str) -> str:
@@ -196,11 +197,10 @@ def _estimate(table: list[Row], delimiter: str) -> dict[str, Any]:
     header, *rows = table
     at, own = _names_and_covariance(header, rows)
     names = [row[at] for row in rows]
-    # Columns before the names, or that repeat them, only label the rows.
     others = [
         place
-        for place in sorted(set(range(at + 1, len(header))) - set(own))
-        if [row[place] for row in rows] not in (names, [""] * len(rows))
+        for place, title in enumerate(header)
+        if place != at and place not in own and not _is_label(title, [row[place] for row in rows])
     ]
     estimate, error = _estimate_and_error(header, others)
     if not own and (error is None or len(rows) > 1):
@@ -221,14 +221,23 @@ def _estimate(table: list[Row], delimiter: str) -> dict[str, Any]:
 
 def _names_and_covariance(header: Row, rows: Sequence[Row]) -> tuple[int, list[int]]:
     """The place of the names, and those of the covariance's columns, if it is there."""
-    columns = ([row[place] for row in rows] for place in range(min(_NAME_COLUMNS, len(header))))
-    named = {at: cells for at, cells in enumerate(columns) if all(map(_is_name, cells))}
+    places = [place for place, cell in enumerate(rows[0]) if _is_name(cell)][:_TEXT_COLUMNS]
+    columns = {at: [row[at] for row in rows] for at in places}
+    named = {at: cells for at, cells in columns.items() if all(map(_is_name, cells))}
     for at, names in named.items():
         if (own := _columns_of(names, header)) and at not in own:
             return at, own
     if len(rows) > 1 or not named:
         raise FormatError(_EXPECTED)
-    return max(at for at in named if at == min(named) or at - 1 in named), []
+    return next((at for at in named if _key(header[at]) == "term"), min(named)), []
+
+
+def _is_label(title: str, cells: Sequence[str]) -> bool:
+    """Whether a column only describes the rows: it has their numbers, or no number at all."""
+    if not title and list(cells) == [str(number + 1) for number in range(len(cells))]:
+        return True
+    has_meaning = _key(title) in _ESTIMATES | _ERRORS
+    return not has_meaning and all(not cell or _is_name(cell) for cell in cells)
 
 
 def _estimate_and_error(header: Row, others: Sequence[int]) -> tuple[int, int | None]:

@@ -37,6 +37,8 @@ def test_as_a_spreadsheet_saves_them(tmp_path):
         pd.DataFrame([["Sent on Monday"]]).to_excel(book, sheet_name="notes")
         TABLE.to_excel(book, sheet_name="fit", startrow=2, startcol=1)
     assert_is_the_table(ConfidenceDensity.load(tmp_path / "north.xlsx"))
+    moved = TABLE.reset_index(names="term").assign(note="see page 2").iloc[:, ::-1]
+    assert_is_the_table(loaded(tmp_path, moved.to_csv(index=False)))
     text = TABLE.to_csv(sep=";", decimal=",", lineterminator=";;\n")
     assert_is_the_table(loaded(tmp_path, f"sep=;\n{text};;;;\n"))
     (tmp_path / "north.csv.gz").write_bytes(gzip.compress(text.encode()))

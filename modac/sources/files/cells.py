@@ -29,7 +29,9 @@ _NUMBER = {
     rf"|[{point}][0-9]+|(?i:inf|infinity)){_TAIL}"
     for point, thousands in (".,", ",.")
 }
-_NUMBER_LIKE = rf"^[(<>]?[-+]?[$€£¥]? ?[-+]?[.,]?[0-9][0-9.,{_GAP}]*([eE][-+]?[0-9]+)? ?[%$€£]?\)?$"
+_NUMBER_LIKE = (
+    rf"^[(<>]?[-+]?[$€£¥]? ?[-+]?[.,]?[0-9][0-9.,{_GAP}]*([eE][-+]?[0-9]+)? ?[%$€£]?[-)]?$"
+)
 
 
 @dataclass(frozen=True)

@@ -166,6 +166,12 @@ def test_two_spellings_in_different_files(saved, tmp_path):
         fit(str(tmp_path / "*.csv"), "y ~ C(g)")
 
 
+def test_numbers_with_a_trailing_minus_are_no_factor(tmp_path):
+    coded("1.5-", "2-", "3").to_csv(tmp_path / "a.csv", index=False)
+    with pytest.raises(DataError, match=r"holds numbers, but row 1 has '1\.5-'"):
+        fit(tmp_path, "y ~ g")
+
+
 def test_a_spreadsheets_durations_and_dates(tmp_path):
     import openpyxl
 
