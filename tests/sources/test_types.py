@@ -229,7 +229,7 @@ def test_a_codec_that_is_no_encoding(tmp_path):
         fit(tmp_path, "y ~ x", encoding="hex")
 
 
-def test_spark_with_large_types_and_unknown_ones(spark, tmp_path, monkeypatch):
+def test_spark_with_large_types_unknown_ones_and_too_many_partitions(spark, tmp_path, monkeypatch):
     monkeypatch.setattr(engines, "FAN_IN", 2)  # so that three partitions are summed in a tree
     ROWS.to_parquet(tmp_path / "a.parquet")
     frame = spark.read.parquet(str(tmp_path / "a.parquet"))
@@ -242,3 +242,5 @@ def test_spark_with_large_types_and_unknown_ones(spark, tmp_path, monkeypatch):
         spark.conf.unset(setting)
     with pytest.raises(DataError, match="'g' has a type"):
         fit(frame, "y ~ g")
+    with pytest.raises(OptionError, match="more than the 90 rows"):
+        DistributedGLM.from_formula("y ~ x", frame, partitions=10**8).fit(rounds=1)
