@@ -4,6 +4,7 @@ The rewritten text is what a model shows and stores. Every release reads it alik
 """
 
 import ast
+import itertools
 import json
 import keyword
 import re
@@ -62,7 +63,11 @@ def translate(text: str, is_column: IsColumn) -> tuple[str, list[str]]:
     while (inner := bracketed(items)) is not None:
         items = inner  # patsy allows "(y ~ x)"
     translator, start = _Translator(is_column), items.index("~") if "~" in items else 0
-    return translator.response(items[:start]) + translator.terms(items[start:]), translator.notes
+    try:
+        text = translator.response(items[:start]) + translator.terms(items[start:])
+    except RecursionError:
+        raise FormulaError(TOO_DEEP) from None
+    return text, translator.notes
 
 
 def as_term(name: str) -> str:
@@ -170,6 +175,8 @@ class _Translator:
         for sign, run in split(_with_crossing(items), _TERM_SIGNS):
             if sign in ("+", "-"):
                 is_removed = removed or sign == "-"
+            if has_any(run, {"!"}):  # in R it would take in all the terms that follow
+                raise FormulaError("Among the terms of a formula, write ! inside I(), as in I(!a).")
             if (inner := bracketed(run)) is not None:
                 parts += [sign, _around(run, f"({self.terms(inner, is_removed)})")]
             else:
@@ -240,7 +247,7 @@ class _Translator:
 
     def _reads_column(self, items: list[Item]) -> bool:
         core = solid(items)
-        for item, after in zip(core, [*core[1:], ""], strict=True):
+        for item, after in itertools.pairwise([*core, ""]):
             if isinstance(item, Brackets):
                 found = self._reads_column(item.items)
             elif not is_name(item) or item in _TRUTH_VALUES:

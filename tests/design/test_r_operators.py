@@ -198,6 +198,8 @@ def test_rs_names_can_vary_between_partitions(data):
         ("post ~ Infant.Mortalty", r"no column 'Infant.Mortalty'. Did you mean 'Infant.Mortality'"),
         ("post ~ `horse power", "lacks its closing quote"),
         ("post ~ log(x", "never closed"),
+        ("post ~ !a + x", r"as in I\(!a\)"),
+        ("post ~ I(x > 0 & )", "not a Python expression"),
         (". ~ x", "cannot be the response"),
         ("post ~ np.log(age, pre)", r"write log\(x, 2\)"),
         ("post ~ log(age, 1)", "base of a logarithm"),
