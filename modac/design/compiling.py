@@ -13,8 +13,9 @@ import numpy as np
 from modac.design.bands import EqualBands, cut
 from modac.design.booleans import Booleans, Kind, as_conditions, as_number, holds_booleans
 from modac.design.r_bases import transform_for
+from modac.design.r_constants import dotted_name
 from modac.design.r_functions import log_to_base
-from modac.design.scope import WRAPPERS, Scope, dotted_name, free_names, quoted
+from modac.design.scope import WRAPPERS, Scope, free_names, quoted
 from modac.design.tokens import TOO_DEEP
 from modac.design.traits import Traits, as_compared
 from modac.design.transforms import Transform

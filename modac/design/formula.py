@@ -64,15 +64,6 @@ def parse(
     return replace(formula, notes=tuple(dict.fromkeys([*notes, *formula.notes])), written=text)
 
 
-def parse_again(formula: Formula, own_offset: bool, is_column: r_syntax.IsColumn) -> Formula:
-    """Parse the user's text once more, if knowing the columns changes how it is read."""
-    text = formula.written
-    if _PLAIN_SUM.fullmatch(text):
-        return formula
-    before, now = (r_syntax.translate(text, rule) for rule in (r_syntax.has_no_dots, is_column))
-    return formula if now == before else parse(text, own_offset, is_column)
-
-
 def parse_stored(text: str, own_offset: bool = False) -> Formula:
     """Parse a formula that is in patsy's language already, as all stored ones are.
 

@@ -23,7 +23,8 @@ def expand_dot(
 ) -> Formula:
     """Read the formula again, now that the columns tell what its dots mean."""
     is_column = set(columns).__contains__
-    formula = formulas.parse_again(formula, own_offset, is_column)
+    if r_syntax.depends_on_columns(formula.written, columns):
+        formula = formulas.parse(formula.written, own_offset, is_column)
     return write_out_dot(formula, columns, roles, is_column, own_offset)
 
 

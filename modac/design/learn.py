@@ -85,7 +85,7 @@ class Scanner:
 
     @cached_property
     def expressions(self) -> list[Expression]:
-        return [Expression(code, self.scope, self.inputs.get(code)) for code in self.codes]
+        return [Expression(code, self.scope, self.inputs.get(code) or None) for code in self.codes]
 
     @property
     def columns(self) -> list[str]:
@@ -120,13 +120,13 @@ class Scanner:
         waiting = [call for call in expression.calls if call.key not in self.states]
         for call in waiting:
             ready = call.key not in evidence and all(key in self.states for key in call.needs)
-            if ready and (seen := expression.observe(call, frame, self.states)) is not None:
-                if self.bounded and isinstance(seen.summary, Calls):
+            if ready and (found := expression.observe(call, frame, self.states)) is not None:
+                if self.bounded and isinstance(found.summary, Calls):
                     raise FormulaError(
                         f"{call.key} is a stateful transform of your own, which needs the data in "
                         "memory. Compute it as a column, or use a plain function."
                     )
-                evidence[call.key] = seen
+                evidence[call.key] = found
         if waiting:
             return
         value, places = None, None
@@ -135,7 +135,8 @@ class Scanner:
         if value is None or isinstance(value, Labels):
             value, places = expression.evaluate_few(frame, self.states)
         if value is not None:
-            sightings[expression.code] = Sighting.of(expression.code, label, value, places)
+            seen = Sighting.of(expression.code, label, value, places)
+            sightings[expression.code] = replace(seen, computed=expression.is_typed)
 
     def learned(self, scan: Findings) -> dict[str, State]:
         """The states, with those that the scan's evidence settles."""
@@ -192,11 +193,8 @@ def settled_inputs(scanner: Scanner, found: Findings) -> dict[str, dict[str, Col
     }
 
 
-def _learn_inputs(
-    formula: Formula, scope: Scope, data: Scannable
-) -> dict[str, dict[str, ColumnType]]:
+def _learn_inputs(scanner: Scanner, data: Scannable) -> dict[str, dict[str, ColumnType]]:
     """The first rows settle a column's type, unless a later piece could change what they mean."""
-    scanner = typing_scanner(formula.codes, scope)
     if not scanner.codes:
         return {}
     found = data.scan(scanner) if data.in_memory else data.glance(scanner)
@@ -226,7 +224,8 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     states: dict[str, State] = {}
     factors: dict[str, Factor] = {}
     sightings: dict[str, Sighting] = {}
-    inputs = _learn_inputs(formula, scope, data)
+    typed = typing_scanner(formula.codes, scope)
+    inputs = _learn_inputs(typed, data)
 
     def settle(scan: Findings, accept: Callable[[Sighting], bool], complete: bool) -> None:
         for code, seen in scan.sightings.items():
@@ -262,8 +261,9 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
             )
         glance = not data.in_memory and not stuck
     factors = with_codings(formula, factors, sightings)
-    for code, types in inputs.items():
-        counts = counts_booleans(Expression(code, scope), types)
+    for expression in typed.expressions:
+        code, types = expression.code, inputs[expression.code]
+        counts = counts_booleans(expression, types)
         factors[code] = replace(factors[code], inputs=types, counts_booleans=counts)
     warn_of_inputs(formula, scope, inputs)
     return Design(formula, scope, factors, states)

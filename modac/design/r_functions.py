@@ -77,7 +77,8 @@ def offset(x: Any) -> Array:
 
 
 def c(*values: Any) -> list[Any]:
-    return list(values)
+    """As in R, lists among the values are joined into the one."""
+    return [item for value in values for item in (value if isinstance(value, list) else [value])]
 
 
 def log_to_base(x: Any, base: Any) -> Any:

@@ -57,6 +57,16 @@ def is_column_of_plan(name: str) -> bool:
     return not re.search(r"^(np|pd)\.|\.(dt|str|cat)(\.|$)|\.__", name)
 
 
+def depends_on_columns(text: str, columns: Iterable[Hashable]) -> bool:
+    """Whether `translate` may read the text otherwise once it knows the columns.
+
+    It asks for them at a dotted name, at an operand of ``&`` or ``|``, and at a plus before ``~``.
+    """
+    if "&" in text or "|" in text or "+" in text[: text.rfind("~")]:
+        return True
+    return any(isinstance(name, str) and "." in name and name in text for name in columns)
+
+
 def translate(text: str, is_column: IsColumn) -> tuple[str, list[str]]:
     """The formula in patsy's language, and a note on each place that can be read in two ways."""
     items = _with_python_names(nested(text), is_column)

@@ -17,6 +17,9 @@ import patsy.builtins
 
 from modac.design import bands, r_bases, r_functions
 from modac.design.freezing import freeze, thaw
+from modac.design.limits import MAX_LEVELS
+from modac.design.r_constants import band_variables, dotted_name, write_out_constants
+from modac.design.values import natives
 from modac.errors import FormulaError, listing
 
 # R's names for the functions that formulas use most.
@@ -34,7 +37,6 @@ _IN_PLACE_OF = {"ifelse": "np.where", "pmin": "np.minimum", "pmax": "np.maximum"
 _IN_PLACE_OF |= {"ordered": "factor(x, ordered=TRUE)", "s": "cr(x, df=4)", "rcs": "ns(x, df=4)"}
 _IN_PLACE_OF |= dict.fromkeys(("seq", "quantile"), "numbers that are written out, as c(0, 10, 20)")
 _IN_PLACE_OF |= {"as.numeric": "I(1 * x)", "as.integer": "I(1 * x)", "as.character": "factor(x)"}
-_TRUTH_VALUES = {"T": True, "TRUE": True, "F": False, "FALSE": False}
 
 
 @dataclass(frozen=True)
@@ -86,35 +88,8 @@ def syntax_tree(code: str) -> ast.Expression:
         tree = ast.parse(code, mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(f"{code!r} is not a Python expression. {_syntax_hint(code)}") from None
-    for node in ast.walk(tree):
-        _read_r_constants(node)
+    write_out_constants(tree)
     return tree
-
-
-def _read_r_constants(node: ast.AST) -> None:
-    """Put values in place of R's TRUE, FALSE and Inf, where no column can be meant."""
-    match node:
-        case ast.keyword("raw" | "intercept" | "ordered", ast.Name(word)) if word in _TRUTH_VALUES:
-            node.value = ast.Constant(_TRUTH_VALUES[word])
-        case ast.Compare(comparators=[ast.Name("TRUE" | "FALSE" as word)]):
-            node.comparators = [ast.Constant(_TRUTH_VALUES[word])]
-        case ast.Call(function, [x, *options]) if dotted_name(function) in ("cut", "pd.cut"):
-            node.args = [x, *map(_BandOptions().visit, options)]
-            node.keywords = list(map(_BandOptions().visit, node.keywords))
-
-
-class _BandOptions(ast.NodeTransformer):
-    """Makes literals of the truth values and infinities among the options of ``cut``."""
-
-    def visit(self, node: ast.AST) -> Any:
-        match node:
-            case ast.Name(word) if word in _TRUTH_VALUES:
-                return ast.Constant(_TRUTH_VALUES[word])
-            case ast.Name("Inf") | ast.Attribute(ast.Name("np"), "inf"):
-                return ast.Constant(np.inf)
-            case ast.Call(ast.Name("float"), [ast.Constant("inf" | "-inf" as text)]):
-                return ast.Constant(float(text))
-        return self.generic_visit(node)
 
 
 def _syntax_hint(code: str) -> str:
@@ -125,15 +100,6 @@ def _syntax_hint(code: str) -> str:
     if re.search(r"[(\[=<>]", code):
         return "Check its commas and operators, and write a range such as 1:3 out as c(1, 2, 3)."
     return f'Write a column whose name has spaces or other signs as Q("{code}").'
-
-
-def dotted_name(node: ast.AST) -> str | None:
-    """The text of a name with its attributes, such as ``np.log``; None for any other node."""
-    parts = []
-    while isinstance(node, ast.Attribute):
-        parts.append(node.attr)
-        node = node.value
-    return ".".join([node.id, *reversed(parts)]) if isinstance(node, ast.Name) else None
 
 
 def quoted(node: ast.AST) -> str | None:
@@ -159,6 +125,7 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
     """Bind the names in `codes`. Data come from columns alone, and a column never hides a call."""
     columns: dict[str, None] = {}
     taken: dict[str, Any] = {}
+    of_bands: set[str] = set()
     present = set(available)
     for code in codes:
         if code in present and code.isidentifier():
@@ -166,6 +133,7 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
             continue
         tree = syntax_tree(code)
         read = [name for node in ast.walk(tree) if (name := quoted(node)) is not None]
+        of_bands.update(band_variables(tree) if "cut" in code else ())
         borrowed = []
         for node, called in free_names(tree):
             name = node.id
@@ -197,6 +165,9 @@ def resolve(codes: Iterable[str], available: Collection[Hashable], env: Mapping[
             raise FormulaError(f"{code!r} uses no column of the data. Remove it, or name one.")
         columns.update(dict.fromkeys(read))
     constants = {name: copy.copy(value) for name, value in taken.items() if _is_constant(value)}
+    constants |= {
+        name: values for name in taken if name in of_bands and (values := _as_list(taken[name]))
+    }
     live = {name: value for name, value in taken.items() if name not in constants}
     return Scope(tuple(columns), constants, {n: freeze(v) for n, v in live.items()}, live=live)
 
@@ -216,6 +187,15 @@ def _is_constant(value: Any) -> bool:
     """Whether JSON can hold the value exactly."""
     items = value if type(value) is list else [value]
     return all(type(v) in (str, int, bool) or (type(v) is float and np.isfinite(v)) for v in items)
+
+
+def _as_list(value: Any) -> list[Any] | None:
+    """Breaks or labels as a list of plain values, among which infinities may be."""
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1
+    if not (is_vector or isinstance(value, list | tuple | range)) or len(value) > MAX_LEVELS + 1:
+        return None
+    items = list(natives(value))
+    return items if all(type(v) in (str, int, float) and v == v for v in items) else None
 
 
 def no_column(name: object, available: Collection[Hashable], role: str = "") -> FormulaError:
@@ -244,8 +224,9 @@ def mentioned(codes: Iterable[str]) -> tuple[set[str], set[str]]:
         names.update(node.id for node, called in free_names(tree) if not called)
         for node in ast.walk(tree):
             names.add(quoted(node) or code)
-            if (dotted := dotted_name(node)) and not dotted.startswith(("np.", "pd.")):
-                names.update([dotted] if "." in dotted else [])
+            dotted = dotted_name(node) if isinstance(node, ast.Attribute) else None
+            if dotted and not dotted.startswith(("np.", "pd.")):
+                names.add(dotted)
             match node:
                 case ast.Call(func=ast.Name(id=name), args=[first, *_]) if name in WRAPPERS:
                     wrapped.add(dotted_name(first) or quoted(first) or code)

@@ -44,6 +44,7 @@ class Sighting:
     """What was seen of one expression. `width` is None if it is categorical.
 
     `orders` are the levels as the pieces declare them, with () for a piece that declares none.
+    `computed` says that the levels come from an expression, and not straight from a column.
     """
 
     code: str
@@ -55,6 +56,7 @@ class Sighting:
     wrapped: bool = False
     fixed: bool = False
     decimal: bool = False
+    computed: bool = False
 
     @classmethod
     def of(
@@ -128,8 +130,10 @@ class Sighting:
             floats = self.decimal and self._kind() is numbers.Real
             levels = in_order(float(v) if floats else v for v in self.counts)  # type: ignore[arg-type]
         self._check_distinct(levels)
+        if any(map(self.is_missing, self.counts)):
+            warn_of_blanks(self.code)
+        levels = tuple(level for level in levels if not self.is_missing(level))
         if not self.fixed:
-            levels = self._without_blanks(levels)
             self._check_spellings([level for level in levels if level in self.counts])
         if isinstance(self.contrast, RFactor):
             if self.contrast.drops_unused and complete:
@@ -169,11 +173,9 @@ class Sighting:
                     "their type. Give the column one type, as with .astype(str)."
                 )
 
-    def _without_blanks(self, levels: Order) -> Order:
-        """Blank text is missing, as it is in a text file."""
-        if any(map(is_blank, self.counts)):
-            warn_of_blanks(self.code)
-        return tuple(level for level in levels if not is_blank(level))
+    def is_missing(self, level: Hashable) -> bool:
+        """Blank text is missing, as in a text file, unless the formula itself lists or makes it."""
+        return is_blank(level) and not (self.fixed or self.computed)
 
     def _check_spellings(self, levels: list[Hashable]) -> None:
         spellings: dict[str, Hashable] = {}

@@ -14,7 +14,8 @@ import pandas as pd
 
 from modac.design import r_syntax
 from modac.design.formula import Formula
-from modac.design.scope import R_NAMES, Scope, dotted_name, quoted, syntax_tree
+from modac.design.r_constants import dotted_name
+from modac.design.scope import R_NAMES, Scope, quoted, syntax_tree
 from modac.design.tokens import Brackets, Item, has_any, nested, solid
 from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
 from modac.errors import FormulaError
@@ -190,7 +191,8 @@ class _Vetter:
             value = self.constants[node.id]
         else:
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "c":
-                node = ast.List([*node.args, *(keyword.value for keyword in node.keywords)])
+                parts = [*node.args, *(keyword.value for keyword in node.keywords)]
+                node = ast.List([item for part in parts for item in getattr(part, "elts", [part])])
             try:
                 value = ast.literal_eval(node)
             except (ValueError, TypeError, SyntaxError, RecursionError, MemoryError):

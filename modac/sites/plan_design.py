@@ -250,7 +250,7 @@ def _settle(shape: Sighting, seen: list[Sighting], known: bool) -> Sighting:
                 )
         return replace(shape, fixed=True)
     if seen:
-        return replace(sum(seen[1:], seen[0]), contrast=shape.contrast)
+        return replace(sum(seen[1:], seen[0]), contrast=shape.contrast, computed=shape.computed)
     if shape.width is None:
         raise DataError(
             f"The levels of {shape.code!r} are not known. Pass the sites' scans, or declare them "

@@ -232,7 +232,7 @@ def plan(
 
     def model(text: str) -> Spec:
         bars = take_bars(text)
-        if bars.may_be_or and any(scan.formula == text for _, scan in given):
+        if bars.may_be_or and any(_has_term(scan, bars.written) for _, scan in given):
             bars = Bars(text)  # a site has seen that the column is a truth value
         parsed = formulas.parse(bars.fixed, is_column=is_column_of_plan)
         design = plan_design(parsed, given, levels or {}, roles, is_old)
@@ -263,6 +263,12 @@ def plan(
             "the sites upgrade."
         )
     return made
+
+
+def _has_term(scan: Scan, bars: str) -> bool:
+    """Whether a scan took ``(a | b)`` for a term, and not for random effects."""
+    codes = formulas.parse(f"y ~ {bars}", is_column=is_column_of_plan).codes[1:]
+    return set(codes) <= set(formulas.parse_stored(scan.formula).codes)
 
 
 def _check_models(specs: list[Spec], levels: Mapping[str, Any], subset: str | None) -> None:

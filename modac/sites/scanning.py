@@ -24,7 +24,7 @@ from modac.design.random_terms import take_bars
 from modac.design.scope import resolve, syntax_tree
 from modac.design.sighting import Sighting
 from modac.design.transforms import Distribution, Evidence
-from modac.design.values import blank_cells, in_order, is_blank, storable
+from modac.design.values import blank_cells, in_order, storable
 from modac.design.vetting import vet_formula
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
@@ -217,8 +217,8 @@ def _sent(seen: Sighting, scanner: learn.Scanner) -> dict[str, Any]:
 
 
 def _counts(seen: Sighting) -> dict[Hashable, int]:
-    """The rows of each level. Blank text is no level, unless the formula lists it."""
-    return {level: n for level, n in seen.counts.items() if seen.fixed or not is_blank(level)}
+    """The rows of each level, without those of blank text that is missing."""
+    return {level: n for level, n in seen.counts.items() if not seen.is_missing(level)}
 
 
 def _complete_rows(frame: pd.DataFrame, columns: tuple[str, ...]) -> pd.DataFrame:

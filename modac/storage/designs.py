@@ -1,5 +1,6 @@
 """The records of a design: its factors, their codings, and what its transforms learned."""
 
+import math
 import re
 from collections.abc import Collection, Iterable
 from dataclasses import replace
@@ -234,6 +235,8 @@ class DesignRecord(Record):
     """What each stateful transform learned."""
     dropped: tuple[Text, ...] = ()
     """The formula's columns that the model leaves out. Since version 2."""
+    open_breaks: Annotated[dict[str, tuple[Number | Literal["-inf", "inf"], ...]], Since(3)] = {}  # noqa: RUF012
+    """Lists of breaks that it refers to by name, and that hold an infinity. Since version 3."""
 
     @property
     def oldest_version(self) -> int:
@@ -244,7 +247,18 @@ class DesignRecord(Record):
     def of(cls, design: Design) -> Self:
         scope = design.scope
         factors = map(_as_stored, design.factors.values())
-        named = {name: getattr(scope, name) for name in ("columns", "constants", "restricted")}
+        # JSON has no infinity, so such lists are kept apart, with a word in its place.
+        open_breaks = {
+            name: tuple(value if math.isfinite(value) else str(value) for value in values)
+            for name, values in scope.constants.items()
+            if isinstance(values, list) and (math.inf in values or -math.inf in values)
+        }
+        named = {
+            "columns": scope.columns,
+            "constants": {k: v for k, v in scope.constants.items() if k not in open_breaks},
+            "open_breaks": open_breaks,
+            "restricted": scope.restricted,
+        }
         learned = {"factors": tuple(factors), "states": design.states, "dropped": design.dropped}
         return cls.read({"formula": design.formula.text, "objects": scope.frozen} | named | learned)
 
@@ -260,7 +274,9 @@ class DesignRecord(Record):
             raise FormatError("its factors are not those of its formula.")
         if not self.restricted:  # a plan, or its results, never saw the columns' types
             factors = {code: _knowing_numbers(one, self.columns) for code, one in factors.items()}
-        scope = Scope(self.columns, self.constants, self.objects, self.restricted or not trusted)
+        breaks = {name: list(map(float, values)) for name, values in self.open_breaks.items()}
+        constants = {**self.constants, **breaks}
+        scope = Scope(self.columns, constants, self.objects, self.restricted or not trusted)
         states = {
             key: {name: _lists(value) for name, value in state}
             for key, state in self.states.items()

@@ -39,7 +39,10 @@ def test_blank_text_is_missing_in_a_frame_as_in_a_file(data, term, dtype, tmp_pa
         assert one.predict(rows).isna().equals(is_blank)
 
 
-@pytest.mark.parametrize("term", ["C(v, levels=['', 'a'])", "I(v == '')", "v.replace('', 'b')"])
+@pytest.mark.parametrize(
+    "term",
+    ["C(v, levels=['', 'a'])", "I(v == '')", "v.replace('', 'b')", "np.where(x > 0, 'b', '')"],
+)
 def test_a_formula_that_names_blank_text_keeps_it(data, term):
     rows, formula = with_values(data, ["", "a"]), f"gaussian ~ {term}"
     assert_same(DistributedGLM.from_formula(formula, rows).fit(), pooled(formula, rows))

@@ -84,6 +84,26 @@ def test_pandas_bands_predict_from_json_and_need_no_scans(data, env, tmp_path):
         sites.plan("y ~ pd.cut(z, 3)")
 
 
+@pytest.mark.parametrize("function", ["cut", "pd.cut"])
+@pytest.mark.parametrize(
+    ("written", "breaks"),
+    [
+        ("edges", [-np.inf, 40, 70, np.inf]),
+        ("edges", np.array([10, 40, 70, 100])),
+        ("edges, labels=names", (10, 40, 70, 100)),
+        ("range(10, 101, 30)", None),
+        ("np.arange(10, 101, step=30)", None),
+    ],
+)
+def test_breaks_in_a_variable_or_a_range_are_saved_too(function, written, breaks, tmp_path):
+    env = {"edges": breaks, "names": ("young", "middle", "old")}
+    formula = f"post ~ {function}(age, {written})"
+    results = DistributedGLM.from_formula(formula, ROWS, eval_env=env).fit()
+    twice = reloaded(reloaded(results, tmp_path)[0], tmp_path)[0]
+    expected = ROWS.groupby([ROWS.age > 40, ROWS.age > 70]).post.transform("mean")
+    assert_allclose(twice.predict(ROWS), expected)
+
+
 @pytest.mark.parametrize("term", ["cut(age, c(17, 40, Inf))", "pd.cut(age, [17, 40, 99])"])
 def test_bands_at_the_shell(term, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -205,7 +225,7 @@ def test_rs_names_can_vary_between_partitions(data):
         ("post ~ log(age, 1)", "base of a logarithm"),
         ("post ~ cut(age, c(1, 1, 99))", "must be different"),
         ("post ~ cut(age, c(0, 50, 99), labels = c('a'))", "each of the 2 bands"),
-        ("post ~ cut(age, seq(0, 100, 10))", "written out"),
+        ("post ~ cut(age, seq(0, 1e12, 10))", "written out"),
         ("post ~ cut(age, np.quantile(age, [0, 0.5, 1]))", "depends on other rows"),
         ("post ~ cut(age, 1000000000)", "from 2 to 5,000"),
         ("post ~ as.numeric(a)", r"I\(1 \* x\)"),

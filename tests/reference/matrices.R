@@ -28,6 +28,7 @@ formulas <- c(
   "post ~ cut(age, c(0, 30, 50, 99), labels = FALSE)",
   "post ~ cut(age, c(0, 30, 50, 99), ordered_result = TRUE)",
   "post ~ relevel(cut(age, c(0, 30, 50, 99)), ref = '(30,50]')",
+  "post ~ cut(x, c(-Inf, seq(-0.3, 0.6, by = 0.3), Inf))", "post ~ cut(age, seq(10, 90, 20))",
   "post ~ cut(age, 4)", "post ~ cut(log(age), 3, right = FALSE)"
 )
 cases <- lapply(formulas, function(text) {

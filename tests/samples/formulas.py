@@ -20,7 +20,8 @@ MODELS = {
     "blanks": "post ~ s + I(s == 'yes'):x",
     "bands": "post ~ pd.cut(x, [-9, 0, 9])",
 }
-SINCE_VERSION_3 = {"cut": "post ~ cut(x, 3) + log(pre, 2)"}
+SINCE_VERSION_3 = {"cut": "post ~ cut(x, 3) + log(pre, 2) + cut(k, BREAKS)"}
+BREAKS = [-np.inf, 1, np.inf]
 STUDY = "post ~ I((a + b) * x)"
 
 
