@@ -51,6 +51,7 @@ _START, _END = r"(?<![\w./\\=-])", r"(?![\w/\\=]|\.\w)"
 _SETTING = rf"(?:{_NAME})=(?:{_VALUE})?"
 _NAMES = rf"(?:{_NAME})(?:(?:, | and | or )(?:{_NAME}))*"
 _BEFORE_OBJECT = r"[Ll]eave out|Drop|[Uu]se|[Rr]aise|[Ll]ower|go with|(?<=' )for"
+_BEFORE_MEMBER = "use|see|call|pass|give|set|add|raise|lower|drop|try|out|or|with|by|from"
 _AFTER_SUBJECT = r"must|needs?|appl(?:y|ies)|do(?:es)? not|takes?|treats|names|steadies|tunes?"
 
 
@@ -68,7 +69,7 @@ _ADVICE = {
     # A bare word such as "scale" is an argument only where the grammar shows it.
     "subject": rf"(?:^|(?<=[.:] )|(?=[A-Za-z\d]+_)){_NAMES}(?= (?:{_AFTER_SUBJECT})\b)",
     "object": rf"(?:{_BEFORE_OBJECT}) {_NAMES}(?=[.,;])",
-    "member": r"(?:[Uu]se|[Ss]ee|or|with|by|from|[Cc]all) (?:\w+\(\)|\w+_\w+(?!\())",
+    "member": rf"(?i:{_BEFORE_MEMBER}) (?:\w+\(\)|\w+_\w+(?!\())",
 }
 # The user's own text: a path that heads the message, quotations, and a formula's calls and terms.
 _USERS_TEXT = (

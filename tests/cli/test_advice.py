@@ -34,7 +34,7 @@ ONLY_IN_PYTHON = {
         "maxiter",
         "observed",
     ),
-    *("transform", "variables"),
+    *("obs", "transform", "variables"),
 }
 
 

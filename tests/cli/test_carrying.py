@@ -37,7 +37,7 @@ def model(tmp_path, monkeypatch):
     """Its prediction is 1 + 2 x."""
     monkeypatch.chdir(tmp_path)
     rows = pd.DataFrame({"x": [0.0, 0, 1, 1], "y": [0.0, 2, 2, 4]})
-    DistributedGLM.from_formula("y ~ x", rows).fit().save("model.json")
+    DistributedGLM.from_formula("y ~ x", pd.concat([rows] * 50)).fit().save("model.json")
 
 
 def scored(source, out, *flags, x=X):

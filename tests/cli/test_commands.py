@@ -122,6 +122,13 @@ def test_each_format_keeps_text_as_text(run, data, style, escaped):
     assert style in ("text", "csv") or "<b>" not in out
 
 
+def test_a_carriage_return_in_a_level_starts_no_row(run, data):
+    data.assign(g=data.g.replace("c", "c\r=1+1")).to_parquet("c.parquet")
+    out = run("fit", "gaussian ~ g", "c.parquet", "--format", "csv")[1]
+    terms = [row[0] for row in csv.reader(io.StringIO(out, newline=""))]
+    assert terms == ["term", "Intercept", "g[T.b]", "g[T.c\r=1+1]"]
+
+
 def test_warnings_and_progress_go_to_stderr(run):
     status, out, err = run(
         "fit", "gaussian ~ x + I(2 * x)", "a.csv", "--format", "json", "--progress"

@@ -29,8 +29,10 @@ from modac.tables.arrow_text import TEXT, texts_of
 
 # A block holds about so many cells, which as Python's strings take some tens of megabytes.
 _BLOCK_CELLS = 2**19
-# Among value labels, Stata's missing value . has this code, and .a to .z have those that follow.
-_STATA_MISSING = 2_147_483_621
+# Stata's missing values .a to .z, and the codes under which they have their labels.
+_STATA_REASONS = {
+    f".{letter}": code for code, letter in enumerate(string.ascii_lowercase, 2_147_483_622)
+}
 
 
 @dataclass(frozen=True)
@@ -221,20 +223,20 @@ def _stata_frames(reader: Any, height: int) -> Iterator[pd.DataFrame]:
         for frame in reader._read(reader.columns, height):
             coded = stored.read(len(frame)) if len(frame) else frame
             for name in frame.columns[frame.isna().any()]:
-                gaps = coded[name][frame[name].isna().to_numpy()]
-                if reasons := {
-                    row: gap for row, gap in gaps.items() if str(gap)[:1] == "." != str(gap)
-                }:
-                    frame[name] = _with_reasons(frame[name], reasons, reader.labels[name])
+                frame[name] = _with_reasons(frame[name], coded[name], reader.labels[name])
             yield frame
 
 
-def _with_reasons(column: pd.Series, reasons: dict[int, Any], labels: Mapping[float, str]) -> Any:
-    cells = column.astype(object)
-    for row, reason in reasons.items():
-        code = _STATA_MISSING + 1 + string.ascii_lowercase.index(str(reason)[1])
-        cells[row] = code if code in labels else str(reason)
-    return cells
+def _with_reasons(column: pd.Series, coded: pd.Series, labels: Mapping[float, str]) -> pd.Series:
+    """`coded` is the same column, with an object that prints as . or .a where one is missing."""
+    gaps = column.isna().to_numpy()
+    reasons = [str(gap) for gap in coded[gaps]]
+    if _STATA_REASONS.keys().isdisjoint(reasons):
+        return column
+    shown = {text: code if code in labels else text for text, code in _STATA_REASONS.items()}
+    cells = column.to_numpy(object, copy=True)
+    cells[gaps] = pd.Series([shown.get(reason) for reason in reasons], dtype=object)
+    return pd.Series(cells, column.index, object)
 
 
 def _variable(reader: Statistical, name: str, column: pd.Series, for_text: bool) -> pa.Array:

@@ -1,7 +1,7 @@
 """The cells of a CSV file or one of its relatives, letter for letter.
 
-`Delimited` is made for speed, and evens out line breaks and spaces even within quotation marks.
-That does a model's levels no harm, but a note that is copied must keep them.
+`Delimited` is made for speed, and turns carriage returns into line feeds even within quotation
+marks. That does a model's levels no harm, but a note that is copied must keep them.
 """
 
 import copy
