@@ -69,7 +69,7 @@ _ADVICE = {
     # A bare word such as "scale" is an argument only where the grammar shows it.
     "subject": rf"(?:^|(?<=[.:] )|(?=[A-Za-z\d]+_)){_NAMES}(?= (?:{_AFTER_SUBJECT})\b)",
     "object": rf"(?:{_BEFORE_OBJECT}) {_NAMES}(?=[.,;])",
-    "member": rf"(?i:{_BEFORE_MEMBER}) (?:\w+\(\)|\w+_\w+(?!\())",
+    "member": rf"(?i:{_BEFORE_MEMBER}) (?:\w+\(\)|\w+_\w+)(?:{_bracketed(2)}(?:\.\w+)?)*+",
 }
 # The user's own text: a path that heads the message, quotations, and a formula's calls and terms.
 _USERS_TEXT = (
@@ -100,6 +100,10 @@ class Wording:
         texts = {text for text in typed if re.search(r"[=(_ ]", text)}
         self._words = {word for text in texts for word in re.findall(r"\w*_\w*", text)}
         self._typed = sorted(texts | self._words, key=len, reverse=True)
+
+    def withdraw(self, *flags: str) -> None:
+        """Advise these flags for another command, since this run would refuse them."""
+        self._flags[self._command] = self._flags[self._command].difference(flags)
 
     def __call__(self, message: str) -> str:
         typed = (rf"(?<!\w){re.escape(text)}(?![\w=])" for text in self._typed)
@@ -168,11 +172,11 @@ class Wording:
 
     def _member(self, text: str) -> str:
         """``see conf_int_re()`` gives ``see the table of random effects``."""
-        verb, member = text.split()
-        name = member.removesuffix("()")
+        verb, member = text.split(" ", 1)
+        name = member.partition("(")[0]
         if name in self._words:
             return text
-        if name in FLAGS:
+        if member in FLAGS:
             return f"{verb} {self._argument(name)}"
         if name in _MEMBERS:
             return f"{verb} {_MEMBERS[name]}"

@@ -4,7 +4,6 @@ import copy
 import re
 import sys
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import click
@@ -80,6 +79,6 @@ def say(kind: str, message: object) -> None:
     click.echo(f"modac: {kind}: {line}", err=True)
 
 
-def wording() -> Callable[[str], str]:
-    """The function that rewords the library's messages for the running command."""
+def wording() -> Wording:
+    """What rewords the library's messages for the running command."""
     return click.get_current_context().obj

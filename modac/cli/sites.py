@@ -274,10 +274,13 @@ def combine(
     from modac.sites.reporting import write_report
     from modac.storage.files import write_bytes
 
+    needs_plan = following or given["report"] or given["table1"] or given["model"] != 1
+    if needs_plan:
+        wording().withdraw("--use-t", "--random")
     gathered, results = _combined(summaries, given)
     if gathered:
         text = render_study(gathered, given["model"] - 1, given)
-    elif following or given["report"] or given["table1"] or given["model"] != 1:
+    elif needs_plan:
         raise click.UsageError(
             "--next, --report, --table1 and --model are for a plan's own summaries, so they take "
             "no CSV file, --contrast, --random or --use-t. For a mixed model, give --random to "

@@ -108,6 +108,11 @@ def test_every_argument_that_has_a_flag_is_known():
             "Pass --number 'a b'.",
         ),
         ("fit", "No column 'w' for var_weights.", "No column 'w' for --var-weights."),
+        (
+            "fit",
+            "Test with fit_constrained(...).score_test(observed=False).",
+            "Test with fit_constrained(...).score_test(observed=False) in Python.",
+        ),
         ("site", "with file_options={'na_values': ...} or --na; or", "with --na; or"),
         ("site", "or pass missing='drop'.", "or pass modac plan --missing drop."),
         ("combine", "Use cov_type='HC0'.", "Use modac plan --cov-type HC0."),
@@ -127,6 +132,7 @@ def test_advice_becomes_flags(command, python, shell):
         "/data/my seed=1 run/a.csv: it is empty.",
         "seed=1/a.csv, in/seed=2, method=meta, C:\\seed=3 and seed=4.csv are empty.",
         "min_count has 900 levels; on this scale the rounds must end.",
+        "It is aliased with min_count(x, seed=1) or age_at[0].",
         "Give knots= to choose them, or use cr().",
     ],
 )
@@ -208,6 +214,16 @@ def test_a_studys_notes_name_the_flags_of_its_plan(run):
         run(f"site {k}.json a.csv -o s.json --record record")
         _, said = run(f"combine s.json --next {k + 1}.json")
     assert "modac plan --scale X2" in said
+
+
+def test_combine_advises_its_own_flag_only_where_it_would_take_it(run, data):
+    run("plan 'gaussian ~ x + (1 | site)' -o plan.json")
+    for name, rows in data.groupby("site"):
+        sites.site("plan.json", rows, name=name, record=False).save(f"sent-{name}.json")
+    assert "Use --use-t" in run("combine sent-*")[1]
+    assert "Use modac plan --use-t" in run("combine sent-* --table1")[1]
+    status, said = run("combine sent-* --use-t")
+    assert (status, "--use-t" in said) == (0, False)
 
 
 def test_a_repeated_flag_is_never_dropped_in_silence(run):
