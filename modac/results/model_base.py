@@ -114,7 +114,8 @@ def _name_of(role: str) -> Any:
         roles = self._spec.roles
         return None if role not in roles else role if roles[role] is None else str(roles[role])
 
-    return property(get, doc=f"The column that holds {role}, {role!r} for an array, or None.")
+    get.__doc__ = f"The column that holds {role}, {role!r} for an array, or None."
+    return property(get)
 
 
 def _from_statsmodels(name: str, about: str) -> Any:

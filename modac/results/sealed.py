@@ -21,7 +21,8 @@ def absent(name: str, reason: str) -> Any:
     def refuse(self: Any) -> Any:
         raise UnavailableError(f"modac has no {name}: {reason}")
 
-    return property(refuse, doc=f"Not offered: {reason}")
+    refuse.__doc__ = f"Not offered: {reason}"
+    return property(refuse)
 
 
 class Sealed:

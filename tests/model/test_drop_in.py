@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -203,7 +204,9 @@ def test_constraints(data, constraints, cov_type, tmp_path):
             getattr(results, name), getattr(oracle, name), rtol=1e-6, atol=1e-9, err_msg=name
         )
     assert list(results.pvalues.isna()) == list(results.bse == 0)
-    assert results.wald_test_terms().table.df_constraint["g"] == 2 - ("g[" in constraints)
+    fixes_x = constraints.startswith("x =")
+    with pytest.warns(PrecisionWarning, match="'x'.*contradicts") if fixes_x else nullcontext():
+        assert results.wald_test_terms().table.df_constraint["g"] == 2 - ("g[" in constraints)
     results.save(tmp_path / "results.json")
     loaded = DistributedGLMResults.load(tmp_path / "results.json")
     assert str(loaded.summary()) == str(results.summary())
@@ -327,7 +330,10 @@ def test_two_way_clusters_as_arrays_and_when_they_give_no_covariance():
             pooled("y ~ x", data, fit=options).pvalues,
             1e-6,
         )
-    with pytest.warns(PrecisionWarning, match="negative eigenvalues"):
+    with (
+        pytest.warns(PrecisionWarning, match="P-values may be too small"),
+        pytest.warns(PrecisionWarning, match="negative eigenvalues"),
+    ):
         results = model("y ~ C(year) + x", data).fit(**options)
     assert_allclose(results.bse, ANALYSIS["two_way"]["repaired"], rtol=1e-6)
 
