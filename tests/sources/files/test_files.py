@@ -26,6 +26,8 @@ from tests.helpers import assert_close_to, assert_same, pooled
 from tests.sources.test_sources import WRITERS
 
 FORMULA = "binomial ~ x + big + town + flag + C(code)"
+# A file of a few rows shows how it is read, but is too small for tests of its coefficients.
+few_rows = pytest.mark.filterwarnings("ignore::modac.errors.PrecisionWarning")
 
 
 def clean():
@@ -131,6 +133,7 @@ def test_compressed(ending, tmp_path):
     assert_same(fit(tmp_path), fit(CLEAN))
 
 
+@few_rows
 def test_files_that_differ_in_order_and_in_types(tmp_path):
     parts = [
         pd.DataFrame({"y": [1, 2, 4, 3], "v": [1, 2, 3, 5], "id": ["1", "2", "1", "2"]}),
@@ -179,6 +182,7 @@ def test_numbers_are_read_to_the_last_bit(tmp_path_factory, values, dialect):
         ("y,v\n1,007\n2,1.5\n3,2\n", None, None),
     ],
 )
+@few_rows
 def test_an_ambiguous_file_is_refused_by_name(content, message, remedy, tmp_path):
     (tmp_path / "odd.csv").write_text(content)
     if message is None:
@@ -190,6 +194,7 @@ def test_an_ambiguous_file_is_refused_by_name(content, message, remedy, tmp_path
         assert list(fit(tmp_path, "y ~ v", file_options=remedy).params.index) == ["Intercept", "v"]
 
 
+@few_rows
 def test_leading_zeros_are_codes_unless_declared_numbers(tmp_path):
     (tmp_path / "a.csv").write_text("y,v\n1,01\n2,02\n4,01\n3,10\n")
     with pytest.warns(ModacWarning, match=r"a.csv: the column 'v' has leading zeros.*C\(v\)"):
@@ -358,12 +363,14 @@ def test_ctrl_c_stops_a_fit_and_leaves_no_temporary_file(data, tmp_path):
     assert not list(scratch.iterdir())
 
 
+@few_rows
 def test_missing_codes_match_by_value_and_text_keeps_its_na(tmp_path):
     (tmp_path / "a.csv").write_text("y,v,c\n1,-99.0,NA\n2,-99,NO\n3,1.5,NA\n4,-99.5,NO\n6,2,NA\n")
     assert fit(tmp_path, "y ~ v", file_options={"na_values": [-99]}).nobs == 3
     assert fit(tmp_path, "y ~ c", file_options={"types": {"c": "text"}}).nobs == 5
 
 
+@few_rows
 def test_codes_that_are_one_number(tmp_path):
     (tmp_path / "a.csv").write_text("y,v\n1,250.1\n2,250.10\n3,250.2\n5,250.2\n")
     with pytest.raises(DataError, match=r"'250\.1' and '250\.10'"):
