@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import special, stats
 
 from benchmarks.reporting import publish, timed
 from modac import ConfidenceDensity, DistributedGLM, combine, sites
@@ -18,6 +18,8 @@ from tests.helpers import MIXED
 from tests.mixed.cases import CASES, HERDS, in_our_order, model_of
 
 PAGE, REPLICATIONS = "random-effects.md", 500
+# A replication gives the exact chance of covering a new site, so fewer are needed.
+NEW_SITES = 300
 GLMER = """
 suppressMessages(library(lme4)); rows <- read.csv(commandArgs(TRUE)[1])
 once <- function() system.time(shown <<- summary(glmer(FORMULA, rows, binomial)))[["elapsed"]]
@@ -98,11 +100,11 @@ def speed():
     publish(PAGE, "speed", header, rows)
 
 
-def _covers(family, groups, size, use_t, seed):
-    """The slope's mean is 0.4 and its SD 0.3."""
+def _simulated(family, groups, size, use_t, sd, seed):
+    """A fit with random slopes of mean 0.4, and a function that fits the model without them."""
     warnings.simplefilter("ignore")
     rng = np.random.default_rng(seed)
-    intercepts, slopes = rng.normal([[-0.5], [0.4]], [[0.6], [0.3]], (2, groups + 1))
+    intercepts, slopes = rng.normal([[-0.5], [0.4]], [[0.6], [sd]], (2, groups + 1))
     if family == "estimates":
         variances = rng.uniform(0.01, 0.1, groups)
         means = rng.normal(slopes[:-1], np.sqrt(variances))
@@ -110,29 +112,58 @@ def _covers(family, groups, size, use_t, seed):
             ConfidenceDensity.from_estimate(m, v, names="x")
             for m, v in zip(means, variances, strict=True)
         ]
-        results, plain = combine(studies, random="x", use_t=use_t), combine(studies)
-    else:
-        site, x = np.arange(groups * size) // size, rng.normal(size=groups * size)
-        eta = intercepts[site] + slopes[site] * x
-        draw = {
-            "gaussian": lambda: rng.normal(eta),
-            "binomial": lambda: rng.binomial(1, special.expit(eta)),
-            "poisson": lambda: rng.poisson(np.exp(eta)),
-        }
-        data = pd.DataFrame({"y": draw[family](), "x": x, "site": site})
-        results = DistributedGLM.from_formula("y ~ x + (x | site)", data, family).fit(
-            use_t=use_t, n_jobs=1
-        )
-        plain = DistributedGLM.from_formula("y ~ x", data, family).fit(n_jobs=1)
+        return combine(studies, random="x", use_t=use_t), lambda: combine(studies)
+    site, x = np.arange(groups * size) // size, rng.normal(size=groups * size)
+    eta = intercepts[site] + slopes[site] * x
+    draw = {
+        "gaussian": lambda: rng.normal(eta),
+        "binomial": lambda: rng.binomial(1, special.expit(eta)),
+        "poisson": lambda: rng.poisson(np.exp(eta)),
+    }
+    data = pd.DataFrame({"y": draw[family](), "x": x, "site": site})
+    mixed = DistributedGLM.from_formula("y ~ x + (x | site)", data, family)
+    return (
+        mixed.fit(use_t=use_t, n_jobs=1),
+        lambda: DistributedGLM.from_formula("y ~ x", data, family).fit(n_jobs=1),
+    )
+
+
+def _covers(family, groups, size, use_t, seed):
+    results, plain = _simulated(family, groups, size, use_t, 0.3, seed)
     limits = [
-        (plain.conf_int().loc["x"], 0.4),
+        (plain().conf_int().loc["x"], 0.4),
         (results.conf_int().loc["x"], 0.4),
         (results.conf_int_re().loc["sd(x)", "lower":], 0.3),
-        (results.prediction_interval().loc["x", "lower":], slopes[-1]),
     ]
     return [low <= truth <= high for (low, high), truth in limits] + [
         results.converged or family == "estimates"
     ]
+
+
+def _covers_a_new_site(family, groups, size, sd, seed):
+    """The chance that a new slope is in the interval, and in one that takes the SD as known."""
+    new = _simulated(family, groups, size, False, sd, seed)[0].prediction_interval().loc["x"]
+    reaches = np.array([new.upper - new.estimate, stats.norm.isf(0.025) * new.sd])
+    slope = stats.norm(0.4, sd)
+    return slope.cdf(new.estimate + reaches) - slope.cdf(new.estimate - reaches)
+
+
+def _title(family, groups, size):
+    return f"{family}, {groups} sites of {size}" if size else f"{groups} estimates"
+
+
+def new_site():
+    settings = [(family, 30, 50, 0.3) for family in ("gaussian", "binomial", "poisson")]
+    settings += [("binomial", 8, 200, 0.3), ("gaussian", 10, 5, 0.6)]
+    settings += [("estimates", groups, 0, 0.3) for groups in (3, 8, 30)]
+    settings += [("estimates", 8, 0, 0.1), ("estimates", 8, 0, 1.0)]
+    rows = []
+    for setting in settings:
+        shares = np.array([_covers_a_new_site(*setting, seed) for seed in range(NEW_SITES)])
+        print(setting, shares.mean(axis=0), "error:", stats.sem(shares), flush=True)
+        rows.append([_title(*setting[:3]), setting[3], *(f"{v:.3f}" for v in shares.mean(axis=0))])
+    header = ["data", "SD of the slopes", "`prediction_interval`", "with the SD taken as known"]
+    publish(PAGE, "new site", header, rows)
 
 
 def _rejects(family, seed):
@@ -158,14 +189,13 @@ def coverage():
                 list(pool.map(_covers, *each, seeds, chunksize=20)), axis=0
             )
             print(setting, "converged:", converged, flush=True)
-            family, groups, size, use_t = setting
-            what = f"{family}, {groups} sites of {size}" if size else f"{groups} estimates"
-            rows.append([what + ", `use_t`" * use_t, *(f"{share:.3f}" for share in shares)])
+            what = _title(*setting[:3]) + ", `use_t`" * setting[3]
+            rows.append([what, *(f"{share:.3f}" for share in shares)])
         families = ("gaussian", "binomial")
         levels = [
             list(pool.map(_rejects, [f] * REPLICATIONS, seeds, chunksize=20)) for f in families
         ]
-    header = ["data", "mean slope, without effects", "mean slope", "its SD", "a new site's slope"]
+    header = ["data", "mean slope, without effects", "mean slope", "its SD"]
     publish(PAGE, "coverage", header, rows)
     publish(PAGE, "level", families, [[f"{np.mean(found):.3f}" for found in levels]])
 
@@ -206,7 +236,7 @@ def exchanges():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (agreement, speed, coverage, exchanges)}
+    parts = {part.__name__: part for part in (agreement, speed, coverage, new_site, exchanges)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     warnings.simplefilter("ignore")
