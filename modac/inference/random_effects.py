@@ -96,7 +96,8 @@ def prediction_interval(estimate: Estimate, alpha: float) -> pd.DataFrame:
     spec, coef = estimate.spec, estimate.solution.coef
     shown = spec.random_directions.any(axis=1) & ~estimate.solution.aliased
     sd = np.sqrt(between_variances(estimate) + np.square(estimate.factor).sum(axis=1))[shown]
-    reach = np.array([new_partition_reach(estimate, j, alpha) for j in np.flatnonzero(shown)])
+    places = np.flatnonzero(shown).tolist()
+    reach = np.array([new_partition_reach(estimate, j, alpha) for j in places])
     columns = {"estimate": coef[shown], "sd": sd}
     columns |= {"lower": coef[shown] - reach, "upper": coef[shown] + reach}
     return pd.DataFrame(columns, list(spec.pick(shown)))

@@ -21,6 +21,7 @@ from scipy import linalg, optimize
 
 from modac.glm import Array
 from modac.glm.quadratic import ROUNDING
+from modac.glm.solution import triangular_root
 from modac.mixed.densities import GroupDensities
 from modac.mixed.model import filled, whitening
 
@@ -273,7 +274,7 @@ def _least_squares(parts: _Parts, between: Array) -> tuple[Array, Array]:
         factor = linalg.lapack.dtrtri(upper)[0]
         return factor, factor @ (factor.T @ (parts.diagonal * parts.target + sums[:-1, -1]))
     rows = np.vstack([np.column_stack([np.diag(parts.diagonal), parts.target]), between])
-    upper = np.linalg.qr(rows, mode="r")
+    upper = triangular_root(rows.T).T
     factor = np.linalg.inv(upper[:-1, :-1])
     return factor, factor @ upper[:-1, -1]
 
