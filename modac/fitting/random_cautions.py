@@ -198,8 +198,10 @@ def _few_df(estimate: Estimate) -> Warning | None:
     if worst is None or not levels[worst] > WORST_LEVEL:
         return None
     is_ml = estimate.spec.loss.quadratic and not estimate.spec.random_terms.reml
-    remedies = ["use_t=True"] * (not use_t) + ["reml=True"] * is_ml + ["fewer terms"]
+    remedies = (
+        ["use_t=True"] * (not use_t) + ["reml=True"] * is_ml + ["fewer terms"] * (worst.lost > 1)
+    )
     return ModacWarning(
         f"{worst}, so a {LEVEL:.0%} test that rests on it may reject {levels[worst]:.0%} of true "
-        f"nulls. Use {' or '.join(remedies)}."
+        f"nulls. Use {' or '.join(remedies) or 'a stricter level'}."
     )

@@ -102,12 +102,13 @@ def effective_df(model: NormalModel, root: Array, phi: float) -> Array:
     """Satterthwaite's degrees of freedom for each effect's variance, ``tr(PV_a)^2 / tr(PV_aPV_a)``.
 
     For groups of one size that is their number, less the fixed columns that are constant within
-    them. It is lower where a few groups hold most of the information. It is taken at a variance
-    somewhat above the estimate, since one of 0 would exaggerate that.
+    them. It is lower where a few groups hold most of the information.
     """
     inverse = np.linalg.inv(model.unit)
     changes = np.array([np.diag(one) for one in np.eye(len(root))])
-    relative = triangular_root(np.hstack([inverse @ root / np.sqrt(phi), sampling_root(model)]))
+    # A trace of variance keeps one very precise group from rounding all the others away.
+    trace = 0.01 * sampling_root(model)
+    relative = triangular_root(np.hstack([inverse @ root / np.sqrt(phi), trace]))
     products, single, _ = _traces(model, relative, inverse, changes)
     return single**2 / np.diag(products)
 

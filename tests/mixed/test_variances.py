@@ -188,3 +188,12 @@ def test_a_variance_estimated_at_zero_still_widens_the_interval():
     results = combine(studies(np.linspace(-0.2, 0.2, 10), 0.1), random=True)
     assert results.cov_re.iloc[0, 0] == 0
     assert results.prediction_interval().upper["x"] > 1.5 * results.conf_int().iloc[0, 1]
+
+
+@pytest.mark.parametrize("least", [1e-3, 1e-20])
+def test_a_few_studies_that_hold_most_of_the_information(least):
+    with pytest.warns(ModacWarning, match=r"only about 1(\.\d)? degrees of freedom.*use_t=True"):
+        combine(
+            studies(np.linspace(0, 0.01, 12) * (np.arange(12) > 1), [least] * 2 + [1] * 10),
+            random=True,
+        )
