@@ -140,6 +140,7 @@ def test_groups_that_are_read_in_parts(family, monkeypatch):
     assert_same_mixed(model.fit(), whole, 1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:The variance of .* degrees of freedom")
 @given(
     st.sampled_from(["binomial", "poisson"]), st.integers(0, 10**4), st.sampled_from([0, 0.5, 3])
 )
