@@ -12,7 +12,7 @@ from modac.density import ConfidenceDensity
 from modac.design.design import Design
 from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
-from modac.glm import families
+from modac.glm import custom, families
 from modac.inference.contrasts import read_contrasts
 from modac.inference.ratios import UNKNOWN, scale_of
 from modac.method.densities import PartitionDensity
@@ -183,7 +183,11 @@ def _difference(a: ConfidenceDensity, b: ConfidenceDensity, any_plan: bool) -> s
 
 
 def _family(spec: Spec) -> Any:
-    return families.describe(spec.family) or (type(spec.family), type(spec.family.link))
+    return families.describe(spec.family) or (
+        type(spec.family),
+        type(spec.family.link),
+        custom.fingerprint(spec.family),
+    )
 
 
 def _design_difference(a: Design, b: Design) -> str | None:

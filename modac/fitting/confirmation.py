@@ -126,7 +126,8 @@ class Confirmation:
         self, loss: Loss, combined: CombinedDensity, solution: Solution, scale: float
     ) -> dict[str, FitMeasures]:
         """At the end of the last step, over which the quadratic is exact to rounding."""
-        if not loss.unit_scale:  # the likelihood then depends on a dispersion that was not known
+        # Other likelihoods depend on a dispersion that was not known, or are the user's own.
+        if not (loss.unit_scale and loss.is_stock):
             return {}
         quadratic, rows = combined.quadratic, combined.totals.rows
         pearson = combined.pearson + float(self.pearson_slope @ (solution.coef - quadratic.point))

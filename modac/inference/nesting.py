@@ -10,7 +10,7 @@ from modac.errors import DataError, OptionError, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.measures import FitMeasures
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, Loss, Rows, families, solve, sums
+from modac.glm import Array, Loss, Rows, custom, families, solve, sums
 from modac.inference.spans import Span
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances
@@ -102,12 +102,14 @@ def not_nested(reason: str) -> OptionError:
 
 
 def _check_families(big: Spec, small: Spec) -> None:
-    titles = [
-        (families.title(s.family), repr(type(s.family.link)), getattr(s.family.link, "power", 0))
-        for s in (big, small)
-    ]
-    is_count = small.loss.unit_scale and not small.loss.binomial
-    if titles[0][big.free_alpha and is_count :] != titles[1][big.free_alpha and is_count :]:
+    (link, variance), (other_link, other_variance) = (
+        custom.fingerprint(spec.family) for spec in (big, small)
+    )
+    is_alike = (
+        families.title(big.family) == families.title(small.family) and variance == other_variance
+    )
+    is_count = small.loss.unit_scale and not (small.loss.binomial or small.loss.is_quasi)
+    if link != other_link or not (is_alike or (big.free_alpha and is_count)):
         raise not_nested("their families or links differ")
 
 

@@ -72,6 +72,11 @@ class NewRows:
         return (slice(top, top + height) for top in range(0, count, height))
 
 
+def _known_as(label: Hashable, known: Mapping[Hashable, Any]) -> Hashable:
+    """The label, or else its text: sites' names are text, and so is a stored Decimal or UUID."""
+    return str(label) if label not in known and str(label) in known else label
+
+
 @dataclass(frozen=True)
 class Predictor:
     """`own` has each partition's varying coefficients.
@@ -99,8 +104,7 @@ class Predictor:
         )
 
     def place(self, label: Hashable) -> int:
-        """A site's name is text, though the column that names it may hold numbers."""
-        place = self.places.get(label, self.places.get(str(label)))
+        place = self.places.get(_known_as(label, self.places))
         if place is None:
             raise DataError(
                 f"The fit has no partition {listing([label])}, so its random effects are unknown. "
@@ -145,6 +149,7 @@ class Predictor:
             is_known = fitted or not solution.null.size
             open_: Any = False if is_known else ~solution.estimable(np.nan_to_num(x))
         else:
+            label = _known_as(label, self.own)
             if label not in self.own:
                 raise DataError(
                     f"The fit has no partition {listing([label])}, so its own terms are unknown."

@@ -65,7 +65,7 @@ def table_one_cells(table: pd.DataFrame) -> pd.DataFrame:
         elif name.endswith(": mean") and (other := f"{name[:-6]}: SD") in table:
             pairs = zip(column, table[other], strict=True)
             cells[f"{name[:-6]}, mean (SD)"] = [_mean_and_sd(*pair) for pair in pairs]
-        elif not name.endswith(": SD"):
+        elif not (name.endswith(": SD") and f"{name[:-4]}: mean" in table):
             cells[name] = ["" if np.isnan(share) else f"{share:.1%}" for share in column]
     order = natural_order(list(map(str, table.index[:-1])))
     return pd.DataFrame(cells, table.index).iloc[[*order, -1]]

@@ -273,7 +273,7 @@ class SparkSource(LazySource):
                 if self.partitions > engines.MANY_PARTITIONS:
                     check_count(self.partitions, frame.count())
                 key = functions.pmod(
-                    functions.xxhash64(ORDER, functions.lit(seed)),
+                    functions.xxhash64(ORDER, functions.lit(seed % 2**63)),
                     functions.lit(int(self.partitions)),
                 )
             elif dict(frame.dtypes)[self.partitions] in ("float", "double"):
