@@ -294,7 +294,7 @@ def combine(
     next_plan = gathered.following() if following else None
     picture = _forest(results, forest[0], image, given["eform"]) if forest and image else None
     if given["report"]:
-        write_report(gathered, given["report"])
+        write_report(gathered, given["report"], wording())
     if given["save"]:
         results.save(given["save"])
     if image and picture:

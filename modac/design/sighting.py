@@ -34,7 +34,7 @@ _SPACES = re.compile(r"[\s\u200b\u2060\ufeff]")
 # In AA, Aa and aa, the case is what tells the levels apart.
 _GENOTYPE = re.compile(r"(?:([a-z])\1)+", re.IGNORECASE)
 _CONVERSIONS = {
-    "dates": "(pd.to_datetime({0}) - pd.Timestamp('2020-01-01')).dt.days",
+    "dates": "(pd.to_datetime({0}, utc=True) - pd.Timestamp('2020-01-01', tz='UTC')).dt.days",
     "quantities": "{0}.str.replace('[^-0-9.]', '', regex=True).astype(float)",
 }
 

@@ -4,8 +4,12 @@ import numpy as np
 from scipy import stats
 
 from modac.fitting.estimate import Estimate
-from modac.fitting.skewness import effective_events
+from modac.fitting.skewness import effective_events, skewness
 from modac.glm import Array
+
+# The effective number of rows is at most this multiple of the events over their kurtosis. Theory
+# gives 2 for a dummy and 2/3 for a normal column.
+_EVENTS = 1.3
 
 
 def is_sandwich(estimate: Estimate) -> bool:
@@ -29,11 +33,13 @@ def sandwich_tail(estimate: Estimate, effective: Array, count: int, critical: Ar
         b W (v - q + 1) / (v q)  ~  F(q, v - q + 1)
 
     One constraint has v = e - 1, where e is the `effective` number of clusters or rows. Several
-    constraints draw on more of them, up to all. Rare events carry most of a sandwich, so their
-    number is a limit too.
+    constraints draw on more of them, up to all. A few large residuals carry the sandwich of a skewed
+    response, which limits e too.
     """
-    available = min(estimate.fewest_clusters or estimate.df_resid, 2 * effective_events(estimate))
-    v = np.maximum(np.minimum(available, effective * (count + 2) / 3) - 1, 0.5)
+    kurtosis = skewness(estimate).kurtosis
+    by_residuals = _EVENTS * effective_events(estimate) / kurtosis if kurtosis else np.inf
+    drawn_on = np.minimum(effective, by_residuals) * (count + 2) / 3
+    v = np.maximum(np.minimum(estimate.fewest_clusters or estimate.df_resid, drawn_on) - 1, 0.5)
     spare = np.maximum(v - count + 1, 1e-3)
     scaled = critical * _bias(estimate, effective, count) * spare / (v * count)
     return stats.f.sf(scaled, count, spare)

@@ -16,7 +16,6 @@ from modac.errors import (
     ModacError,
     ModacWarning,
     OptionError,
-    PrecisionWarning,
     overheard,
     silenced,
     warn,
@@ -36,7 +35,6 @@ from modac.sites.planning import Plan
 from modac.sites.receiving import Loader, check_one_plan, receive
 
 SiteSummaries = Iterable[ConfidenceDensity | str | os.PathLike[str]]
-_FEW_CLUSTERS = 30
 
 
 def combine(summaries: SiteSummaries) -> DistributedGLMResultsWrapper:
@@ -218,13 +216,4 @@ def _further(one: Received, k: int) -> Received:
 
 
 def _estimate(received: list[Received]) -> Estimate:
-    estimate = estimate_from(checked_densities(r.density for r in received))
-    if 0 < estimate.clusters < (_FEW_CLUSTERS // 3 if estimate.options.use_t else _FEW_CLUSTERS):
-        remedy = "" if estimate.options.use_t else "plan with --use-t, "
-        warn(
-            f"With only {estimate.clusters} clusters, robust standard errors are too small and "
-            f"their p-values too low. Instead, {remedy}cluster within the sites, or fit random "
-            "effects.",
-            PrecisionWarning,
-        )
-    return estimate
+    return estimate_from(checked_densities(r.density for r in received))

@@ -60,9 +60,12 @@ def report(summaries: SiteSummaries, path: str | os.PathLike[str]) -> None:
     write_report(Exchange(summaries), path)
 
 
-def write_report(exchange: Exchange, path: str | os.PathLike[str]) -> None:
+def write_report(
+    exchange: Exchange, path: str | os.PathLike[str], reword: Callable[[str], str] = str
+) -> None:
+    """`reword` gets each warning and note, so that a command's report can advise flags."""
     with silenced():  # the page has the warnings
-        body = "\n".join(_sections(exchange))
+        body = "\n".join(_sections(exchange, reword))
     policy = "default-src 'none'; style-src 'unsafe-inline'"
     head = [
         '<meta charset="utf-8">',
@@ -116,16 +119,16 @@ def _table(
     return f'<div class="wide">{html_table([[first, *frame.columns], *rows], None, True)}</div>'
 
 
-def _sections(exchange: Exchange) -> Iterator[str]:
+def _sections(exchange: Exchange, reword: Callable[[str], str]) -> Iterator[str]:
     models = exchange.results
     main, names = next(iter(models.values())), exchange.sites
     yield "<h1>Study report</h1>"
     subset = f" where {exchange.subset}" if exchange.subset else ""
     yield _tag("p", f"Round {main.rounds}: {main.nobs:,} rows{subset} at {len(names)} sites.")
-    yield _tag("p", exchange.advice()[1])
+    yield _tag("p", reword(exchange.advice()[1]))
 
     yield "<h2>Checks</h2>"
-    items = "".join(_tag("li", text) for text in exchange.warnings)
+    items = "".join(_tag("li", reword(text)) for text in exchange.warnings)
     clear = "No check found anything. They cannot find every mistake, so read Table 1 too."
     yield f'<ul class="checks">{items}</ul>' if items else _tag("p", clear, "clear")
 
@@ -136,7 +139,7 @@ def _sections(exchange: Exchange) -> Iterator[str]:
     yield "<h2>Estimates</h2>"
     for formula, results in models.items():
         yield _tag("h3", formula)
-        yield from _estimates(results)
+        yield from _estimates(results, reword)
     if len(tests := exchange.nested_tests()):
         yield "<h3>Likelihood-ratio tests</h3>"
         yield _table(tests.rename(columns={"pvalue": "p"}), "model", {"p": _pvalue})
@@ -144,7 +147,7 @@ def _sections(exchange: Exchange) -> Iterator[str]:
     yield "<h2>Heterogeneity</h2>"
     for formula, results in models.items():
         yield _tag("h3", formula)
-        yield from _heterogeneity(results)
+        yield from _heterogeneity(results, reword)
 
     yield "<h2>Forest plots</h2>"
     try:
@@ -159,7 +162,7 @@ def _has_ratios(results: Any) -> bool:
     return scale_of(results._spec) != NO_RATIO
 
 
-def _estimates(results: Any) -> Iterator[str]:
+def _estimates(results: Any, reword: Callable[[str], str]) -> Iterator[str]:
     eform = _has_ratios(results)
     table = results._coefficients(None, 0.05, eform)
     table.columns = [table.columns[0], "SE", table.columns[2], "p", "95% from", "to"]
@@ -171,14 +174,14 @@ def _estimates(results: Any) -> Iterator[str]:
     titles = {"deviance": "Deviance", "llf": "Log-likelihood", "aic": "AIC"}
     known = [f"{t} {getattr(results, n):,.2f}." for n, t in titles.items() if hasattr(results, n)]
     notes = [n for n in results._notes(eform) if not n.startswith(("Warning", "The results rest"))]
-    yield from (_tag("p", note, "note") for note in [" ".join(known), *notes] if note)
+    yield from (_tag("p", reword(note), "note") for note in [" ".join(known), *notes] if note)
 
 
-def _heterogeneity(results: Any) -> Iterator[str]:
+def _heterogeneity(results: Any, reword: Callable[[str], str]) -> Iterator[str]:
     try:
         test = results.heterogeneity()
     except ModacError as error:
-        yield _tag("p", str(error), "note")
+        yield _tag("p", reword(str(error)), "note")
         return
     yield _tag("p", f"{test._headline()}.")
     names = {"statistic": "Q", "pvalue": "p", "i2": "I²", "tau2": "τ²"}

@@ -4,6 +4,7 @@ import functools
 import inspect
 import re
 import shlex
+from pathlib import Path
 
 import pytest
 
@@ -214,6 +215,8 @@ def test_a_studys_notes_name_the_flags_of_its_plan(run):
         run(f"site {k}.json a.csv -o s.json --record record")
         _, said = run(f"combine s.json --next {k + 1}.json")
     assert "modac plan --scale X2" in said
+    run("combine s.json --report report.html")
+    assert "modac plan --scale X2" in Path("report.html").read_text("utf-8")
 
 
 def test_combine_advises_its_own_flag_only_where_it_would_take_it(run, data):

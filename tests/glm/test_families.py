@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from modac import DistributedGLM
-from modac.errors import DataError, ModacWarning, OptionError
+from modac.errors import DataError, ModacWarning, OptionError, PrecisionWarning
 from tests.helpers import R, assert_close_to, assert_same, pooled, r_data
 
 F, L = sm.families, sm.families.links
@@ -134,8 +134,10 @@ def test_cluster_mistakes(data):
         model.fit(cov_type="cluster", cov_kwds={"groups": "holed"})
     with pytest.raises(DataError, match="at least two clusters"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "one"})
-    with pytest.raises(OptionError, match="With 4 clusters, test at most 3"):
-        model.fit(cov_type="cluster", cov_kwds={"groups": "k"}).wald_test(np.eye(5))
+    with pytest.warns(PrecisionWarning, match="only 4 clusters"):
+        results = model.fit(cov_type="cluster", cov_kwds={"groups": "k"})
+    with pytest.warns(PrecisionWarning, match="With 4 clusters, test at most 3"):
+        assert np.isnan(results.wald_test(np.eye(5)).pvalue)
 
 
 @pytest.mark.parametrize(

@@ -157,7 +157,7 @@ def test_one_exchange_equals_one_round_in_memory(data, options, tmp_path):
 )
 @pytest.mark.parametrize("family", ["binomial", "gaussian"])
 @pytest.mark.filterwarnings("ignore:The robust standard errors are provisional")
-@pytest.mark.filterwarnings("ignore:With only 6 clusters")
+@pytest.mark.filterwarnings("ignore:P-values may be too small.* only 6 clusters")
 def test_further_rounds_reach_the_pooled_fit(data, family, planned, fitted):
     data["ward"] = 100 * data.site + data.cluster
     plan = sites.plan(f"{family} ~ x + g", family=family, levels=LEVELS, **planned)

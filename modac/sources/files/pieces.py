@@ -101,11 +101,7 @@ class Files(Chunked):
         )
         self._loaded: set[Hashable] = set()
         self._bundles: list[Piece | Bundle] | None = None
-        self.paths, self.formats = (
-            [str(file.path) for file in files],
-            {file.format for file in files},
-        )
-        self._check_options(self.formats)
+        self._check_options({file.format for file in files})
 
     def requesting(self, request: Request) -> "Files":
         """Change how columns are to be read, before any is."""

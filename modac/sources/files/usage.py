@@ -4,6 +4,7 @@ import ast
 import contextlib
 from collections.abc import Iterable, Sequence
 
+from modac.design.r_constants import dotted_name
 from modac.design.scope import WRAPPERS, mentioned, quoted, syntax_tree
 from modac.errors import FormulaError
 
@@ -47,7 +48,7 @@ def _parsed(code: str) -> ast.expr | None:
 def _column(node: ast.expr | None) -> str | None:
     if node is None:
         return None
-    return node.id if isinstance(node, ast.Name) else quoted(node)
+    return dotted_name(node) or quoted(node)
 
 
 def _is_text(node: ast.expr) -> bool:
