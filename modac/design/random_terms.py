@@ -11,6 +11,8 @@ from scipy import linalg
 
 from modac.design import formula as formulas
 from modac.design import r_syntax
+from modac.design.design import Design
+from modac.design.random_coding import own_columns, own_design
 from modac.errors import FormulaError, OptionError, listing
 from modac.glm import Array
 
@@ -23,13 +25,16 @@ _GROUP = rf"(?:(?:C|factor|as\.factor)\(\s*{_NAME}\s*\)|{_NAME})"
 class RandomTerms:
     """`blocks` has the names of the random columns; only those of one block are correlated.
 
-    `written` is the formula's own notation for them, if it has one.
+    `written` is the formula's own notation for them, if it has one. A random column is the fixed
+    one of its name, unless `coding` gives for each the fixed columns that add up to it, and their
+    weights.
     """
 
     blocks: tuple[tuple[str, ...], ...]
     reml: bool = True
     nodes: int = 1
     written: str = ""
+    coding: tuple[tuple[tuple[str, float], ...], ...] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -48,6 +53,9 @@ class RandomTerms:
 
     def directions(self, columns: Sequence[str], constant_coef: Array) -> Array:
         """A, with ``Z = X A``. Where dummies stand in for the intercept, it moves them all."""
+        if self.coding is not None:
+            weights = [dict(parts) for parts in self.coding]
+            return np.array([[one.get(name, 0.0) for one in weights] for name in columns])
         return np.column_stack(
             [
                 1.0 * (np.array(columns) == name) if name in columns else constant_coef
@@ -152,17 +160,89 @@ def as_block(random: Any, known: Iterable[str]) -> tuple[str, ...]:
             "random takes terms alone, as in ['Intercept', 'x'], and partitions= names the groups. "
             "Or write (1 + x | site) in the formula."
         )
-    is_sum = isinstance(random, str) and re.match(r"\s*(~|[01]\s*($|\+))", random)
-    return _terms(random.lstrip(" ~")) if is_sum else tuple(map(str, terms))
+    return _terms(random.lstrip(" ~")) if is_formula(random) else tuple(map(str, terms))
 
 
-def resolve_blocks(
+def is_formula(random: Any) -> bool:
+    """Whether the argument `random` is the left of lme4's bar, as ``"0 + f"`` and ``"~x"`` are."""
+    return isinstance(random, str) and bool(re.match(r"\s*(~|[01]\s*($|\+))", random))
+
+
+def resolve(
+    blocks: Sequence[Sequence[str]],
+    columns: Sequence[str],
+    terms: Mapping[str, Iterable[int]],
+    constant_coef: Array,
+    design: Design | None,
+    as_formulas: bool,
+) -> RandomTerms:
+    """From blocks of terms to blocks of columns.
+
+    Blocks that were written `as_formulas` are coded as lme4 codes them. Otherwise a term stands for
+    its fixed columns. Where one of these readings repeats a column, the other is taken.
+    """
+    fixed = RandomTerms(_fixed_columns(blocks, columns, terms, constant_coef))
+    readings = [fixed]
+    if design is not None and (coded := _coded(blocks, design)) is not None:
+        # The same columns need no coding, nor a format that can store one.
+        is_same = list(map(set, coded.blocks)) == list(map(set, fixed.blocks))
+        readings.insert(0 if as_formulas and not is_same else 1, coded)
+    for reading in readings:
+        directions = reading.directions(columns, constant_coef)
+        if np.linalg.matrix_rank(directions) == directions.shape[1]:
+            return reading
+    raise OptionError(
+        f"The random terms {listing(fixed.names)} repeat one another. Name each once; a slope that "
+        "is to be independent of the intercept is (0 + x | site)."
+    )
+
+
+def _coded(blocks: Sequence[Sequence[str]], design: Design) -> RandomTerms | None:
+    """lme4's reading, if the blocks are whole terms whose columns the fixed ones can give."""
+    known: dict[str, formulas.Term] = {INTERCEPT: ()}
+    known |= {
+        ":".join(order).replace(" ", ""): term
+        for term in filter(None, design.formula.terms)
+        for order in (term, term[::-1])
+    }
+    found = []
+    for block in blocks:
+        terms = [known.get(term.replace(" ", "")) for term in block]
+        whole = [term for term in dict.fromkeys(terms) if term is not None]
+        if len(whole) < len(block) or (columns := own_columns(design, whole)) is None:
+            return None
+        found.append(columns)
+    names = design.layout.names
+    coding = tuple(
+        tuple(sorted((names[j], float(direction[j])) for j in np.flatnonzero(direction)))
+        for columns in found
+        for direction in columns.values()
+    )
+    return RandomTerms(tuple(map(tuple, found)), coding=coding)
+
+
+def without_baseline(random: RandomTerms, design: Design) -> list[str]:
+    """The written terms that have fewer columns here than lme4 would give them."""
+    names, found = design.layout.names, []
+    for block in random.blocks if random.written and random.coding is None else ():
+        terms = [()] * (INTERCEPT in block) + [
+            term
+            for term in filter(None, design.formula.terms)
+            if (span := design.layout.terms[":".join(term)])
+            and all(names[j] in block for j in span)
+        ]
+        if terms and len(own_design(design, terms).layout.names) > len(block):
+            found.append(" + ".join(":".join(term) for term in terms if term))
+    return found
+
+
+def _fixed_columns(
     blocks: Iterable[Iterable[str]],
     columns: Sequence[str],
     terms: Mapping[str, Iterable[int]],
     constant_coef: Array,
 ) -> tuple[tuple[str, ...], ...]:
-    """From blocks of terms to blocks of columns."""
+    """Each block's terms as their fixed columns."""
     known = {name.replace(" ", ""): [name] for name in columns}
     known |= {term.replace(" ", ""): [columns[j] for j in span] for term, span in terms.items()}
     known |= {
@@ -180,10 +260,4 @@ def resolve_blocks(
                     f"fixed coefficient, so add it to those, which are {listing(terms, 20)}."
                 )
         found.append(tuple(name for term in block for name in known[term.replace(" ", "")]))
-    directions = RandomTerms(tuple(found)).directions(columns, constant_coef)
-    if np.linalg.matrix_rank(directions) < directions.shape[1]:
-        raise OptionError(
-            f"The random terms {listing(itertools.chain(*found))} repeat one another. Name each "
-            "once; a slope that is to be independent of the intercept is (0 + x | site)."
-        )
     return tuple(found)

@@ -11,7 +11,7 @@ import numpy as np
 
 from modac.design.design import Design
 from modac.design.r_syntax import with_python_names
-from modac.design.random_terms import RandomTerms, resolve_blocks
+from modac.design.random_terms import RandomTerms, resolve
 from modac.design.rowcheck import check_levels
 from modac.errors import DataError, FormulaError, OptionError, listing
 from modac.glm import Array, Loss, Totals
@@ -124,11 +124,15 @@ class Spec:
     def random_directions(self) -> Array:
         return self.random_terms.directions(self.names, self.constant_coef[self.shared])
 
-    def with_random(self, blocks: Iterable[Iterable[str]], written: str = "") -> "Spec":
+    def with_random(
+        self, blocks: Iterable[Iterable[str]], written: str = "", as_formulas: bool = True
+    ) -> "Spec":
         """Let these terms vary at random. Those of one block are correlated."""
-        blocks = [[self._as_named(term) for term in block] for block in blocks]
-        found = resolve_blocks(blocks, self.names, self.terms, self.constant_coef[self.shared])
-        return replace(self, random=RandomTerms(found, written=written))
+        named = [[self._as_named(term) for term in block] for block in blocks]
+        constant_coef = self.constant_coef[self.shared]
+        design = None if self.varying else self.design
+        found = resolve(named, self.names, self.terms, constant_coef, design, as_formulas)
+        return replace(self, random=replace(found, written=written))
 
     def _as_named(self, term: str) -> str:
         """The term's name in the model, where R's name of a column stands in ``Q()``."""

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
+from modac.design.random_terms import without_baseline
 from modac.errors import AliasWarning, ModacWarning, PrecisionWarning, SeparationWarning, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.random_effects import has_free_phi, model_at, runs_away, unexplained_share
@@ -26,7 +27,17 @@ _LAPLACE_FAILS = 0.3
 
 
 def random_cautions(estimate: Estimate) -> Iterator[Warning]:
-    """The gravest fault of the random terms, since one fault as a rule brings on the others."""
+    """The warnings about the random terms.
+
+    Of the faults of the estimate only the gravest is given, since it brings on the others.
+    """
+    design, terms = estimate.spec.design, estimate.spec.random_terms
+    if design is not None and (short := without_baseline(terms, design)):
+        yield ModacWarning(
+            f"The random term {listing(short)} has no effect of its own for the baseline level, "
+            "so the model depends on which level that is, and is not lme4's. To give every level "
+            f"one, fit (0 + {short[0]} | group), without a random intercept beside it."
+        )
     for check in (_runaway, _unidentified, _no_dispersion, _no_slope, _poor_laplace, _few_df):
         if (caution := check(estimate)) is not None:
             yield caution

@@ -1,10 +1,12 @@
 """From the groups' densities, or their marginal likelihood, to an estimate with random effects."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from modac.design.random_terms import INTERCEPT
 from modac.design.spec import Spec
 from modac.errors import DataError, listing
 from modac.fitting.estimate import Convergence, Estimate, Fit, RandomFit
@@ -48,8 +50,10 @@ def check_groups(spec: Spec, options: Options, plain: Fit) -> None:
             "Random effects need at least two partitions with rows, and the data have one. Name "
             "the groups' column in partitions=."
         )
-    aliased = plain.solution.aliased & spec.random_directions.any(axis=1)
-    if lost := [name for name in spec.pick(aliased) if name in random.names]:
+    # Where dummies stand in for the intercept, an empty one does it no harm.
+    touches_aliased = spec.random_directions[plain.solution.aliased].any(axis=0)
+    is_own = [name != INTERCEPT or name in spec.names for name in random.names]
+    if lost := list(itertools.compress(random.names, touches_aliased & is_own)):
         raise DataError(
             f"The random term {listing(lost)} is constant, or a combination of other columns. "
             "Leave it out."

@@ -6,7 +6,7 @@ from typing import Any
 
 from statsmodels.genmod.families import Tweedie
 
-from modac.design.random_terms import as_block
+from modac.design.random_terms import as_block, is_formula
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.method.arguments import flag, whole_number
@@ -23,7 +23,7 @@ def with_random(
     if random is not None and random is not False:
         if spec.random and spec.random.written:
             raise OptionError("The formula has random terms already. Leave out random.")
-        spec = spec.with_random([as_block(random, spec.terms)])
+        spec = spec.with_random([as_block(random, spec.terms)], as_formulas=is_formula(random))
     if spec.random is None:
         if reml is not None or nodes is not None:
             raise OptionError("reml and nodes apply only to a model with random terms.")

@@ -1,4 +1,4 @@
-"""The records of models with random effects. All are new in version 2."""
+"""The records of models with random effects. They came with version 2."""
 
 from typing import Annotated, Any, Self
 
@@ -19,8 +19,10 @@ from modac.storage.fields import (
     Flag,
     Matrices,
     Matrix,
+    Number,
     NumberOrNull,
     Record,
+    Since,
     Size,
     Text,
     Vector,
@@ -43,11 +45,22 @@ class RandomTermsRecord(Record, builds=RandomTerms):
     """The number of quadrature nodes; 1 is Laplace's approximation."""
     written: Text
     """The formula's own notation for them, if it has one."""
+    coding: Annotated[tuple[tuple[tuple[Text, Number], ...], ...] | None, Since(3)] = None
+    """If they are not fixed columns: for each, the fixed columns and weights that add up to it."""
+
+    @property
+    def fixed_columns(self) -> list[str]:
+        """The names of the fixed columns that they are made of."""
+        if self.coding is None:
+            return self.build().names
+        return [name for parts in self.coding for name, _ in parts]
 
     @model_validator(mode="after")
     def _check(self) -> Self:
         names = self.build().names
         require(len(set(names)) == len(names), "a random column is listed twice")
+        is_coded = self.coding is None or (len(self.coding) == len(names) and all(self.coding))
+        require(is_coded, "its coding does not suit its random columns")
         require(self.nodes == 1 or len(names) == 1, "several random columns take one node")
         return self
 

@@ -104,7 +104,7 @@ class ModelRecord(Record):
         )
         require(set(self.varying) < set(self.columns), "local must name some of the columns")
         known = {*self.columns, *[INTERCEPT] * bool(self.constant_coef.any())} - set(self.varying)
-        names = self.random.build().names if self.random else ()
+        names = self.random.fixed_columns if self.random else ()
         require(known.issuperset(names), "random must name some of the columns")
         return self
 
