@@ -440,10 +440,8 @@ class DistributedGLM(Restricted):
         start = arguments.get("start_params")
         start = None if start is None else coefficients(start, spec.names, "start_params")
         solver = check_solver(arguments, start, options)
-        if spec.random and (start is not None or solver.maxiter == 0):
-            raise OptionError(
-                "A mixed model finds its own start. Leave out start_params and maxiter=0."
-            )
+        if spec.random and solver.maxiter == 0:
+            raise OptionError("A mixed model must take steps to find its variances. Raise maxiter.")
         problem = FitProblem(spec, options, source, execution, allowed * is_auto, solver)
         if spec.by_partition:
             problem.warn_if_arbitrary("varying" if spec.varying else "random")

@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.imputation import mice
 
 from modac import DistributedGLM, DistributedGLMResults
 from modac.errors import (
@@ -289,7 +290,7 @@ def test_what_assumes_independent_rows_is_refused(data):
         ("(1 | site)", {"varying": "x"}, OptionError, "varying"),
         ("(1 | site)", {"scale": "X2"}, OptionError, "scale='X2'"),
         ("(1 | site)", {"curvature": True}, OptionError, "curvature"),
-        ("(1 | site)", {"start_params": [0, 0]}, OptionError, "its own start"),
+        ("(1 | site)", {"maxiter": 0}, OptionError, "must take steps"),
         ("z", {"nodes": 5}, OptionError, "only to a model with random terms"),
         ("z", {"random": "(1 | site)"}, OptionError, "terms alone"),
         ("z", {"random": []}, OptionError, "must name terms"),
@@ -306,3 +307,13 @@ def test_the_groups_are_the_partitions(data):
         DistributedGLM.from_formula("gaussian ~ x + (1 | site)", data, partitions="cluster")
     with pytest.warns(ModacWarning, match="No convergence after 2 rounds"):
         assert not fit("binomial ~ x + (1 | site)", data, "binomial", maxiter=1).converged
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial"])
+def test_multiple_imputation_passes_on_its_start(data, family):
+    data, formula = data[[family, "x", "z", "site"]] * 1.0, f"{family} ~ x + (1 | site)"
+    expected = fit(formula, data, family)
+    # Only a variable outside the model is imputed, so every fit is the same.
+    gaps = mice.MICEData(data.assign(z=data.z.where(data.index > 5)))
+    found = mice.MICE(formula, DistributedGLM, gaps, 0, {"family": family}).fit(0, 2)
+    assert_allclose([*found.params, *found.bse], [*expected.params, *expected.bse], rtol=1e-4)
