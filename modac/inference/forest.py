@@ -152,7 +152,8 @@ def plot_forest(
     weights, are_own = _weights(estimate, own.errors[:, j], variance, last_round, j)
     weights = weights[order]
     reach = stats.norm.isf(check_level(alpha) / 2) * errors
-    whole, new = estimate.distribution.isf(alpha / 2) * np.hypot(error, [0, np.sqrt(variance or 0)])
+    whole = estimate.distribution.isf(alpha / 2) * error
+    new = random_effects.new_partition_reach(estimate, j, alpha) if is_random else whole
 
     last = ["Random effects", "Prediction interval"] if is_random else ["Combined"]
     ax = plots.labelled_rows(ax, [*(labels[k] for k in order), *last], _MOST_ROWS, (3.2, 0.5))

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib import pyplot
+from matplotlib.text import Text
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.imputation import mice
@@ -243,6 +244,8 @@ def test_plots_and_tables(data):
         "Random effects",
         "Prediction interval",
     ]
+    low, high = np.exp(results.prediction_interval().loc[name, ["lower", "upper"]])
+    assert f"[{low:.2f}, {high:.2f}]" in [text.get_text() for text in figure.findobj(Text)]
     for one in (figure, ax.figure):
         one.savefig(io.BytesIO(), dpi=40)
     pyplot.close("all")
