@@ -17,6 +17,7 @@ from modac.fitting.estimate import Estimate
 from modac.fitting.levels import coefficient_cautions
 from modac.fitting.one_round import is_exact
 from modac.fitting.random_cautions import random_cautions
+from modac.fitting.random_effects import runs_away
 from modac.fitting.testability import Obstacle, standard_errors, untestable_warning
 from modac.glm.solution import ROUNDING_LIMIT
 
@@ -37,7 +38,9 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             f"Aliased, and so NaN: {listing(aliased, 20)}. Each is constant, empty or a "
             "combination of other columns. The rest are estimated as if it were left out."
         )
-    if convergence.separated:
+    if convergence.separated and runs_away(estimate):
+        pass  # `random_cautions` has the cause and the remedy
+    elif convergence.separated:
         yield SeparationWarning(
             "Separation: the pooled data give no finite estimate of "
             f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "

@@ -143,7 +143,7 @@ def test_separation_within_groups(data, formula, link, nodes):
     family = sm.families.Binomial(getattr(sm.families.links, link)())
     with pytest.warns(SeparationWarning) as caught:
         results = fit(formula, data.assign(x=data.e), family, nodes=nodes)
-    assert any("Separation within partitions" in str(one.message) for one in caught)
+    assert [str(one.message)[:28] for one in caught] == ["Separation within partitions"]
     assert not results.converged
 
 
