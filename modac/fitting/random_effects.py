@@ -51,9 +51,9 @@ def check_groups(spec: Spec, options: Options, plain: Fit) -> None:
             "the groups' column in partitions=."
         )
     # Where dummies stand in for the intercept, an empty one does it no harm.
-    touches_aliased = spec.random_directions[plain.solution.aliased].any(axis=0)
+    touches_aliased = np.count_nonzero(spec.random_directions[plain.solution.aliased], axis=0) > 0
     is_own = [name != INTERCEPT or name in spec.names for name in random.names]
-    if lost := list(itertools.compress(random.names, touches_aliased & is_own)):
+    if lost := list(itertools.compress(random.names, touches_aliased & np.array(is_own))):
         raise DataError(
             f"The random term {listing(lost)} is constant, or a combination of other columns. "
             "Leave it out."
