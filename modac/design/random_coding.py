@@ -26,7 +26,7 @@ def own_design(design: Design, terms: Sequence[Term]) -> Design:
 
 def own_columns(design: Design, terms: Sequence[Term]) -> dict[str, Array] | None:
     """For each column of `own_design`, the a with ``column = X a``; None if one has no such a."""
-    own, found = own_design(design, terms), {}
+    own, found = own_design(design, terms), dict[str, Array]()
     for term in terms:
         encoded, n = _grid(design, term)
         span = own.layout.terms[_name(term)]

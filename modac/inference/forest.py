@@ -159,7 +159,7 @@ def plot_forest(
     ax = plots.labelled_rows(ax, [*(labels[k] for k in order), *last], _MOST_ROWS, (3.2, 0.5))
     ax.axvline(0, color=GUIDE, linewidth=0.8)
     ax.axvline(mean, color=WHOLE, linewidth=0.8, linestyle="--")
-    _draw_partitions(ax, means, reach, weights, mean + new * np.array([-1, 1]))
+    _draw_partitions(ax, means, reach, weights, mean + np.fmax(new, whole) * np.array([-1, 1]))
     ax.fill(
         mean + whole * np.array([-1, 0, 1, 0]), count + np.array([0, 0.4, 0, -0.4]), color=WHOLE
     )

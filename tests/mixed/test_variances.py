@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from matplotlib import pyplot
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
@@ -118,6 +119,7 @@ def test_groups_that_are_fixed_too_give_the_fit_without_effects(data):
         results = fit("y ~ x + C(g) + (1 | g)", data)
     assert_allclose(results.bse, smf.ols("y ~ x + C(g)", data).fit().bse)
     assert results.prediction_interval().upper.isna().all()
+    pyplot.close(results.plot_forest("Intercept"))
 
 
 def test_a_variance_that_only_the_weights_tell_from_the_dispersion(data):
