@@ -80,6 +80,7 @@ class Bars(NamedTuple):
 def take_bars(text: Any) -> Bars:
     if not (isinstance(text, str) and "|" in text and len(text) <= formulas.MAX_LENGTH):
         return Bars(text)
+    text = r_syntax.without_backticks(text)
     matches = (
         (span, re.fullmatch(rf"\(([^|]+)(\|\|?)\s*({_GROUP}(?:\s*[:/]\s*{_GROUP})*)\s*\)", term))
         for span in r_syntax.added_brackets(text)

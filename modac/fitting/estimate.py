@@ -184,8 +184,8 @@ class Estimate:
     def distribution(self) -> Any:
         return stats.t(self.df_inference) if self.options.use_t else stats.norm
 
-    def covariance_factor(self) -> Array:
-        """`factor`, or the reason why this estimate allows no inference."""
+    def require_inference(self) -> None:
+        """Refuse an estimate that has no standard errors, and say why."""
         if self.options.selects:
             is_vote = self.options.method == "vote"
             what, remedy = (
@@ -195,14 +195,13 @@ class Estimate:
                 f"{what} gives no standard errors, p-values or tests: an estimate after "
                 f"selection has no valid distribution. Use {remedy} for inference."
             )
-        return self.factor
 
     @property
     def covariance(self) -> FactoredCovariance | MatrixCovariance:
         """The covariance behind all standard errors and tests."""
-        factor = self.covariance_factor()
+        self.require_inference()
         if self.given is None:
-            return FactoredCovariance(factor)
+            return FactoredCovariance(self.factor)
         if self.given.matrix is None:
             raise UnavailableError(
                 f"cov_type was set to {self.given.cov_type!r}, but no covariance came with it. Set "

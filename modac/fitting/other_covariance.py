@@ -61,7 +61,7 @@ def _without_clusters(estimate: Estimate, **changes: Any) -> Estimate:
 
 
 def _fitted_again(estimate: Estimate, problem: FitProblem, cov_type: str) -> Estimate:
-    estimate.covariance_factor()
+    estimate.require_inference()
     if estimate.random or (estimate.options.ridge and estimate.options.rounds == 1):
         raise UnavailableError(
             "A fit with random terms, or one round with a ridge, has no robust covariance."

@@ -33,8 +33,8 @@ def sandwich_tail(estimate: Estimate, effective: Array, count: int, critical: Ar
         b W (v - q + 1) / (v q)  ~  F(q, v - q + 1)
 
     One constraint has v = e - 1, where e is the `effective` number of clusters or rows. Several
-    constraints draw on more of them, up to all. A few large residuals carry the sandwich of a skewed
-    response, which limits e too.
+    constraints draw on more of them, up to all. A few large residuals carry the sandwich of a
+    skewed response, which limits e too.
     """
     kurtosis = skewness(estimate).kurtosis
     by_residuals = _EVENTS * effective_events(estimate) / kurtosis if kurtosis else np.inf

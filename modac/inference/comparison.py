@@ -114,7 +114,7 @@ def compare_partitions(
     estimate: Estimate, problem: FitProblem | None, wanted: str
 ) -> list[Comparison]:
     """Each partition's comparison, from its density if that was kept and otherwise from a pass."""
-    estimate.covariance_factor()
+    estimate.require_inference()
     if estimate.constraints:
         raise UnavailableError(f"{wanted} is not offered under constraints. Use the plain fit.")
     combined, solution = estimate.combined, estimate.solution

@@ -17,7 +17,7 @@ from modac.glm import Array
 from modac.glm.sparse import dense
 from modac.inference.margin_sums import Average, Effects
 from modac.inference.medians import column_medians
-from modac.inference.wald import z_or_t_test
+from modac.inference.wald import checked_errors, single_tests
 from modac.method.arguments import one_of
 from modac.sources.arrays import design_matrix
 from modac.sources.lazy import held
@@ -97,7 +97,7 @@ class MarginalEffects:
 
 
 def rows_for_effects(estimate: Estimate, problem: FitProblem | None, wanted: str) -> FitProblem:
-    estimate.covariance_factor()
+    estimate.require_inference()
     if estimate.spec.varying:
         raise UnavailableError(
             "Marginal effects are not offered with varying terms. Put the partitions' column into "
@@ -162,12 +162,11 @@ def column_effects(
         else effects.of(x, offset, np.ones(len(x)))
     )
     blank /= total.weight
-    effect, root = (
-        total.effects[shown] * blank,
-        total.jacobian[shown] @ estimate.factor * blank[:, None],
-    )
-    test = z_or_t_test(estimate, effect, np.linalg.norm(root, axis=1))
-    return MarginalEffects(names, effect, options, (root @ root.T, test))
+    effect, gradients = total.effects[shown] * blank, total.jacobian[shown] * blank[:, None]
+    # Like the effects, the gradients hold an aliased coefficient at 0.
+    errors = checked_errors(estimate, gradients, names, np.ones(len(effect), dtype=bool))
+    cov = estimate.covariance.between(gradients, gradients)
+    return MarginalEffects(names, effect, options, (cov, single_tests(estimate, effect, errors)))
 
 
 def _at_exog(atexog: Any, spec: Spec) -> tuple[dict[int, float], Array | None]:

@@ -60,7 +60,7 @@ def pairwise_tests(
     factor_labels: Sequence[str] | None,
 ) -> PairwiseResults:
     """See `DistributedGLMResults.t_test_pairwise`."""
-    estimate.covariance_factor()
+    estimate.require_inference()
     _check_methods(methods)
     spec, solution, alpha = estimate.spec, estimate.solution, check_level(alpha)
     term, levels, coding = _factor(estimate, term_name)

@@ -10,6 +10,7 @@ from scipy import stats
 from modac.errors import UnavailableError
 from modac.fitting.estimate import Estimate, RandomFit
 from modac.fitting.random_effects import has_free_phi, model_at, runs_away
+from modac.fitting.testability import standard_errors
 from modac.glm import Array
 from modac.method.arguments import check_level
 from modac.mixed.densities import GroupEffects
@@ -95,7 +96,7 @@ def prediction_interval(estimate: Estimate, alpha: float) -> pd.DataFrame:
     """The intervals of `mixed.new_group`. Their `sd` is ``sqrt(tau^2 + se^2)`` at the estimates."""
     spec, coef = estimate.spec, estimate.solution.coef
     shown = spec.random_directions.any(axis=1) & ~estimate.solution.aliased
-    sd = np.sqrt(between_variances(estimate) + np.square(estimate.factor).sum(axis=1))[shown]
+    sd = np.sqrt(between_variances(estimate) + standard_errors(estimate).values ** 2)[shown]
     places = np.flatnonzero(shown).tolist()
     reach = np.array([new_partition_reach(estimate, j, alpha) for j in places])
     columns = {"estimate": coef[shown], "sd": sd}

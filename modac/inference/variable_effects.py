@@ -7,23 +7,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from modac.design.design import Design
 from modac.design.values import as_floats, in_order, whole
-from modac.errors import AliasWarning, ModacWarning, OptionError, listing, warn
+from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
+from modac.fitting.testability import Obstacle, standard_errors, warn_of_untestable
 from modac.glm import Array
 from modac.inference.margin_sums import Average, Effects
 from modac.inference.margins import rows_for_effects
 from modac.inference.variable_sums import Look, Seen, Vary
+from modac.inference.wald import JointTest, joint_pvalues, joint_test_of, warn_of_doubts
 from modac.method.arguments import check_level
 from modac.sources.framed import reduce_frames
 from modac.sources.memory import MemorySource
 
 # A row of the table: its variable, its label, what it compares, and the effect with its gradient.
 _Effect = tuple[str, str, str, Array]
+
+# A component of the effects with this share of the largest spread is the derivatives' own error.
+_DEPENDENT = 1e-7
 
 
 def variable_effects(
@@ -185,38 +189,50 @@ def _warn_of_arrays(problem: FitProblem, names: Iterable[str]) -> None:
 
 
 def _table(estimate: Estimate, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:
-    """The delta method: an effect with gradient g has the variance ``g' F F' g``."""
+    """The delta method: an effect with gradient g has the variance ``g' V g``."""
     variables, labels, contrasts, vectors = (np.array(part) for part in zip(*effects, strict=True))
-    if (open_ := ~estimate.solution.estimable(np.nan_to_num(vectors[:, 1:]))).any():
-        aliased = estimate.spec.pick(estimate.solution.aliased)
-        warn(
-            f"The effects of {listing(labels[open_].tolist())} are NaN: they depend on the "
-            f"aliased {listing(aliased)}.",
-            AliasWarning,
-        )
-        vectors[open_] = np.nan
-    effect, root = vectors[:, 0], vectors[:, 1:] @ estimate.factor
-    se, distribution = np.linalg.norm(root, axis=1), estimate.distribution
-    with np.errstate(all="ignore"):
-        statistic = effect / se
-    reach = distribution.isf(alpha / 2) * se
-    columns = {"estimate": effect, "se": se, "statistic": statistic}
+    gradients, distribution = vectors[:, 1:], estimate.distribution
+    is_estimable = estimate.solution.estimable(np.nan_to_num(gradients))
+    effect = np.where(is_estimable, vectors[:, 0], np.nan)
+    errors = standard_errors(estimate, gradients, is_estimable)
+    statistic, reach = errors.statistics(effect), distribution.isf(alpha / 2) * errors.values
+    columns = {"estimate": effect, "se": errors.values, "statistic": statistic}
     columns |= {"pvalue": 2 * distribution.sf(np.abs(statistic)), "lower": effect - reach}
     table = pd.DataFrame(columns | {"upper": effect + reach}, labels.tolist())
+
+    # As in the test of a term, what is aliased or fixed lowers the degrees of freedom.
+    is_free = np.isfinite(effect) & (errors.obstacles != Obstacle.FIXED)
     joint = {}
-    for name in dict.fromkeys(variables):
-        own = (variables == name) & np.isfinite(statistic)
-        joint[name] = _joint(estimate, statistic[own], root[own] / se[own, None])
-    table[["joint_statistic", "joint_df", "joint_pvalue"]] = [joint[name] for name in variables]
-    return table.assign(variable=variables, contrast=contrasts).astype({"joint_df": int})
+    for name in dict.fromkeys(variables.tolist()):
+        own = (variables == name) & is_free
+        joint[name] = _joint(estimate, effect[own], gradients[own])
+    several = {name: test for name, test in joint.items() if test.df > 1}
+    obstacles = np.append(errors.obstacles, [test.obstacle for test in several.values()])
+    warn_of_untestable(estimate, [*labels.tolist(), *several], obstacles)
+    warn_of_doubts(list(several), [test.doubt for test in several.values()])
+
+    statistics, dfs = np.array([joint[name][:2] for name in variables]).T
+    use_t = estimate.options.use_t
+    return table.assign(
+        joint_statistic=statistics / np.maximum(dfs, 1) if use_t else statistics,
+        joint_df=dfs.astype(int),
+        joint_pvalue=joint_pvalues(estimate, statistics, dfs, use_t),
+        variable=variables,
+        contrast=contrasts,
+    )
 
 
-def _joint(estimate: Estimate, statistics: Array, root: Array) -> tuple[float, int, float]:
-    """Wald's test that all of a variable's effects are zero, from a factor of their correlation."""
-    if not len(root):
-        return np.nan, 0, np.nan
-    whitened, _, rank, _ = np.linalg.lstsq(root, statistics, rcond=1e-7)
-    value = float(whitened @ whitened)
-    if estimate.options.use_t:
-        return value / rank, int(rank), stats.f.sf(value / rank, rank, estimate.df_inference)
-    return value, int(rank), stats.chi2.sf(value, rank)
+def _joint(estimate: Estimate, effects: Array, gradients: Array) -> JointTest:
+    """Wald's test that all of a variable's effects are zero.
+
+    There may be more effects than coefficients behind them, so it tests their principal components.
+    """
+    root = gradients @ estimate.solution.factor
+    sizes = np.linalg.norm(root, axis=1)
+    if not sizes.any():
+        return JointTest(np.nan, 0)
+    weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
+    directions, spread, _ = np.linalg.svd(root * weights[:, None], full_matrices=False)
+    components = directions[:, spread > _DEPENDENT * spread[0]].T * weights
+    rows, gaps = components @ gradients, components @ effects
+    return joint_test_of(estimate, rows, gaps, estimate.options.use_t)

@@ -27,7 +27,7 @@ def read_hypothesis(estimate: Estimate, given: Any) -> Contrasts:
 
     By default, the rows are all coefficients but the constant, and those that constraints fix.
     """
-    estimate.covariance_factor()
+    estimate.require_inference()
     spec, aliased = estimate.spec, estimate.solution.aliased
     if given is not None:
         return read_contrasts(given, spec, aliased)
@@ -74,10 +74,6 @@ def single_tests(
     if estimate.options.use_t if use_t is None else use_t:
         return ContrastResults(t=statistic, **common)
     return ContrastResults(statistic=statistic, distribution="norm", **common)
-
-
-def z_or_t_test(estimate: Estimate, effect: Array, sd: Array) -> ContrastResults:
-    return single_tests(estimate, effect, StandardErrors(sd, np.zeros(len(sd), dtype=int)))
 
 
 class JointTest(NamedTuple):

@@ -153,10 +153,6 @@ class ResultsBase(LikelihoodModelResults):
         return with_matrix(self._estimate, self._as_matrix(cov_p))
 
     @property
-    def _factor(self) -> Array:
-        return self._estimate.covariance_factor()
-
-    @property
     def _plain(self) -> Estimate:
         """The estimate at which the partitions' densities were taken and combined."""
         return self._estimate
@@ -188,7 +184,7 @@ class ResultsBase(LikelihoodModelResults):
     @functools.cached_property
     def normalized_cov_params(self) -> Array:
         """The inverse of the information at unit dispersion."""
-        self._estimate.covariance_factor()
+        self._estimate.require_inference()
         cov = FactoredCovariance(self._estimate.solution.factor).matrix
         return read_only(self._without_aliased(cov))
 

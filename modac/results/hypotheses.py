@@ -147,7 +147,7 @@ class Hypotheses(ResultsBase):
         -------
         statsmodels WaldTestResults
         """
-        self._estimate.covariance_factor()
+        self._estimate.require_inference()
         table = terms_table(
             self._estimate, skip_single, list(extra_constraints or ()), combine_terms or ()
         )

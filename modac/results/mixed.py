@@ -205,17 +205,18 @@ class MixedResults(DistributedGLMResults):
         return super()._average(*arguments)
 
     def _variance(self, rows: NewRows) -> Array:
-        """``|(x - z slope) F|^2 + z' cov z``, since an effect makes up for an error in beta."""
+        """``g' V g + z' cov z``, with ``g = x - z slope``: an effect offsets an error in beta."""
         predictor = self._predictor
         if predictor.effects is None or rows.labels is None:
             return super()._variance(rows)
         codes, labels = label_codes(rows.labels)
         places = np.array([*map(predictor.place, labels), 0])[codes]
         found, z = random_effects.effects(self._estimate), rows.x @ self._spec.random_directions
-        root = rows.x @ self._factor
-        for j, slopes in enumerate((found.slope @ self._factor).transpose(1, 0, 2)):
-            root -= z[:, j, None] * slopes[places]
-        return np.square(root).sum(axis=1) + np.einsum("ni,nij,nj->n", z, found.cov[places], z)
+        gradients = rows.x.copy()
+        for j, slopes in enumerate(found.slope.transpose(1, 0, 2)):
+            gradients -= z[:, j, None] * slopes[places]
+        of_effects = np.einsum("ni,nij,nj->n", z, found.cov[places], z)
+        return self._estimate.covariance.variances(gradients) + of_effects
 
     @property
     def llf(self) -> float:

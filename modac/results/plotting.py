@@ -13,7 +13,7 @@ from modac.results.base import ResultsBase
 class Plots(ResultsBase):
     def _check_partitions(self, wanted: str) -> None:
         """Warn once where the partitions are not the user's, and so mean nothing."""
-        self._estimate.covariance_factor()
+        self._estimate.require_inference()
         if self._problem is not None and len(self._estimate.combined.infos) > 1:
             self._once("arbitrary", functools.partial(self._problem.warn_if_arbitrary, wanted))
 

@@ -191,7 +191,7 @@ class Predictions(ResultsBase):
         statsmodels prediction results
             In a linear model, ``conf_int(obs=True)`` gives intervals for new responses.
         """
-        self._estimate.covariance_factor()
+        self._estimate.require_inference()
         link = self._spec.loss.link
         if self._spec.varying:
             raise UnavailableError("get_prediction is not offered with varying terms. Use predict.")

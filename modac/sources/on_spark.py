@@ -202,7 +202,7 @@ class SparkFrame:
         self._execution = replace(execution, title="scanning")
         for field in self.frame.select(*map(_column, columns)).schema:
             try:
-                to_arrow_type(field.dataType)
+                to_arrow_type(field.dataType, timezone="UTC")
             except PySparkException:
                 raise unknown_type(field.name, field.dataType.simpleString()) from None
 

@@ -109,7 +109,11 @@ def test_a_further_option_with_a_default_changes_no_file(tmp_path):
     shutil.copytree(ROOT / "modac", package / "modac")
     for name, last, added in (
         ("method/options.py", "    seed: int\n", "    depth: int = 3\n"),
-        ("storage/models.py", "    seed: Count\n", "    depth: Count = 3\n"),
+        (
+            "storage/models.py",
+            "    min_group: Annotated[Count, Field(ge=3)]\n",
+            "    depth: Count = 3\n",
+        ),
     ):
         path = package / "modac" / name
         assert path.read_text("utf-8").count(last) == 1
