@@ -17,6 +17,7 @@ from modac.design.recipe import Recipe
 from modac.errors import DataError, ModacError, listing
 from modac.sources.base import Execution, check_stop, in_threads, total_of
 from modac.sources.bundles import Bundle, Piece
+from modac.sources.engines import MANY_PARTITIONS
 from modac.sources.frames import HeldFrames, as_frame, column_names, is_table, spread
 from modac.sources.labels import NO_LABEL, check_count, label_codes, listed, partition_count
 from modac.sources.lazy import LazySource, Marked, Marking
@@ -206,6 +207,8 @@ def _with_enough_rows(frames: Iterator[pd.DataFrame], count: int) -> Iterator[pd
 
     Those that were read for that wait on disk, since a one-time iterator gives them only once.
     """
+    if count <= MANY_PARTITIONS:  # a few empty partitions do no harm
+        return frames
     waiting, rows = Spooled(Spool()), 0
     for frame in frames:
         rows += len(frame)

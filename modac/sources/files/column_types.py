@@ -89,7 +89,8 @@ def _are_stored_codes(
         return has_twins or bool(total.absences)
     if name not in request.terms:
         return False
-    are_codes = has_twins or "decimal" not in total.kinds
+    # In a spreadsheet, numbers become text by accident. In JSON, somebody has quoted them.
+    are_codes = has_twins or ("decimal" not in total.kinds and reader.file.format != "sheet")
     to_codes, to_numbers = f"write C({name})", f"pass {as_number(name)}"
     doubts.append(
         f"{reader.file.where}: the column {name!r} has numbers that are stored as text, and is "

@@ -107,6 +107,15 @@ def test_na_among_numbers_is_missing(saved):
     assert_same(fit(saved(data), "y ~ g"), expected)
 
 
+@pytest.mark.parametrize("saved", ["xlsx"], indirect=True)
+def test_a_spreadsheets_numbers_that_are_stored_as_text_stay_numbers(saved):
+    data = coded("18", "40", "65")
+    with pytest.warns(ModacWarning, match=r"stored as text, and is read as numbers.*C\(g\)"):
+        assert_same(fit(saved(data), "y ~ g"), pooled("y ~ g", data.astype({"g": int})))
+    assert_same(fit(saved(data), "y ~ C(g)"), pooled("y ~ C(g)", data))
+
+
+@pytest.mark.parametrize("saved", ["jsonl"], indirect=True)
 def test_codes_that_are_stored_as_text_are_a_factor(saved, tmp_path):
     data = coded("10115", "20095", "80331")
     with pytest.warns(ModacWarning, match=r"stored as text, and is read as codes.*C\(g\)"):
@@ -129,6 +138,7 @@ def test_a_formula_may_treat_stored_codes_as_text(term, saved, tmp_path):
         assert_same(fit(source, f"y ~ {term}"), expected)
 
 
+@pytest.mark.parametrize("saved", ["jsonl"], indirect=True)
 def test_stored_codes_under_a_dot_are_named_once(saved):
     data = coded("9", "10", "21").assign(c=np.arange(90) % 40)
     with pytest.warns(ModacWarning, match="read as codes") as caught:
