@@ -260,6 +260,9 @@ class ResultsDocument(Document):
 
     def parts(self, trusted: bool) -> tuple[Estimate, FitMeasures | None, FitMeasures | None]:
         fields = {name: built(getattr(self, name)) for name in _ESTIMATE}
+        if self.clusters and self.options.cov_type != "cluster" and self.given is None:
+            # Before version 3, degrees of freedom that the user had set were stored as clusters.
+            fields |= {"clusters": 0, "given_df": self.given_df or self.clusters - 1.0}
         return Estimate(self.model.spec(trusted), **fields), built(self.fitted), built(self.null)
 
 

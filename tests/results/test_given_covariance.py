@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from modac import DistributedGLM, DistributedGLMResults
 from modac.errors import OptionError, PrecisionWarning, UnavailableError
 from tests.helpers import pooled
 
+SAMPLES = Path(__file__).parents[1] / "samples"
 FORMULA = "poisson ~ x + z + g"
 
 
@@ -108,3 +110,16 @@ def test_degrees_of_freedom_may_be_any_positive_number(model, tmp_path):
     assert json.loads((tmp_path / "fit.json").read_text())["version"] == 3
     with pytest.raises(OptionError, match="positive"):
         results.df_resid_inference = 0
+
+
+def test_a_stored_covariance_of_version_3_opens():
+    results = DistributedGLMResults.load(SAMPLES / "v3" / "covariance.json")
+    assert (results.cov_type, results.n_groups) == ("cluster", 4)
+    assert_allclose(results.pvalues, 2 * stats.t.sf(results.params.abs() / [0.2, 0.3], 2.5))
+    assert (results._estimate.effective_clusters < 4).all()
+
+
+def test_degrees_of_freedom_that_an_earlier_release_stored_are_not_clusters():
+    results = DistributedGLMResults.load(SAMPLES / "v2" / "fits" / "set-df.json")
+    assert results.df_resid_inference == 2 and "clusters" not in str(results.summary())
+    assert results.wald_test("Age").df_num == 3 and results.wald_test("Age").pvalue > 0

@@ -87,6 +87,14 @@ def further_fits(folder):
         (folder / "fits" / f"{name}.expected").write_text(json.dumps(expected, indent=1))
 
 
+def set_covariance(folder):
+    """Results with few clusters, whose covariance and degrees of freedom were then set."""
+    model = DistributedGLM.from_formula("Days ~ Eth", datasets.absences(), "poisson")
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "Age"}, use_t=True)
+    results.cov_params_default, results.df_resid_inference = [[0.04, -0.01], [-0.01, 0.09]], 2.5
+    results.save(folder / "covariance.json")
+
+
 def mixed_study(folder):
     """The second round of a study with random effects, and an estimate from elsewhere."""
     folder.mkdir(exist_ok=True)
@@ -128,8 +136,12 @@ def analysis_numbers(results):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]), FORMULAS[int(sys.argv[2])])
-    if int(sys.argv[2]) > 1:
-        further_fits(Path(sys.argv[1]))
-        mixed_study(Path(sys.argv[1]) / "mixed")
-        whole_analysis(Path(sys.argv[1]) / "analysis")
+    target, version = Path(sys.argv[1]), int(sys.argv[2])
+    if version in FORMULAS:
+        main(target, FORMULAS[version])
+    if version == 2:
+        further_fits(target)
+        mixed_study(target / "mixed")
+        whole_analysis(target / "analysis")
+    if version == 3:
+        set_covariance(target)
