@@ -61,9 +61,11 @@ def _few_events(estimate: Estimate) -> str:
     )
 
 
-def _few_clusters(estimate: Estimate, use_t: bool, is_joint: bool) -> str:
+def _few_clusters(estimate: Estimate, columns: Array, use_t: bool, is_joint: bool) -> str:
     if clusters := estimate.fewest_clusters:
-        cause = f"There are only {clusters} clusters, and a robust variance may rest on still fewer"
+        cause = f"There are only {clusters} clusters"
+        if (fewest := round(min(effective_numbers(estimate)[columns].min(), clusters))) < clusters:
+            cause += f", and in effect the robust variance rests on as few as {fewest}"
         steps = ["use_t=True"] * (not use_t) + ["more clusters"]
         last = "a random intercept for the clusters"
     else:
@@ -74,12 +76,14 @@ def _few_clusters(estimate: Estimate, use_t: bool, is_joint: bool) -> str:
     return f"{cause}. Try {', '.join(steps)}{' or ' * bool(steps)}{last}."
 
 
-def _reason(estimate: Estimate, use_t: bool, is_joint: bool, level: Callable[[bool], float]) -> str:
+def _reason(
+    estimate: Estimate, columns: Array, use_t: bool, is_joint: bool, level: Callable[[bool], float]
+) -> str:
     """Name the larger cause. `level` gives the test's level with or without the skewness."""
     if level(True) - level(False) > level(False) - LEVEL:
         return _few_events(estimate)
     if is_sandwich(estimate):
-        return _few_clusters(estimate, use_t, is_joint)
+        return _few_clusters(estimate, columns, use_t, is_joint)
     return f"The dispersion has only {estimate.df_resid:g} degrees of freedom. Fit with use_t=True."
 
 
@@ -113,6 +117,7 @@ def coefficient_cautions(estimate: Estimate, errors: StandardErrors) -> Iterator
     if is_doubted.any():
         reason = _reason(
             estimate,
+            is_doubted,
             estimate.options.use_t,
             False,
             lambda is_skewed: _single_levels(estimate, LEVEL, is_skewed)[is_doubted].mean(),
@@ -137,7 +142,7 @@ def joint_doubt(estimate: Estimate, rows: Array, use_t: bool) -> str | None:
     def level(is_skewed: bool) -> float:
         return _wald_tail(estimate, effective, count, critical / (1 + is_skewed * inflation))
 
-    return _reason(estimate, use_t, True, level) if level(True) > _DOUBTFUL else None
+    return _reason(estimate, columns, use_t, True, level) if level(True) > _DOUBTFUL else None
 
 
 def group_doubt(estimate: Estimate, columns: Array, count: int) -> str | None:
@@ -149,7 +154,7 @@ def group_doubt(estimate: Estimate, columns: Array, count: int) -> str | None:
         return count * _single_levels(estimate, LEVEL / count, is_skewed)[columns].mean()
 
     is_doubted = level(True) > _DOUBTFUL_GROUP
-    return _reason(estimate, estimate.options.use_t, True, level) if is_doubted else None
+    return _reason(estimate, columns, estimate.options.use_t, True, level) if is_doubted else None
 
 
 def likelihood_ratio_doubt(estimate: Estimate, count: int) -> str | None:
