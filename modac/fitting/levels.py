@@ -48,9 +48,11 @@ def _wald_tail(estimate: Estimate, effective: Any, count: int, critical: Any) ->
 
 
 def _is_judged(estimate: Estimate) -> bool:
-    """A fit that has not settled has its own warning; and what the user has set is theirs."""
-    is_set = estimate.given_df is not None or (estimate.given and not estimate.clusters)
-    return not (estimate.convergence.is_troubled or is_set)
+    """A sandwich always is. Otherwise a fit that has not settled has its own warning, and what the
+    user has set is theirs.
+    """
+    is_set = estimate.given is not None or estimate.given_df is not None
+    return is_sandwich(estimate) or not (estimate.convergence.is_troubled or is_set)
 
 
 def _few_events(estimate: Estimate) -> str:
@@ -110,7 +112,8 @@ def _crowding(estimate: Estimate) -> Array:
 
 def coefficient_cautions(estimate: Estimate, errors: StandardErrors) -> Iterator[Warning]:
     """The doubts about the tests and intervals of single coefficients."""
-    is_tested = errors.obstacles == Obstacle.NONE
+    is_separated = np.isin(estimate.spec.names, estimate.convergence.separated)
+    is_tested = (errors.obstacles == Obstacle.NONE) & ~is_separated
     if not (_is_judged(estimate) and is_tested.any()):
         return
     is_doubted = is_tested & (_single_levels(estimate, LEVEL, True) > _DOUBTFUL)

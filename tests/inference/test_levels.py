@@ -67,7 +67,15 @@ def test_only_the_coefficient_that_few_clusters_inform_is_named(anywhere, data):
     data = data.assign(ward=data.index % 100).eval("treated = 1.0 * (ward < 2)")
     with pytest.warns(PrecisionWarning, match=r"for 'treated'\. There are only 100") as caught:
         results = model("gaussian ~ x + treated", anywhere(data)).fit(**clustered("ward"))
-    assert len(caught) == 1 and "too small for 'treated'" in str(results.summary())
+    assert sum(one.category is PrecisionWarning for one in caught) == 1
+    assert "too small for 'treated'" in str(results.summary())
+
+
+@pytest.mark.filterwarnings("ignore::modac.errors.SeparationWarning")
+def test_a_separated_term_does_not_hide_few_clusters(data):
+    built = model("binomial ~ x + z + I(binomial * (k == 1))", data, "binomial")
+    with pytest.warns(PrecisionWarning, match="'x', 'z'. There are only 5 clusters"):
+        built.fit(**clustered(data.index % 5))
 
 
 def test_a_joint_test_with_six_clusters_never_rejects_in_silence():
