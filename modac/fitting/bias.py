@@ -7,6 +7,7 @@ import numpy as np
 from modac.errors import ConvergenceWarning, PrecisionWarning, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.skewness import effective_events
+from modac.fitting.testability import standard_errors
 from modac.glm import Array
 
 # A bias of so many standard errors takes the level of a 5% test to 10%.
@@ -17,11 +18,14 @@ _DISTANCE = 1.2
 _SHRINKAGE_BINOMIAL, _SHRINKAGE_OTHERWISE = 0.28, 0.1
 
 
-def bias_cautions(estimate: Estimate, statistics: Array) -> Iterator[Warning]:
-    """`statistics` are the coefficients over their standard errors, or NaN if they have no test."""
+def bias_cautions(estimate: Estimate) -> Iterator[Warning]:
+    """Name the coefficients that the MLE, or one round, biases that much."""
     spec, state = estimate.spec, estimate.convergence
-    if state.is_troubled or not np.isfinite(effective_events(estimate)):
+    if state.is_troubled or not (
+        estimate.has_covariance and np.isfinite(effective_events(estimate))
+    ):
         return
+    statistics = standard_errors(estimate).statistics(estimate.solution.coef)
     is_slope = spec.constant_coef[spec.shared] == 0
     sizes = np.where(is_slope, np.abs(statistics), 0.0)
     if state.converged:

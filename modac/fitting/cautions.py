@@ -76,8 +76,9 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
             f"{_RANGE_DOUBTS[convergence.range_doubt]}. Fit with rounds='auto', or between sites "
             "take more rounds."
         )
-    if convergence.rounds == 1:
-        yield from _one_round_cautions(estimate)
+    # A particular fault of one round says more than its general bias does.
+    of_one_round = list(_one_round_cautions(estimate)) if convergence.rounds == 1 else []
+    yield from of_one_round or bias_cautions(estimate)
     limit = 100 * ROUNDING_LIMIT if estimate.at_rounding_limit else 1e-2
     if solution.worst_rounding > limit and not convergence.is_troubled:
         yield PrecisionWarning(
@@ -103,7 +104,7 @@ def cautions(estimate: Estimate) -> Iterator[Warning]:
 
 def inference_cautions(estimate: Estimate) -> Iterator[Warning]:
     """The coefficients that have no test, and those whose test may not hold its level."""
-    if estimate.options.selects or (estimate.given and estimate.given.matrix is None):
+    if not estimate.has_covariance:
         return
     errors = standard_errors(estimate)
     is_expected = np.isin(errors.obstacles, (Obstacle.ALIASED, Obstacle.FIXED))
@@ -112,7 +113,6 @@ def inference_cautions(estimate: Estimate) -> Iterator[Warning]:
     ):
         yield warning
     yield from coefficient_cautions(estimate, errors)
-    yield from bias_cautions(estimate, errors.statistics(estimate.solution.coef))
 
 
 def _one_round_cautions(estimate: Estimate) -> Iterator[Warning]:

@@ -197,6 +197,10 @@ class Estimate:
             )
 
     @property
+    def has_covariance(self) -> bool:
+        return not self.options.selects and (self.given is None or self.given.matrix is not None)
+
+    @property
     def covariance(self) -> FactoredCovariance | MatrixCovariance:
         """The covariance behind all standard errors and tests."""
         self.require_inference()

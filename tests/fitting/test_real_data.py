@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
-from modac.errors import AliasWarning, OptionError
+from modac.errors import AliasWarning
 from tests import datasets
 from tests.helpers import R, assert_close_to, pooled
 
@@ -96,9 +96,10 @@ def test_aliased_terms_are_nan_where_r_has_na(crashes):
     )
     assert terms.df_constraint["abcat"] == 0
     assert_allclose(results.predict(crashes.head(50)), reduced.predict(crashes.head(50)), rtol=1e-6)
-    assert np.isnan(results.t_test("abcat[T.unavail]").effect).all()
-    with pytest.raises(OptionError, match=r"abcat\[T.unavail\]'.*aliased"):
-        results.wald_test("abcat[T.unavail], sex[T.m]")
+    with pytest.warns(AliasWarning, match="Not testable"):
+        assert np.isnan(results.t_test("abcat[T.unavail]").effect).all()
+    with pytest.warns(AliasWarning, match=r"abcat\[T.unavail\].*aliased"):
+        assert np.isnan(results.wald_test("abcat[T.unavail], sex[T.m]").pvalue)
 
 
 def test_randhie_from_arrays():

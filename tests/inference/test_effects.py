@@ -90,7 +90,7 @@ def test_a_formula_that_jumps_has_no_derivative(term):
 def test_an_empty_cell_leaves_an_effect_open():
     with pytest.warns(AliasWarning):
         results = fit("Days ~ Eth + Age * Lrn", datasets.absences(), "poisson")
-    with pytest.warns(AliasWarning, match=r"'Age\[T.F3\]', 'Lrn\[T.SL\]' are NaN"):
+    with pytest.warns(AliasWarning, match=r"NaN: 'Age\[T.F3\]', 'Lrn\[T.SL\]'\. "):
         table = results.marginal_effects()
     assert list(table.estimate.isna()) == [False, False, False, True, True]
     with pytest.raises(OptionError, match="'Eth', 'Age', 'Lrn'"):
