@@ -21,7 +21,7 @@ from benchmarks.reporting import RESULTS, publish
 from modac import DistributedGLM
 from modac.errors import ModacError, ModacWarning
 
-SLOPE, LEVEL = 0.5, 0.05
+SLOPE, LEVEL, REPLICATIONS = 0.5, 0.05, 400
 LOG = sm.families.links.Log()
 
 
@@ -259,9 +259,9 @@ def replicate(setting, seed):
     return outcomes
 
 
-def measure(setting, replications):
+def measure(setting):
     with threadpool_limits(1):
-        outcomes = np.array([replicate(setting, seed) for seed in range(replications)])
+        outcomes = np.array([replicate(setting, seed) for seed in range(REPLICATIONS)])
     rejects, warns = outcomes[..., 0], outcomes[..., 1]
     shares = {"rejects": rejects, "warns": warns, "rejects unwarned": rejects & ~warns}
     table = {"topic": setting.topic, "setting": str(setting), "test": setting.tests}
@@ -281,18 +281,18 @@ def summarise(table):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replications", type=int, default=400)
-    parser.add_argument("--only", nargs="+", help="print these topics, and write nothing")
+    parser.add_argument("--only", nargs="+", help="measure these topics again, and keep the rest")
     given = parser.parse_args()
     chosen = [one for one in SETTINGS if not given.only or one.topic in given.only]
     tables = []
     with ProcessPoolExecutor() as pool:
-        for found in pool.map(measure, chosen, [given.replications] * len(chosen)):
+        for found in pool.map(measure, chosen):
             shown = found.set_index("test").iloc[:, 2:].T.map("{:.0%}".format)
             print(f"\n{found['setting'][0]}\n{shown.to_string()}", flush=True)
             tables.append(found)
-    if not given.only:
-        whole = pd.concat(tables)
-        whole.to_csv(RESULTS / "levels.csv", index=False, float_format="%.3f")
-        header = ["Test", "Ordinary data: rejects", "warns", "Hard data: rejects at worst"]
-        publish("inference.md", "levels", [*header, "without a warning"], list(summarise(whole)))
+    whole, path = pd.concat(tables), RESULTS / "levels.csv"
+    if given.only:
+        whole = pd.concat([pd.read_csv(path).query("topic not in @given.only"), whole])
+    whole.to_csv(path, index=False, float_format="%.3f")
+    header = ["Test", "Ordinary data: rejects", "warns", "Hard data: rejects at worst"]
+    publish("inference.md", "levels", [*header, "without a warning"], list(summarise(whole)))

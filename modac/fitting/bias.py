@@ -11,7 +11,7 @@ from modac.fitting.testability import standard_errors
 from modac.glm import Array
 
 # A bias of so many standard errors takes the level of a 5% test to 10%.
-DOUBTFUL_BIAS = 0.65
+_DOUBTFUL_BIAS = 0.65
 # A lasso pilot's squared distance from the pooled estimate, for each parameter that it fitted.
 _DISTANCE = 1.2
 # One round shrinks the slopes by this share of D / E. Both constants were fitted to simulations.
@@ -29,7 +29,7 @@ def bias_cautions(estimate: Estimate) -> Iterator[Warning]:
     is_slope = spec.constant_coef[spec.shared] == 0
     sizes = np.where(is_slope, np.abs(statistics), 0.0)
     if state.converged:
-        is_biased = _bias_of_maximum(estimate, sizes) > DOUBTFUL_BIAS
+        is_biased = _bias_of_maximum(estimate, sizes) > _DOUBTFUL_BIAS
         if is_biased.any():
             yield PrecisionWarning(
                 f"With {estimate.parameters:,} parameters for so few rows, the estimates of "
@@ -37,7 +37,7 @@ def bias_cautions(estimate: Estimate) -> Iterator[Warning]:
                 "too often. Fit fewer terms, or a random intercept in place of many."
             )
     elif is_one_plain_round(estimate):
-        is_biased = _bias_of_one_round(estimate, sizes) > DOUBTFUL_BIAS
+        is_biased = _bias_of_one_round(estimate, sizes) > _DOUBTFUL_BIAS
         if (is_biased := is_biased & ~np.isnan(statistics)).any():
             yield ConvergenceWarning(
                 f"With partitions this small, one round biases {listing(spec.pick(is_biased))} so "

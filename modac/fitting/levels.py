@@ -22,6 +22,8 @@ LEVEL = 0.05
 # A test is doubted beyond this approximate level. The aim is 10%, and the approximations may fall
 # short by a point or two.
 _DOUBTFUL = 0.085
+# The same for a joint test with clusters, where it falls short by most.
+_DOUBTFUL_CLUSTERED = 0.08
 # The same for a group of tests, whose level Bonferroni's bound overstates.
 _DOUBTFUL_GROUP = 0.1
 
@@ -145,7 +147,8 @@ def joint_doubt(estimate: Estimate, rows: Array, use_t: bool) -> str | None:
     def level(is_skewed: bool) -> float:
         return _wald_tail(estimate, effective, count, critical / (1 + is_skewed * inflation))
 
-    return _reason(estimate, columns, use_t, True, level) if level(True) > _DOUBTFUL else None
+    is_doubted = level(True) > (_DOUBTFUL_CLUSTERED if estimate.clusters else _DOUBTFUL)
+    return _reason(estimate, columns, use_t, True, level) if is_doubted else None
 
 
 def group_doubt(estimate: Estimate, columns: Array, count: int) -> str | None:

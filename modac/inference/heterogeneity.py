@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 
 from modac.errors import ModacWarning, PrecisionWarning, UnavailableError, warn
-from modac.fitting.bias import DOUBTFUL_BIAS, is_one_plain_round, pilot_parameters
+from modac.fitting.bias import is_one_plain_round, pilot_parameters
 from modac.fitting.estimate import Estimate
 from modac.fitting.skewness import effective_events, skewness
 from modac.fitting.testability import dispersion_obstacle, warn_of_untestable
@@ -27,6 +27,8 @@ from modac.tables.markup import without_math
 # A binomial Q is corrected where that moves it by this share of its standard deviation, which
 # changes the level by a point. Elsewhere it stays the score statistic that other programs give.
 _NOTICEABLE_SHIFT = 0.1
+# A shift of Q by this share takes the level from 5% to 10%.
+_DOUBTFUL_SHIFT = 0.35
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -169,13 +171,13 @@ def _excess_variance(estimate: Estimate, comparisons: Sequence[Comparison], df: 
 
 
 def _shift_of_one_round(estimate: Estimate, df: int) -> float:
-    """In standard deviations of Q. The pilots' residuals make a dispersion too small."""
+    """In standard deviations of Q. The pilots' own errors add to Q, and lower the dispersion."""
     if not (
         is_one_plain_round(estimate) and is_phi_estimated(estimate.spec.loss, estimate.options)
     ):
         return 0.0
     share = pilot_parameters(estimate) / effective_events(estimate)
-    return skewness(estimate).likelihood_ratio * share * np.sqrt(df / 2)
+    return skewness(estimate).joint * share * np.sqrt(df / 2)
 
 
 def _doubt(estimate: Estimate, comparisons: Sequence[Comparison], df: int) -> str | None:
@@ -188,7 +190,7 @@ def _doubt(estimate: Estimate, comparisons: Sequence[Comparison], df: int) -> st
         cause = "have too few rows for their columns, so the test can hardly find a difference"
     elif _excess_variance(estimate, comparisons, df) > 1:
         cause = "have too few events for their columns, so the p-values may be too small"
-    elif _shift_of_one_round(estimate, df) > DOUBTFUL_BIAS:
+    elif _shift_of_one_round(estimate, df) > _DOUBTFUL_SHIFT:
         return "One round leaves this test's p-values too small for such partitions. Take more."
     else:
         return None
