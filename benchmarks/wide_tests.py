@@ -25,7 +25,9 @@ def peak_megabytes(function):
 
 def row(name, function, fit_seconds):
     seconds, result = timed(function, repeats=3)
-    figures = [f"{seconds:.2g}", f"{seconds / fit_seconds:.2g}", f"{peak_megabytes(function):.0f}"]
+    # Two digits, and no exponent.
+    figures = [f"{float(f'{value:.2g}'):g}" for value in (seconds, seconds / fit_seconds)]
+    figures.append(f"{peak_megabytes(function):.0f}")
     return [name, *figures], result
 
 
