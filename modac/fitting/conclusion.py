@@ -60,6 +60,7 @@ def _effective_clusters(sandwich: Sandwich) -> Array | None:
     if sandwich.shares is None:
         return None
     effective = sandwich.shares.effective_number
+    # A coefficient without variance has an infinite number, which a file cannot hold.
     return np.minimum(effective, _PLENTY**2) if effective.min() < _PLENTY else None
 
 

@@ -136,7 +136,7 @@ def too_small(labels: Any, reason: str) -> PrecisionWarning:
 
 def joint_doubt(estimate: Estimate, rows: Array, use_t: bool) -> str | None:
     """Why the joint Wald test of these rows of H may reject too often, if it may."""
-    count, columns = len(rows), rows.any(axis=0)
+    count, columns = len(rows), np.flatnonzero(rows.any(axis=0))
     if count < 2 or not _is_judged(estimate):
         return None  # the fit has spoken for single tests
     critical = _critical_value(estimate, LEVEL, count, use_t)

@@ -56,6 +56,17 @@ def with_cov_type(estimate: Estimate, problem: FitProblem | None, cov_type: Any)
     return _fitted_again(estimate, require_rows(problem, f"cov_type={own!r}"), own)
 
 
+def without_given(estimate: Estimate, problem: FitProblem | None) -> Estimate:
+    """Go back to the fit's own covariance, or to the HC kind that the given one was named."""
+    if estimate.given is None:
+        return estimate
+    name, own = estimate.given.cov_type, estimate.options.cov_type
+    wanted = name if name.lower() in _SELF_CONTAINED else own
+    if wanted == "cluster":  # the given covariance may have brought other clusters
+        return _fitted_again(estimate, require_rows(problem, "The fit's own covariance"), own)
+    return with_cov_type(_without_clusters(estimate, given=None), problem, wanted)
+
+
 def _without_clusters(estimate: Estimate, **changes: Any) -> Estimate:
     return replace(estimate, clusters=0, other_clusters=0, given_df=None, **changes)
 

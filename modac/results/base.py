@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModelResults
 from modac.errors import OptionError, UnavailableError, warn
 from modac.fitting.cautions import inference_cautions
 from modac.fitting.estimate import Estimate
-from modac.fitting.other_covariance import with_cov_type, with_matrix
+from modac.fitting.other_covariance import with_cov_type, with_matrix, without_given
 from modac.fitting.problem import FitProblem
 from modac.fitting.testability import standard_errors
 from modac.glm import Array
@@ -106,9 +106,8 @@ class ResultsBase(LikelihoodModelResults):
     def cov_params_default(self, cov: Any) -> None:
         estimate, name = self._estimate, self.cov_type
         if cov is None:  # statsmodels' way to ask for the covariance that cov_type names
-            own = name if name.upper().startswith("HC") else estimate.options.cov_type
-            self._estimate = replace(estimate, given=None)
-            self.cov_type = own
+            self._change_covariance(without_given(estimate, self._problem))
+            self._describe_covariance()
             return
         # A changed sandwich keeps its name, as when statsmodels scales one.
         is_named = estimate.given is not None or estimate.options.robust is not None

@@ -63,6 +63,15 @@ def test_the_covariance_reaches_effects_and_statsmodels(model):
     assert results.cov_type == "nonrobust" and results.bse.equals(plain.bse)
 
 
+def test_a_fit_gets_its_own_clusters_back(model):
+    results = model.fit(cov_type="cluster", cov_kwds={"groups": "cluster"}, use_t=True)
+    expected = results.pvalues
+    get_robustcov_results(results, "HAC", maxlags=2, use_self=True)
+    results.cov_params_default = None
+    assert (results.cov_type, results.n_groups) == ("cluster", 40)
+    assert_allclose(results.pvalues, expected)
+
+
 def test_setting_cov_type_computes_it_or_waits_for_it(model, tmp_path):
     results = model.fit()
     results.cov_type = "HC3"
