@@ -77,7 +77,7 @@ def read_contrasts(given: Any, spec: Spec, aliased: Array | None = None) -> Cont
             raise OptionError(f"q needs {len(inner.matrix)} finite values, one for each row of H.")
         return Contrasts(inner.matrix, np.broadcast_to(values, len(inner.matrix)), inner.labels)
     if isinstance(given, np.ndarray | pd.Series | pd.Index | pd.api.extensions.ExtensionArray) and (
-        given.ndim == 1 and pd.api.types.infer_dtype(given) == "string"
+        given.ndim == 1 and all(isinstance(item, str) for item in given)
     ):
         given = list(map(str, given))
     if isinstance(given, pd.Series):

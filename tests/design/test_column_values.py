@@ -115,7 +115,7 @@ def test_a_type_that_is_understood_survives_saving(data, values, plain, tmp_path
     ("values", "said"),
     [
         (pd.to_timedelta([1, 2], "h"), "durations"),
-        (pd.Series([datetime.timedelta(1), datetime.timedelta(2)], dtype=object), "timedelta"),
+        (pd.Series([datetime.timedelta(1), datetime.timedelta(2)], dtype=object), "[Tt]imedelta"),
         ([datetime.time(8), datetime.time(9)], "time"),
         ([pd.Timestamp("2020", tz=zone) for zone in ("UTC", "CET")], "Timestamp"),
         (pd.Series([1j, 2], dtype=object), "complex"),

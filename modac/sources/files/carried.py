@@ -112,7 +112,7 @@ def _batches(reader: Reader, height: int) -> Iterator[pa.RecordBatch]:
             times = int96_columns(parquet, parquet.schema_arrow.names)
             unit = "us" if any(exceeds_nanoseconds(parquet, name) for name in times) else "ns"
         with reader._parquet(int96_unit=unit) as parquet:
-            yield pa.RecordBatch.from_pylist([], parquet.schema_arrow)
+            yield _without_rows(parquet.schema_arrow)
             for part in range(parquet.num_row_groups):
                 yield from parquet.iter_batches(height, [part], use_threads=False)
     else:
@@ -122,6 +122,11 @@ def _batches(reader: Reader, height: int) -> Iterator[pa.RecordBatch]:
             else:
                 file = pa.ipc.open_file(stream)
                 yield from map(file.get_batch, range(file.num_record_batches))
+
+
+def _without_rows(schema: pa.Schema) -> pa.RecordBatch:
+    """An empty batch. Built from lists, it would lose a dictionary's order in pyarrow 18."""
+    return pa.RecordBatch.from_arrays([pa.nulls(0, field.type) for field in schema], schema=schema)
 
 
 def _of_batch(batch: pa.RecordBatch) -> Block:

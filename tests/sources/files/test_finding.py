@@ -151,9 +151,9 @@ def test_text_that_starts_like_parquet_and_parquet_in_gzip(tmp_path):
 
 def test_a_delta_table_is_refused_only_once_it_has_deletion_vectors(tmp_path):
     enabled = {"delta.enableDeletionVectors": "true"}
-    write_deltalake(tmp_path, pa.Table.from_pandas(ROWS[:40]), configuration=enabled)
     if not hasattr(pytest.importorskip("deltalake").DeltaTable, "deletion_vectors"):
         pytest.skip("this deltalake cannot list deletion vectors")
+    write_deltalake(tmp_path, pa.Table.from_pandas(ROWS[:40]), configuration=enabled)
     assert_same(model(tmp_path).fit(), pooled("y ~ x", ROWS[:40]))
     (log,) = Path(tmp_path, "_delta_log").glob("*.json")
     actions = [json.loads(line) for line in log.read_text().splitlines()]
