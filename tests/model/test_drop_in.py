@@ -449,5 +449,6 @@ def test_inference_that_is_set_afterwards_takes_effect(data):
             one._results, "cluster", True, groups=data.site.to_numpy(), use_self=True
         )
     assert_allclose(ours.conf_int(), theirs.conf_int(), rtol=1e-7)
-    ours.use_t = False
+    with pytest.warns(PrecisionWarning, match="only 6 clusters"):
+        ours.use_t = False
     assert "P>|z|" in str(ours.summary())
