@@ -28,7 +28,7 @@ _DOUBTFUL_CLUSTERED = 0.08
 _DOUBTFUL_GROUP = 0.1
 
 
-def _critical_value(estimate: Estimate, level: float, count: int, use_t: bool) -> float:
+def critical_value(estimate: Estimate, level: float, count: int, use_t: bool) -> float:
     """What the chi-squared form of a statistic must exceed."""
     if use_t:
         return float(count * stats.f.isf(level, count, estimate.df_inference))
@@ -93,7 +93,7 @@ def _reason(
 
 def _single_levels(estimate: Estimate, level: float, is_skewed: bool) -> Array:
     """The actual level of each coefficient's test at this nominal one."""
-    critical = _critical_value(estimate, level, 1, estimate.options.use_t)
+    critical = critical_value(estimate, level, 1, estimate.options.use_t)
     inflation = 1 + is_skewed * skewness(estimate).single * _crowding(estimate)
     return _wald_tail(estimate, effective_numbers(estimate), 1, critical / inflation)
 
@@ -139,7 +139,7 @@ def joint_doubt(estimate: Estimate, rows: Array, use_t: bool) -> str | None:
     count, columns = len(rows), np.flatnonzero(rows.any(axis=0))
     if count < 2 or not _is_judged(estimate):
         return None  # the fit has spoken for single tests
-    critical = _critical_value(estimate, LEVEL, count, use_t)
+    critical = critical_value(estimate, LEVEL, count, use_t)
     inflation = skewness(estimate).joint * _crowding(estimate)[columns].mean()
     with np.errstate(divide="ignore"):
         effective = 1 / np.mean(1 / effective_numbers(estimate)[columns])

@@ -9,6 +9,7 @@ from scipy import stats
 from modac.design.random_terms import without_baseline
 from modac.errors import AliasWarning, ModacWarning, PrecisionWarning, SeparationWarning, listing
 from modac.fitting.estimate import Estimate
+from modac.fitting.levels import LEVEL, critical_value
 from modac.fitting.random_effects import has_free_phi, model_at, runs_away, unexplained_share
 from modac.glm import Array
 from modac.method.dispersion import is_phi_estimated
@@ -16,7 +17,7 @@ from modac.mixed import identification
 from modac.mixed.normal import NormalModel
 
 # A test at the level LEVEL that is expected to reject more true nulls than this is warned of.
-LEVEL, WORST_LEVEL = 0.05, 0.10
+WORST_LEVEL = 0.10
 # With fewer partitions the variance between them is poorly known, whatever the tests' level.
 _FEW, _FEW_WITH_T = 10, 5
 # A fit that failed to converge, with only this share of the deviance left within the partitions,
@@ -184,10 +185,7 @@ def _wald_level(estimate: Estimate, own: DegreesOfFreedom) -> float:
     freedom that the fixed terms took, which makes the variance too small.
     """
     assert estimate.random is not None
-    if estimate.options.use_t:
-        critical = stats.f.isf(LEVEL, own.widest, estimate.df_inference)
-    else:
-        critical = stats.chi2.isf(LEVEL, own.widest) / own.widest
+    critical = critical_value(estimate, LEVEL, own.widest, estimate.options.use_t) / own.widest
     is_restricted = estimate.spec.random_terms.reml and estimate.random.shape is None
     shrinkage = 1.0 if is_restricted or estimate.random.knapp else own.df / (own.df + own.lost)
     return float(stats.f.sf(critical * shrinkage, own.widest, own.df))

@@ -8,7 +8,8 @@ from scipy import stats
 
 from modac.errors import DataError, ModacWarning, OptionError, UnavailableError, listing, warn
 from modac.fitting.estimate import Estimate
-from modac.fitting.random_cautions import LEVEL, WORST_LEVEL, degrees_of_freedom
+from modac.fitting.levels import LEVEL
+from modac.fitting.random_cautions import WORST_LEVEL, degrees_of_freedom
 from modac.glm import Array, Partition
 from modac.inference.nesting import SAME_ROWS, Fitted, check_same_rows, column_map, not_nested
 from modac.inference.random_effects import boundary_test, random_of, variance_test
