@@ -24,8 +24,8 @@ from modac.method.arguments import check_level, whole_number
 from modac.method.densities import PartitionDensity, PartitionInfo
 from modac.method.marginal import marginal
 from modac.method.options import Options, check_options
-from modac.sources.estimate_tables import is_table_file, read_table
-from modac.sources.estimates import common_name, read_estimate, read_results
+from modac.sources.published.estimates import common_name, read_estimate, read_results
+from modac.sources.published.tables import is_table_file, read_table
 from modac.storage import files
 from modac.tables.markup import without_math
 

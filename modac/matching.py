@@ -16,7 +16,7 @@ from modac.glm import custom, families
 from modac.inference.contrasts import read_contrasts
 from modac.inference.ratios import UNKNOWN, scale_of
 from modac.method.densities import PartitionDensity
-from modac.sources.estimates import common_name
+from modac.sources.published.estimates import common_name
 
 
 def checked_densities(

@@ -87,9 +87,9 @@ def test_notebooks_have_outputs_and_run(path):
 
 # Each may import only those before it, so no two can import each other.
 LAYERS = [
-    *("errors", "glm", "lasso", "curvature", "method", "mixed", "tables", "design", "sources"),
-    *("fitting", "inference", "storage", "results", "density", "matching", "combiner", "model"),
-    *("sites", "simulation", "__init__", "cli", "__main__"),
+    *("errors", "numerics", "glm", "lasso", "curvature", "method", "mixed", "tables", "design"),
+    *("sources", "fitting", "inference", "storage", "results", "density", "matching", "combiner"),
+    *("model", "sites", "simulation", "__init__", "cli", "__main__"),
 ]
 SOURCES = {
     path.relative_to(ROOT / "modac"): ast.parse(path.read_text("utf-8"))

@@ -77,7 +77,7 @@ def _files_below(folder: str) -> Iterator[Path]:
 
 def _is_data(path: Path) -> bool:
     """Whether a file would be read for lying in a folder of data."""
-    from modac.sources.files.formats import format_of
+    from modac.sources.files.finding.formats import format_of
 
     return format_of(path) is not None
 

@@ -16,11 +16,11 @@ import pyarrow.parquet as pq
 from modac.errors import DataError
 from modac.inference.bulk_prediction import COLUMN, Predict, predicted_frames, require
 from modac.sources.base import Execution
+from modac.sources.blocks.temporary_file import Spool, Spooled
 from modac.sources.files.carried import Block, CarriedColumn, carried_blocks
 from modac.sources.files.header import tidy
 from modac.sources.files.pieces import Files
 from modac.sources.files.readers import Reader
-from modac.sources.spool import Spool, Spooled
 from modac.storage.atomic import replacing
 from modac.tables.arrow_text import TEXT, as_text, csv_lines, is_text
 from modac.tables.arrow_types import CommonType

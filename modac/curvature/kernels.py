@@ -3,7 +3,7 @@
 import numpy as np
 
 from modac.glm import Array
-from modac.glm.jit import kernel
+from modac.numerics.jit import kernel
 
 
 @kernel("mat vec int int Vec")

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import patsy
 
-from modac.design.expression import Expression
+from modac.design.expressions.expression import Expression
 from modac.design.factor import Coding, Factor
-from modac.design.formula import Formula
+from modac.design.formula.parsing import Formula
+from modac.design.formula.scope import Scope, no_column
+from modac.design.functions.transforms import State
 from modac.design.limits import MAX_COLUMNS, check_width
-from modac.design.scope import Scope, no_column
-from modac.design.transforms import State
 from modac.errors import DataError, FormulaError, OptionError, listing
 from modac.glm import Array
 

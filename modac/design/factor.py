@@ -11,8 +11,8 @@ import pandas as pd
 from patsy import ContrastMatrix, Treatment
 from patsy.contrasts import code_contrast_matrix
 
-from modac.design.schema import ColumnType
-from modac.design.values import Labels, Value, is_blank, labels_of, printed, whole
+from modac.design.columns.types import ColumnType
+from modac.design.columns.values import Labels, Value, is_blank, labels_of, printed, whole
 from modac.errors import DataError, listing
 from modac.glm import Array
 

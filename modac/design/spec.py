@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from modac.design.design import Design
-from modac.design.r_syntax import with_python_names
-from modac.design.random_terms import RandomTerms, resolve
-from modac.design.rowcheck import check_levels
+from modac.design.encoding.checks import check_levels
+from modac.design.formula.r_syntax import with_python_names
+from modac.design.formula.random_terms import RandomTerms, resolve
 from modac.errors import DataError, FormulaError, OptionError, listing
 from modac.glm import Array, Loss, Totals
 from modac.method.partition_model import PartitionModel

@@ -14,11 +14,11 @@ from scipy import linalg
 from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Loss, Partition, Quadratic, Rows, Solution
 from modac.glm.convergence import CLOSE, SWING, is_precise
-from modac.glm.jit import kernel
 from modac.glm.rows import MappedPartition
 from modac.glm.sparse import SparseRows, column_sums
 from modac.method.densities import CombinedDensity
 from modac.method.steps import NextRound
+from modac.numerics.jit import kernel
 
 
 @dataclass(frozen=True)

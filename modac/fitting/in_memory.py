@@ -21,7 +21,7 @@ from modac.glm.sparse import SparseRows
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.steps import NextRound
 from modac.sources.base import in_threads
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 # Below this many cells of the design matrix, a lasso in each partition costs little enough.
 LEAST_CELLS = 2**21

@@ -40,7 +40,7 @@ from modac.mixed.model import MixedModel, whitening
 from modac.mixed.normal import NormalFit
 from modac.mixed.steps import DensitiesAtModes, MarginalRound, PenalisedDeviance, PlainLikelihood
 from modac.sources.base import in_threads, one_blas_thread, total_of
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 _MOST_ROUNDS = 100
 # Overdispersion of less than this share of the variance counts as none.

@@ -25,7 +25,7 @@ from modac.glm.rows import MappedPartition
 from modac.method.densities import CombinedDensity
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 _TURNS = 50
 # A score for alpha at 0 of fewer standard errors than this is rounding error.

@@ -17,12 +17,12 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.row_sample import Drawn, Remainder, sample_size
 from modac.fitting.two_passes import SharedPilot
 from modac.glm import Array, Partition, Quadratic, Rows, sums
-from modac.glm.equal_rows import counted
 from modac.glm.sparse import join_rows
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi
 from modac.method.partition_model import PartitionModel
+from modac.numerics.equal_rows import counted
 
 # What the last step on the sample may have left, in standard errors.
 _UNSETTLED = 1e-3

@@ -21,7 +21,7 @@ from modac.glm.sparse import SparseRows
 from modac.method.densities import CombinedDensity
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances, NextRound
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 LEAST_PARTITIONS = 32
 

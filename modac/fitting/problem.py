@@ -16,8 +16,8 @@ from modac.method.partition_model import PartitionModel
 from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.sources.base import Execution, Source
-from modac.sources.labels import listed
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
+from modac.sources.partitions import listed
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from modac.design.random_terms import without_baseline
+from modac.design.formula.random_terms import without_baseline
 from modac.errors import AliasWarning, ModacWarning, PrecisionWarning, SeparationWarning, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.levels import LEVEL, critical_value

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from modac.design.random_terms import INTERCEPT
+from modac.design.formula.random_terms import INTERCEPT
 from modac.design.spec import Spec
 from modac.errors import DataError, listing
 from modac.fitting.estimate import Convergence, Estimate, Fit, RandomFit

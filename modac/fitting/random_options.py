@@ -6,7 +6,7 @@ from typing import Any
 
 from statsmodels.genmod.families import Tweedie
 
-from modac.design.random_terms import as_block, is_formula
+from modac.design.formula.random_terms import as_block, is_formula
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.method.arguments import flag, whole_number

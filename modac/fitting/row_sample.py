@@ -11,10 +11,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modac.glm import Array, Loss, Quadratic, Rows, Solution, solve
-from modac.glm.equal_rows import counted
 from modac.glm.loss import Terms
 from modac.glm.rows import slab_rows
 from modac.glm.sparse import SparseRows, join_rows
+from modac.numerics.equal_rows import counted
 
 _MOST_PARTS = 64
 

@@ -16,7 +16,7 @@ from modac.glm import Array, newton, solve
 from modac.glm.convergence import CLOSE, EXACT, step_length
 from modac.method.dispersion import common_phi
 from modac.method.steps import NextRound
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 
 def quickest(problem: FitProblem) -> FitProblem:

@@ -20,7 +20,7 @@ from modac.glm.rows import HeldPartition
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.densities import CombinedDensity
 from modac.sources.base import one_blas_thread, total_of
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 # The submodels that share a pass hold about so many numbers in their matrices.
 _CELLS = 2**23

@@ -30,7 +30,7 @@ from modac.method.dispersion import rough_phi
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
 from modac.sources.lazy import LazySource
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 _PILOT_ROWS = 200_000
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from modac.glm.jit import kernel
 from modac.glm.rows import Array
 from modac.glm.sparse import SparseRows, taken
+from modac.numerics.jit import kernel
 
 
 class CellRows(SparseRows):

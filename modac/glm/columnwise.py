@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from modac.glm.jit import kernel
 from modac.glm.rows import Array
+from modac.numerics.jit import kernel
 
 # Up to this many columns, one compiled loop is quicker than weighing them for BLAS.
 _NARROW, _TILE = 120, 256

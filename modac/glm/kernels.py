@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from modac.glm.jit import kernel
 from modac.glm.rows import Array
+from modac.numerics.jit import kernel
 
 GAUSSIAN, LOGISTIC, POISSON = 0, 1, 2
 # Keeps a row with a fitted mean on the boundary from vanishing out of the information.

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from modac.glm.jit import kernel
 from modac.glm.rows import Array, Rows
+from modac.numerics.jit import kernel
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.learn import within
-from modac.design.scope import no_column
+from modac.design.formula.scope import no_column
+from modac.design.learning.learn import within
 from modac.errors import FormulaError
 from modac.glm import Array
 from modac.inference.predictor import Predictor, ways_to_give
 from modac.sources.base import Execution, in_threads
-from modac.sources.chunked import Chunked, Stream
-from modac.sources.files.finding import is_path
-from modac.sources.files.request import Request
-from modac.sources.frames import HeldFrames, is_table, refuse_arrays
+from modac.sources.files.finding.paths import is_path
+from modac.sources.files.options import Request
+from modac.sources.memory.frames import HeldFrames, is_table, refuse_arrays
 from modac.sources.opening import for_design, naming, open_pieces, request_for
+from modac.sources.streams.chunked import Chunked, Stream
 
 COLUMN = "prediction"
 

@@ -19,8 +19,8 @@ from modac.inference.margin_sums import Average, Effects
 from modac.inference.medians import column_medians
 from modac.inference.wald import checked_errors, single_tests
 from modac.method.arguments import one_of
-from modac.sources.arrays import design_matrix
 from modac.sources.lazy import held
+from modac.sources.memory.arrays import design_matrix
 from modac.tables.summaries import Summary, coefficient_table
 
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}

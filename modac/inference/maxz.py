@@ -11,8 +11,8 @@ import numpy as np
 from scipy import interpolate, optimize, special, stats
 
 from modac.glm import Array
-from modac.glm.jit import kernel
 from modac.glm.solution import triangular_root
+from modac.numerics.jit import kernel
 
 # So many draws give p-values that are good to about 0.5%.
 _DRAWS = 2**15

@@ -14,7 +14,7 @@ from modac.glm import Array, Loss, Rows, custom, families, solve, sums
 from modac.inference.spans import Span
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 SAME_ROWS = (
     "A likelihood-ratio test needs the same rows, response and weights in both. Drop the rows with "

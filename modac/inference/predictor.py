@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from modac.design.design import Design, require_columns
-from modac.design.matrix import dense_matrix
-from modac.design.rowcheck import numbers
+from modac.design.encoding.checks import numbers
+from modac.design.encoding.matrix import dense_matrix
 from modac.design.spec import Spec
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
 from modac.fitting.estimate import Estimate
@@ -18,9 +18,9 @@ from modac.glm import Array, Rows, Solution
 from modac.glm.nuisance import VaryingFit
 from modac.glm.solution import without_noise
 from modac.glm.sparse import dense
-from modac.sources.arrays import design_matrix
-from modac.sources.frames import as_frame, is_table
-from modac.sources.labels import label_codes, per_row
+from modac.sources.memory.arrays import design_matrix
+from modac.sources.memory.frames import as_frame, is_table
+from modac.sources.partitions import label_codes, per_row
 
 # Predictions hold about so many cells of the design matrix at a time, which is 4 MB.
 _BLOCK_CELLS = 2**19

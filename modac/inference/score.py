@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 from statsmodels.base import _parameter_inference
 
-from modac.design.rowcheck import numbers
+from modac.design.encoding.checks import numbers
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, warn
 from modac.fitting.derivatives import Differentiate, LikelihoodSums
 from modac.fitting.estimate import Estimate

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from modac.design.design import Design
-from modac.design.matrix import dense_matrix
+from modac.design.encoding.matrix import dense_matrix
 from modac.design.spec import Spec
 from modac.errors import DataError
 from modac.fitting.problem import FitProblem

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modac.design.columns.values import as_floats, in_order, whole
 from modac.design.design import Design
-from modac.design.values import as_floats, in_order, whole
 from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
@@ -21,7 +21,7 @@ from modac.inference.variable_sums import Look, Seen, Vary
 from modac.inference.wald import JointTest, joint_pvalues, joint_test_of, warn_of_doubts
 from modac.method.arguments import check_level
 from modac.sources.framed import reduce_frames
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 # A row of the table: its variable, its label, what it compares, and the effect with its gradient.
 _Effect = tuple[str, str, str, Array]

@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modac.design.columns.values import as_floats, natives
 from modac.design.design import Design
-from modac.design.matrix import columns_of
-from modac.design.rowcheck import numbers
-from modac.design.values import as_floats, natives
+from modac.design.encoding.checks import numbers
+from modac.design.encoding.matrix import columns_of
 from modac.errors import ModacError
 from modac.glm import Array, Loss, Rows
 from modac.glm.sparse import column_sums

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from modac.glm import Array
-from modac.glm.jit import kernel
 from modac.glm.kernels import unit_terms
+from modac.numerics.jit import kernel
 
 
 @kernel("mat mat vec vec Vec Vec", brief=True)

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from modac.glm import Array, Partition, Rows
-from modac.glm.jit import kernel
 from modac.glm.rows import Mapped
 from modac.glm.sparse import dense
 from modac.mixed.model import MixedModel, Parameters
+from modac.numerics.jit import kernel
 
 # So many rows, at all the nodes, stay in the processor's cache.
 BATCH_ROWS = 2**13

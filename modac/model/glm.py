@@ -8,7 +8,7 @@ from typing import Any
 import patsy
 
 from modac.density import ConfidenceDensity
-from modac.design.rowcheck import check_missing, check_roles
+from modac.design.encoding.checks import check_missing, check_roles
 from modac.design.spec import Spec
 from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.fitting import rounds as fitting
@@ -26,12 +26,12 @@ from modac.method.options import OPTIMISERS, check_options
 from modac.method.solver import check_solver
 from modac.model.restricted import Restricted, heeding
 from modac.results import DistributedGLMResultsWrapper, wrap
-from modac.sources.arrays import open_arrays
 from modac.sources.base import Execution, Source
-from modac.sources.labels import cluster_ways
 from modac.sources.lazy import LazySource
+from modac.sources.memory.arrays import open_arrays
+from modac.sources.memory.subset import take_subset
 from modac.sources.opening import open_formula
-from modac.sources.subset import take_subset
+from modac.sources.partitions import cluster_ways
 
 # The methods by which a subclass of statsmodels' GLM changes what is fitted.
 _LIKELIHOOD = ("loglike", "score", "score_factor", "hessian", "hessian_factor", "estimate_scale")

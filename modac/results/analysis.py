@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from modac.design.rowcheck import ROLES
+from modac.design.encoding.checks import ROLES
 from modac.errors import OptionError, UnavailableError
 from modac.fitting.problem import FitProblem, require_rows
 from modac.fitting.updating import open_further

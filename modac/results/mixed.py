@@ -22,7 +22,7 @@ from modac.inference.predictor import NewRows
 from modac.inference.random_effects import VarianceTest, random_of
 from modac.method.arguments import flag, one_of
 from modac.results.results import DistributedGLMResults
-from modac.sources.labels import label_codes
+from modac.sources.partitions import label_codes
 from modac.tables.summaries import EscapedTable, Summary, Summary2
 
 

@@ -14,7 +14,7 @@ from statsmodels.base.data import PandasData
 from statsmodels.genmod.families import Family
 from statsmodels.genmod.generalized_linear_model import GLM
 
-from modac.design.rowcheck import ROLES
+from modac.design.encoding.checks import ROLES
 from modac.design.spec import Spec
 from modac.errors import UnavailableError
 from modac.glm import Array
@@ -26,7 +26,7 @@ from modac.results.sealed import Sealed, absent, read_only
 from modac.results.stock import role_of, stock_model
 from modac.sources.base import Source
 from modac.sources.lazy import held
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 
 class _Data(PandasData):

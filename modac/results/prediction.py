@@ -8,7 +8,7 @@ import pandas as pd
 from statsmodels.base._prediction_inference import PredictionResultsBase, PredictionResultsMean
 from statsmodels.genmod.families import links
 
-from modac.design.rowcheck import numbers
+from modac.design.encoding.checks import numbers
 from modac.errors import DataError, ModacWarning, OptionError, UnavailableError, warn
 from modac.fitting.problem import require_rows
 from modac.fitting.testability import Obstacle, standard_errors, warn_of_untestable
@@ -19,10 +19,10 @@ from modac.inference.margin_sums import MeanPrediction
 from modac.inference.predictor import NewRows, Predictor
 from modac.method.arguments import check_level, flag, one_of
 from modac.results.base import ResultsBase
-from modac.sources.frames import is_table
-from modac.sources.labels import per_row
 from modac.sources.lazy import LazySource, held
-from modac.sources.memory import MemorySource
+from modac.sources.memory.frames import is_table
+from modac.sources.memory.source import MemorySource
+from modac.sources.partitions import per_row
 
 
 def _new_observations(prediction: Any, alpha: float) -> Array:

@@ -11,7 +11,7 @@ from statsmodels.base import wrapper
 from statsmodels.iolib.smpickle import load_pickle
 
 from modac import storage
-from modac.design.rowcheck import ROLES
+from modac.design.encoding.checks import ROLES
 from modac.fitting import updating
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem

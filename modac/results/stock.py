@@ -11,12 +11,12 @@ import patsy
 from statsmodels.genmod.generalized_linear_model import GLM, GLMResults, GLMResultsWrapper
 
 from modac.design.design import Design
-from modac.design.rowcheck import ROLES
+from modac.design.encoding.checks import ROLES
 from modac.design.spec import Spec
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
 from modac.glm.sparse import dense
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 
 def role_of(source: MemorySource, role: str) -> Array | None:

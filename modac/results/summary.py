@@ -20,7 +20,7 @@ from modac.inference.site_checks import study_findings
 from modac.method.arguments import flag
 from modac.method.voting import vote_threshold
 from modac.results.measures import Measures
-from modac.sources.labels import NO_LABEL
+from modac.sources.partitions import NO_LABEL
 from modac.tables.summaries import EscapedTable, Summary, Summary2, coefficient_table
 
 TITLE = "Distributed Generalized Linear Model Results"

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from modac.density import ConfidenceDensity
-from modac.design.learn import within
-from modac.design.recipe import Recipe
+from modac.design.encoding.encoder import Encoder
+from modac.design.learning.learn import within
 from modac.errors import DataError
 from modac.fitting.mixed_study import mixed_answer
 from modac.fitting.study import AT_AN_EDGE, SiteMetadata
@@ -32,8 +32,8 @@ from modac.sites.planning import Plan
 from modac.sites.releases import Release, ReleaseLog
 from modac.sites.subset import open_subset
 from modac.sources.base import one_blas_thread
+from modac.sources.blocks.reading import FramePartition
 from modac.sources.opening import for_design, request_for
-from modac.sources.streamed import FramePartition
 
 
 def site(
@@ -118,7 +118,7 @@ def _title(plan: Plan) -> str:
     return textwrap.shorten(plan.formula, 200) + f" where {plan.subset}" * bool(plan.subset)
 
 
-def _recipe(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Recipe:
+def _recipe(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Encoder:
     """With `frames`, its expressions know the types of the site's own columns."""
     spec, design, groups = plan._spec, plan._spec.design, plan._study_round.groups
     assert design is not None
@@ -126,10 +126,10 @@ def _recipe(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Recipe:
         inputs = own_inputs(design.formula, design.scope, frames)
         factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
         design = replace(design, factors=factors)
-    return Recipe(design, spec.loss, spec.roles, spec.missing, () if groups is None else (groups,))
+    return Encoder(design, spec.loss, spec.roles, spec.missing, () if groups is None else (groups,))
 
 
-def _columns(recipes: Iterable[Recipe]) -> list[Hashable]:
+def _columns(recipes: Iterable[Encoder]) -> list[Hashable]:
     return list(dict.fromkeys(name for recipe in recipes for name in recipe.columns))
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from modac.design.recipe import Recipe
+from modac.design.encoding.encoder import Encoder
 from modac.errors import DataError
 from modac.glm import Array
 
@@ -54,7 +54,7 @@ class ChosenRows:
     """Iterating gives frames of the complete rows, so that every model sees the same."""
 
     eligible: Eligible
-    recipes: Sequence[Recipe]
+    recipes: Sequence[Encoder]
 
     @cached_property
     def _marks(self) -> list[tuple[Array, Array]]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.genmod.families import Gaussian
 
-from modac.design.recipe import Recipe
+from modac.design.encoding.encoder import Encoder
 from modac.errors import DisclosureError, DisclosureWarning, OptionError, listing, warn
 from modac.glm import Array, Loss, Rows, solve
 from modac.glm.sums import expand
@@ -139,7 +139,7 @@ class Binaries:
         return [(columns[i], columns[j]) for i, j in zip(*np.nonzero(small), strict=True)]
 
 
-def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> list[str]:
+def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Checks) -> list[str]:
     """Check the rows that a summary would rest on. Give what only `strict` would refuse."""
     design = recipe.design
     levels = {code: factor.levels for code, factor in design.factors.items() if factor.levels}
@@ -194,7 +194,7 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks
     return problems
 
 
-def _rare_inputs(frames: Iterable[pd.DataFrame], recipe: Recipe, checks: Checks) -> list[str]:
+def _rare_inputs(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Checks) -> list[str]:
     """The data's own columns. In a sum or a product, another column may hide their rare values."""
     design = recipe.design
     numeric = (code for code in design.predictors if not design.factors[code].levels)

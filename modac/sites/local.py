@@ -9,18 +9,18 @@ from typing import Any
 
 import pandas as pd
 
-from modac.design import learn
-from modac.design.formula import Formula
-from modac.design.schema import ColumnType
-from modac.design.scope import Scope, no_column
+from modac.design.columns.types import ColumnType
+from modac.design.formula.parsing import Formula
+from modac.design.formula.scope import Scope, no_column
+from modac.design.learning import learn
 from modac.errors import OptionError
 from modac.sources.base import Execution
-from modac.sources.chunked import Chunked
-from modac.sources.files.finding import is_path
-from modac.sources.files.formats import bare_name
-from modac.sources.files.request import Request
-from modac.sources.frames import as_frame, is_table
+from modac.sources.files.finding.formats import bare_name
+from modac.sources.files.finding.paths import is_path
+from modac.sources.files.options import Request
+from modac.sources.memory.frames import as_frame, is_table
 from modac.sources.opening import naming, open_pieces, request_for
+from modac.sources.streams.chunked import Chunked
 
 
 def site_name(data: Any, name: str | None) -> tuple[str, str | None]:

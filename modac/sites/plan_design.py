@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design import formula as formulas
-from modac.design import learn
-from modac.design.booleans import Kind
+from modac.design.columns.values import is_blank, natives
 from modac.design.design import Design
-from modac.design.expression import Expression
-from modac.design.habits import warn_of_habits, write_out_dot
+from modac.design.expressions.booleans import Kind
+from modac.design.expressions.expression import Expression
+from modac.design.formula import parsing as formulas
+from modac.design.formula.allow_list import CONTRASTS, vet_formula
+from modac.design.formula.likely_mistakes import warn_of_likely_mistakes, write_out_dot
+from modac.design.formula.r_syntax import is_column_of_plan
+from modac.design.formula.scope import Scope, mentioned, quoted, resolve, syntax_tree
+from modac.design.formula.tokens import tokenize
+from modac.design.functions.transforms import Evidence, State
+from modac.design.learning import learn
+from modac.design.learning.observed_levels import ObservedLevels
 from modac.design.limits import MAX_LEVELS
-from modac.design.r_syntax import is_column_of_plan
-from modac.design.scope import Scope, mentioned, quoted, resolve, syntax_tree
-from modac.design.sighting import Sighting
-from modac.design.tokens import tokenize
-from modac.design.transforms import Evidence, State
-from modac.design.values import is_blank, natives
-from modac.design.vetting import CONTRASTS, vet_formula
 from modac.errors import DataError, FormatError, ModacWarning, OptionError, listing, warn
 from modac.sites.scanning import Scan, refuse_learned_bands
 from modac.sites.spellings import check_spellings
@@ -124,7 +124,7 @@ def _design(
 
     states = _states(formula, scope, made_up, scans)
     templates = learn.Scanner(formula.codes, scope, states)
-    shapes, settled = templates(None, made_up).sightings, {}
+    shapes, settled = templates(None, made_up).observed, {}
     counting = set[str]()
     for expression in templates.expressions:
         code = expression.code
@@ -134,7 +134,7 @@ def _design(
             for item in scan._document.factors
             if item.code == code
         }
-        seen = [_sighting(origin, item) for origin, item in sent.items()]
+        seen = [_observed_levels(origin, item) for origin, item in sent.items()]
         if _counts_booleans(expression, list(sent.values()), compatible):
             counting.add(code)
             # An older site's scan has a sum of booleans as a boolean, but a number needs no scan.
@@ -151,7 +151,7 @@ def _design(
         code: replace(one.factor(formula, complete=False), counts_booleans=code in counting)
         for code, one in settled.items()
     }
-    warn_of_habits(replace(formula, response=(), terms=(), offsets=()), scope, {})
+    warn_of_likely_mistakes(replace(formula, response=(), terms=(), offsets=()), scope, {})
     return Design(formula, scope, learn.with_codings(formula, factors, settled), states)
 
 
@@ -216,11 +216,11 @@ def _states(
     return scanner.learned(learn.Findings(evidence=evidence))
 
 
-def _sighting(origin: str, item: Any) -> Sighting:
+def _observed_levels(origin: str, item: Any) -> ObservedLevels:
     # The site has checked that its levels are plausible, and has kept their counts to itself.
     counts = dict.fromkeys(item.levels, MAX_LEVELS)
     decimal = any(isinstance(level, float) for level in item.levels)
-    return Sighting(
+    return ObservedLevels(
         item.code,
         origin,
         item.width,
@@ -233,19 +233,19 @@ def _sighting(origin: str, item: Any) -> Sighting:
     )
 
 
-def _settle(shape: Sighting, seen: list[Sighting], known: bool) -> Sighting:
+def _settle(shape: ObservedLevels, seen: list[ObservedLevels], known: bool) -> ObservedLevels:
     """`shape` is from the made-up rows, which settle it if its columns' levels are `known`."""
     if shape.width is None and (known or shape.fixed):
         allowed = {str(level) for level in shape.declared or shape.counts}
-        for sighting in seen:
+        for at_site in seen:
             if extra := [
                 level
-                for level in sighting.counts
+                for level in at_site.counts
                 if level not in (shape.declared or ()) and str(level) not in allowed
                 if not is_blank(level)
             ]:
                 raise DataError(
-                    f"{sighting.label}: {shape.code!r} has the level {listing(extra)}, which is "
+                    f"{at_site.label}: {shape.code!r} has the level {listing(extra)}, which is "
                     "not declared. Declare it."
                 )
         return replace(shape, fixed=True)

@@ -8,13 +8,13 @@ from functools import cached_property
 from typing import Any
 
 from modac import storage
-from modac.design import formula as formulas
-from modac.design.r_syntax import is_column_of_plan
-from modac.design.random_terms import Bars, take_bars
-from modac.design.rowcheck import check_missing, check_roles
-from modac.design.scope import mentioned, no_column
+from modac.design.encoding.checks import check_missing, check_roles
+from modac.design.formula import parsing as formulas
+from modac.design.formula.allow_list import vet, vet_formula
+from modac.design.formula.r_syntax import is_column_of_plan
+from modac.design.formula.random_terms import Bars, take_bars
+from modac.design.formula.scope import mentioned, no_column
 from modac.design.spec import Spec
-from modac.design.vetting import vet, vet_formula
 from modac.errors import FormatError, OptionError, listing
 from modac.fitting.random_options import refuse_varying, with_random
 from modac.fitting.study import MAX_MODELS, Agenda, Member, StudyRound

@@ -23,7 +23,7 @@ from modac.errors import DisclosureWarning, FormatError, OptionError, listing, w
 from modac.glm import Array
 from modac.sites.chosen import ChosenRows
 from modac.sites.disclosure import Checks, numeric_columns
-from modac.sources.files.finding import is_path
+from modac.sources.files.finding.paths import is_path
 
 _BUCKETS, _FORMAT = 1024, {"format": "modac.release", "version": 1}
 _IN_MEMORY: dict[int, list["Release"]] = {}

@@ -12,20 +12,20 @@ import numpy as np
 import pandas as pd
 
 from modac import storage
-from modac.design import formula as formulas
-from modac.design import learn
-from modac.design.bands import EqualBands
-from modac.design.expression import Expression
+from modac.design.columns.values import blank_cells, in_order, storable
+from modac.design.expressions.expression import Expression
 from modac.design.factor import Factor
-from modac.design.habits import write_out_dot
-from modac.design.r_bases import Quadrature
-from modac.design.r_syntax import is_column_of_plan
-from modac.design.random_terms import take_bars
-from modac.design.scope import resolve, syntax_tree
-from modac.design.sighting import Sighting
-from modac.design.transforms import Distribution, Evidence
-from modac.design.values import blank_cells, in_order, storable
-from modac.design.vetting import vet_formula
+from modac.design.formula import parsing as formulas
+from modac.design.formula.allow_list import vet_formula
+from modac.design.formula.likely_mistakes import write_out_dot
+from modac.design.formula.r_syntax import is_column_of_plan
+from modac.design.formula.random_terms import take_bars
+from modac.design.formula.scope import resolve, syntax_tree
+from modac.design.functions.cut import EqualBands
+from modac.design.functions.r_bases import Quadrature
+from modac.design.functions.transforms import Distribution, Evidence
+from modac.design.learning import learn
+from modac.design.learning.observed_levels import ObservedLevels
 from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
@@ -172,7 +172,7 @@ def scan(
     learn.warn_of_inputs(parsed, scope, inputs)
     _check(found, parsed, scanner, frames, checks)
 
-    factors = [_sent(seen, scanner) for seen in found.sightings.values()]
+    factors = [_sent(seen, scanner) for seen in found.observed.values()]
     transforms = [
         {"call": key, "summary": _releasable(key, item, checks, allow_extremes)}
         for key, item in found.evidence.items()
@@ -203,7 +203,7 @@ def refuse_learned_bands(scanner: learn.Scanner) -> None:
             )
 
 
-def _sent(seen: Sighting, scanner: learn.Scanner) -> dict[str, Any]:
+def _sent(seen: ObservedLevels, scanner: learn.Scanner) -> dict[str, Any]:
     """What a scan tells of an expression."""
     expression, types = Expression(seen.code, scanner.scope), scanner.inputs.get(seen.code, {})
     return {
@@ -216,7 +216,7 @@ def _sent(seen: Sighting, scanner: learn.Scanner) -> dict[str, Any]:
     }
 
 
-def _counts(seen: Sighting) -> dict[Hashable, int]:
+def _counts(seen: ObservedLevels) -> dict[Hashable, int]:
     """The rows of each level, without those of blank text that is missing."""
     return {level: n for level, n in seen.counts.items() if not seen.is_missing(level)}
 
@@ -242,7 +242,7 @@ def _check(
         if isinstance(call := syntax_tree(key).body, ast.Call) and call.args
     ]
     codes = list(
-        dict.fromkeys([*(code for code, seen in found.sightings.items() if seen.width == 1), *sent])
+        dict.fromkeys([*(code for code, seen in found.observed.items() if seen.width == 1), *sent])
     )
     expressions = [Expression(code, scope, scanner.inputs.get(code)) for code in codes]
 
@@ -258,17 +258,17 @@ def _check(
         return x
 
     def width(code: str) -> int:
-        seen = found.sightings.get(code)
+        seen = found.observed.get(code)
         return 1 if seen is None else seen.width or len(seen.declared or _counts(seen)) - 1
 
-    for seen in found.sightings.values():
+    for seen in found.observed.values():
         with learn.within(seen.label):
             seen.factor(formula, complete=True)  # refuses identifiers and stray words
     used = sum((scanner(None, frame) for frame in complete()), learn.Findings())
     rare = [
         text
         for scan in (found, used)
-        for code, seen in scan.sightings.items()
+        for code, seen in scan.observed.items()
         for text in checks.rare_levels(code, _counts(seen))
     ]
     counted = [

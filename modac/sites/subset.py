@@ -4,15 +4,15 @@ import ast
 import functools
 from collections.abc import Hashable, Sequence
 
-from modac.design.booleans import Booleans, Kind
 from modac.design.design import Design
+from modac.design.expressions.booleans import Booleans, Kind
 from modac.design.factor import Factor
-from modac.design.formula import Formula
-from modac.design.learn import Scanner
-from modac.design.r_syntax import is_column_of_plan, with_python_names
-from modac.design.scope import resolve
-from modac.design.tokens import tokenize
-from modac.design.vetting import MAX_LENGTH, vet
+from modac.design.formula.allow_list import MAX_LENGTH, vet
+from modac.design.formula.parsing import Formula
+from modac.design.formula.r_syntax import is_column_of_plan, with_python_names
+from modac.design.formula.scope import resolve
+from modac.design.formula.tokens import tokenize
+from modac.design.learning.learn import Scanner
 from modac.errors import FormulaError
 from modac.sites.chosen import Eligible
 from modac.sites.local import LocalData, own_inputs
@@ -92,7 +92,7 @@ def open_subset(code: str | None, local: LocalData, columns: Sequence[Hashable])
     frames = local.frames(list(dict.fromkeys([*columns, *scope.columns])))
     inputs = own_inputs(formula, scope, frames)
     scanner = Scanner((code,), scope, {}, inputs=inputs)
-    seen = (scanner(None, frame).sightings.get(code) for frame in frames)
+    seen = (scanner(None, frame).observed.get(code) for frame in frames)
     first = next(filter(None, seen), None)
     if scanner.unlearned or (first and (first.width or not set(first.counts) <= {False, True})):
         raise FormulaError(

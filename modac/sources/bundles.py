@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.matrix import dense_matrix, sparse_matrix
+from modac.design.encoding.matrix import dense_matrix, sparse_matrix
 from modac.glm.rows import HeldPartition
 from modac.method.densities import CombinedDensity, infos_of
+from modac.sources.blocks.reading import marks_of
 from modac.sources.lazy import Marked, Marking
-from modac.sources.streamed import marks_of
 
 
 @dataclass(frozen=True)

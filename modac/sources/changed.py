@@ -7,7 +7,7 @@ from typing import Any
 from modac.glm import Partition, Rows
 from modac.glm.rows import MappedPartition
 from modac.sources.base import Execution, Source, T
-from modac.sources.memory import MemorySource
+from modac.sources.memory.source import MemorySource
 
 
 @dataclass(frozen=True)

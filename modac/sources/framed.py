@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.learn import within
+from modac.design.learning.learn import within
 from modac.glm import Rows
 from modac.sources.base import Execution, Source, in_threads
-from modac.sources.engines import add_up
-from modac.sources.memory import MemorySource
-from modac.sources.streamed import FramePartition, frame_rows
+from modac.sources.blocks.reading import FramePartition, frame_rows
+from modac.sources.engines.workers import add_up
+from modac.sources.memory.source import MemorySource
 
 FrameTask = Callable[[pd.DataFrame, Rows], Any]
 

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from modac.design.recipe import Recipe
-from modac.design.scope import no_column
+from modac.design.encoding.encoder import Encoder
+from modac.design.formula.scope import no_column
 from modac.errors import DataError, ModacError, UnavailableError
 from modac.glm import Array, Partition
 from modac.sources.base import Execution, Source, T
-from modac.sources.frames import refuse_arrays
-from modac.sources.labels import partition_count
-from modac.sources.memory import MemorySource
-from modac.sources.streamed import FramePartition
+from modac.sources.blocks.reading import FramePartition
+from modac.sources.memory.frames import refuse_arrays
+from modac.sources.memory.source import MemorySource
+from modac.sources.partitions import partition_count
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class LazySource:
     """`data` has `columns`. `_held` keeps its rows as `partitions` asks for them, by seed."""
 
     data: Any
-    recipe: Recipe
+    recipe: Encoder
     partitions: Any
     _held: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
     _first_pass: list[Array] = field(default_factory=list, init=False, repr=False)
@@ -112,7 +112,7 @@ class Marking:
     """A task on the rows that the recipe makes of a partition's frames."""
 
     task: Callable[[Partition], Any]
-    recipe: Recipe
+    recipe: Encoder
     compact: bool = False
 
     def __call__(self, label: Hashable, frames: Iterable[pd.DataFrame], whole: bool) -> Marked:

@@ -8,23 +8,23 @@ from typing import Any
 
 import pandas as pd
 
-from modac.design import formula as formulas
 from modac.design.design import Design
-from modac.design.habits import expand_dot
-from modac.design.learn import Scanner, learn
-from modac.design.random_terms import Bars, take_bars
-from modac.design.recipe import Recipe
-from modac.design.scope import mentioned, no_column, resolve
+from modac.design.encoding.encoder import Encoder
+from modac.design.formula import parsing as formulas
+from modac.design.formula.likely_mistakes import expand_dot
+from modac.design.formula.random_terms import Bars, take_bars
+from modac.design.formula.scope import mentioned, no_column, resolve
+from modac.design.learning.learn import Scanner, learn
 from modac.design.spec import Spec
 from modac.errors import DataError, FormulaError, OptionError
 from modac.glm import Loss
 from modac.sources.base import Execution, Source
-from modac.sources.chunked import Stream
-from modac.sources.files.cells import MISSING_WORDS
-from modac.sources.files.finding import is_path
-from modac.sources.files.request import Request, file_options
+from modac.sources.files.finding.paths import is_path
+from modac.sources.files.options import Request, file_options
+from modac.sources.files.text.cells import MISSING_WORDS
 from modac.sources.files.usage import lone_predictors, used_as_text
-from modac.sources.frames import HeldFrames, Pieces, is_table, refuse_arrays
+from modac.sources.memory.frames import HeldFrames, Pieces, is_table, refuse_arrays
+from modac.sources.streams.chunked import Stream
 
 _HELD_CELLS = 2**22
 
@@ -85,11 +85,11 @@ def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
         type(data).__module__.partition(".")[0] if type(data).__name__ == "DataFrame" else None
     )
     if library in ("dask", "dask_expr"):
-        from modac.sources.on_dask import DaskFrame
+        from modac.sources.engines.on_dask import DaskFrame
 
         return DaskFrame(data)
     if library == "pyspark":
-        from modac.sources.on_spark import SparkFrame
+        from modac.sources.engines.on_spark import SparkFrame
 
         return SparkFrame(data.to_spark() if ".pandas." in type(data).__module__ else data)
     if is_lazy := not in_memory and hasattr(data, "collect_batches"):
@@ -98,7 +98,7 @@ def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
         if len(head) <= most:
             return HeldFrames({None: head})
     if is_lazy or type(data).__name__ == "DuckDBPyRelation" or _is_arrow_dataset(data):
-        from modac.sources.scanned import open_query
+        from modac.sources.streams.queries import open_query
 
         return open_query(data)
     if is_table(data):
@@ -183,7 +183,7 @@ def _is_truth_value(data: Any, column: Any, options: Any, execution: Execution) 
         return False
     pieces.prepare([column], execution)
     scanner = Scanner((code,), resolve([code], pieces.columns, {}), {})
-    found = (look(scanner).sightings.get(code) for look in (pieces.glance, pieces.scan))
+    found = (look(scanner).observed.get(code) for look in (pieces.glance, pieces.scan))
     try:
         return not any(seen and seen.counts.get(False) for seen in found)
     except FormulaError:  # text cannot be compared with numbers
@@ -241,4 +241,4 @@ def _prepare(
 
 def _bind(spec: Spec, pieces: Pieces, columns: Mapping[str, Hashable], partitions: Any) -> Source:
     assert spec.design is not None
-    return pieces.bind(Recipe(spec.design, Loss(spec.family), columns, spec.missing), partitions)
+    return pieces.bind(Encoder(spec.design, Loss(spec.family), columns, spec.missing), partitions)

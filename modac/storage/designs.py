@@ -8,15 +8,15 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, JsonValue, model_validator
 
-from modac.design import formula as formulas
+from modac.design.columns.types import ColumnType
+from modac.design.columns.values import storable
 from modac.design.design import Design
 from modac.design.factor import Coding, Factor
+from modac.design.formula import parsing as formulas
+from modac.design.formula.allow_list import uses_bands_or_bases, uses_r_functions
+from modac.design.formula.scope import Scope
+from modac.design.functions.transforms import MAX_DEGREE, MAX_KNOTS
 from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
-from modac.design.schema import ColumnType
-from modac.design.scope import Scope
-from modac.design.transforms import MAX_DEGREE, MAX_KNOTS
-from modac.design.values import storable
-from modac.design.vetting import uses_bands_or_bases, uses_r_functions
 from modac.errors import FormatError
 from modac.storage.fields import (
     Count,

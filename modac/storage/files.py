@@ -16,7 +16,7 @@ import pandas as pd
 
 from modac import storage
 from modac.errors import FormatError, ModacError
-from modac.sources.files.decoding import CODE_PAGES
+from modac.sources.files.text.decoding import CODE_PAGES
 from modac.storage.atomic import replacing
 
 File = str | os.PathLike[str] | IO[Any]

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from modac.design.random_terms import RandomTerms
+from modac.design.formula.random_terms import RandomTerms
 from modac.design.spec import Spec
 from modac.errors import FormatError
 from modac.fitting.estimate import RandomFit

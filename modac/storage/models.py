@@ -7,8 +7,8 @@ import cloudpickle
 import numpy as np
 from pydantic import Field, model_validator
 
-from modac.design import formula as formulas
-from modac.design.random_terms import INTERCEPT
+from modac.design.formula import parsing as formulas
+from modac.design.formula.random_terms import INTERCEPT
 from modac.design.spec import Spec
 from modac.errors import FormatError
 from modac.glm import families

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, model_validator
 
+from modac.design.functions.r_bases import Quadrature
+from modac.design.functions.transforms import MAX_DEGREE, Distribution, Moments
 from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
-from modac.design.r_bases import Quadrature
-from modac.design.transforms import MAX_DEGREE, Distribution, Moments
 from modac.fitting.study import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
 from modac.glm.newton import LENGTHS
 from modac.storage.designs import version_of_expressions

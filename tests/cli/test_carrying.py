@@ -244,7 +244,7 @@ def test_folder_keys_stay_as_they_are_spelled(out):
 
 
 def test_json_values_of_any_kind(monkeypatch):
-    monkeypatch.setattr("modac.sources.files.json_lines._ROWS_SEARCHED", 1)
+    monkeypatch.setattr("modac.sources.files.text.json_lines._ROWS_SEARCHED", 1)
     lines = [
         '{"x": 0.5, "n": 1.10, "id": "12", "inner": {"a": [1]}, "any": true}',
         '{"x": -1.5, "n": 2, "id": "13", "any": 1.50}',

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
-from modac.design.formula import parse
-from modac.design.transforms import Distribution
+from modac.design.formula.parsing import parse
+from modac.design.functions.transforms import Distribution
 from modac.errors import DataError, FormulaError, ModacWarning
 from tests import datasets
 from tests.helpers import assert_close_to, assert_same, pooled

@@ -8,8 +8,8 @@ import pytest
 from modac import DistributedGLM, sites
 from modac.design import limits
 from modac.design.factor import Coding
-from modac.design.formula import parse
-from modac.design.transforms import Spline
+from modac.design.formula.parsing import parse
+from modac.design.functions.transforms import Spline
 from modac.errors import DataError, FormulaError, ModacError
 
 N = np.arange(12_000)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from modac import sites
-from modac.design.formula import parse, parse_stored
+from modac.design.formula.parsing import parse, parse_stored
 from modac.errors import FormulaError, ModacError
 from tests.design.helpers import response_and_matrix
 from tests.design.random_formulas import Generator, random_rows

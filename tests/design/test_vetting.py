@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, sites
-from modac.design import expression, vetting
+from modac.design.expressions import expression
+from modac.design.formula import allow_list as vetting
 from modac.errors import FormatError, FormulaError, ModacError
 from modac.storage import files
 

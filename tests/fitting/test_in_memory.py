@@ -14,12 +14,12 @@ from numpy.testing import assert_allclose
 from scipy.special import expit
 
 from modac import DistributedGLM
-from modac.design import matrix
+from modac.design.encoding import matrix
 from modac.errors import AliasWarning, SeparationWarning
 from modac.fitting import in_memory, quasi_newton
 from modac.glm.loss import Loss
 from modac.glm.sparse import SparseRows
-from modac.sources import frames
+from modac.sources.memory import frames
 from tests import datasets
 from tests.helpers import FAMILIES, assert_close_to, assert_same, pooled
 

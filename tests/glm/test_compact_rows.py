@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
-from modac.design.compact import compact_blocks
+from modac.design.encoding.compact import compact_blocks
 from modac.glm import sums
 from modac.glm.cell_rows import CellRows
-from modac.glm.equal_rows import equal_rows, equal_values
 from modac.glm.sparse import dense
+from modac.numerics.equal_rows import equal_rows, equal_values
 from tests import datasets
 
 DATA = datasets.mixed(20_000, sites=12)

@@ -4,7 +4,7 @@ import numpy as np
 import statsmodels.api as sm
 
 from modac import DistributedGLM
-from modac.sources.estimates import common_name
+from modac.sources.published.estimates import common_name
 from tests import datasets
 
 links = sm.families.links

@@ -22,9 +22,9 @@ from numpy.testing import assert_allclose
 from modac import ConfidenceDensity
 from modac.errors import ModacError
 from modac.sources.base import Execution
-from modac.sources.files.hive import hive_values
+from modac.sources.files.finding.hive import hive_values
+from modac.sources.files.options import Request
 from modac.sources.files.pieces import Files
-from modac.sources.files.request import Request
 
 SECONDS, BYTES = 10, 3 * 2**30
 PARTS = ["a", "Zoë", "b c", ",", ";", "\t", "|", '"', "'", "\n", "\\", "#", "1", "2,5", ".", "="]

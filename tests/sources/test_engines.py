@@ -13,7 +13,7 @@ from distributed import futures_of
 from modac import DistributedGLM
 from modac.errors import ModacWarning
 from modac.method.densities import CombinedDensity
-from modac.sources import engines
+from modac.sources.engines import workers as engines
 from tests.engines import dask_frame, spark_frame
 from tests.helpers import assert_same
 

@@ -10,7 +10,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacWarning
-from modac.sources import streamed
+from modac.sources.blocks import reading as streamed
 from tests.helpers import assert_close_to, assert_same, pooled
 
 FORMULA = "gaussian ~ x + g"

@@ -17,7 +17,8 @@ from pyarrow import feather
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacError, OptionError
-from modac.sources import engines, opening
+from modac.sources import opening
+from modac.sources.engines import workers as engines
 from tests import datasets
 from tests.helpers import assert_same, pooled
 

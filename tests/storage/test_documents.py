@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from modac import ConfidenceDensity, DistributedGLM, DistributedGLMResults, sites, storage
-from modac.design import freezing
+from modac.design.expressions import freezing
 from modac.errors import FormatError, FormulaError, ModacError
 from modac.storage import files
 from tests import datasets

@@ -21,10 +21,10 @@ import pyarrow as pa
 
 from modac.errors import DataError
 from modac.sources.files.columnar import Columnar, exceeds_nanoseconds, int96_columns
-from modac.sources.files.labelling import _texts as label_texts
 from modac.sources.files.readers import ArrowStream, FirstFeather, Reader, TextReader
 from modac.sources.files.statistical import Stata, Statistical
-from modac.sources.files.verbatim import verbatim_cells
+from modac.sources.files.text.verbatim import verbatim_cells
+from modac.sources.files.value_labels import _texts as label_texts
 from modac.tables.arrow_text import TEXT, texts_of
 
 # A block holds about so many cells, which as Python's strings take some tens of megabytes.

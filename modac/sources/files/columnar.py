@@ -11,12 +11,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from modac.design.arrow import arrow_frame, unknown_type
-from modac.sources.files.finding import DataFile
+from modac.design.columns.arrow import arrow_frame, unknown_type
+from modac.sources.blocks.temporary_file import Spool
+from modac.sources.files.finding.paths import DataFile
 from modac.sources.files.header import positions, tidy
+from modac.sources.files.options import Request
 from modac.sources.files.readers import Reader, Stretch, numbered
-from modac.sources.files.request import Request
-from modac.sources.spool import Spool
 
 _TEXT = (pa.string(), pa.large_string())
 _WHOLE_CELLS = 2**24

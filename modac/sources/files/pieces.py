@@ -9,22 +9,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.scope import no_column
+from modac.design.formula.scope import no_column
 from modac.errors import DataError, ModacWarning, OptionError, listing, warn
 from modac.sources.base import Execution, in_threads
+from modac.sources.blocks.reading import block_rows, frame_rows, read_rows
+from modac.sources.blocks.temporary_file import Spool
 from modac.sources.bundles import Bundle, Piece
-from modac.sources.chunked import Chunked
-from modac.sources.files import column_types, tiny
+from modac.sources.files import tiny
 from modac.sources.files.columnar import Columnar, settle_timestamps
-from modac.sources.files.finding import NOTES, DataFile, find
-from modac.sources.files.formats import is_spark_part
-from modac.sources.files.hive import warn_of_keys
-from modac.sources.files.labelling import settle_labels
+from modac.sources.files.finding.formats import is_spark_part
+from modac.sources.files.finding.hive import warn_of_keys
+from modac.sources.files.finding.paths import NOTES, DataFile, find
+from modac.sources.files.options import Request
 from modac.sources.files.readers import ArrowStream, FirstFeather, Reader, Stretch, TextReader
-from modac.sources.files.request import Request
 from modac.sources.files.statistical import ReadStat, Stata, Statistical
-from modac.sources.spool import Spool
-from modac.sources.streamed import block_rows, frame_rows, read_rows
+from modac.sources.files.text import column_types
+from modac.sources.files.value_labels import settle_labels
+from modac.sources.streams.chunked import Chunked
 
 
 @dataclass(frozen=True)

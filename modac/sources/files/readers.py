@@ -7,19 +7,19 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from modac.design.arrow import arrow_frame, in_tables
-from modac.design.scope import no_column
+from modac.design.columns.arrow import arrow_frame, in_tables
+from modac.design.formula.scope import no_column
 from modac.sources.base import check_stop
-from modac.sources.files.cells import CellKinds, Typist
-from modac.sources.files.delimited import Delimited
-from modac.sources.files.finding import DataFile
+from modac.sources.blocks.temporary_file import Spool, Spooled
+from modac.sources.files.apply_options import as_requested
+from modac.sources.files.finding.paths import DataFile
 from modac.sources.files.header import positions, tidy
-from modac.sources.files.json_lines import JsonLines
-from modac.sources.files.request import Request
-from modac.sources.files.requested import as_requested
-from modac.sources.files.sheets import Sheet
-from modac.sources.files.totals import LastRow, describe_totals
-from modac.sources.spool import Spool, Spooled
+from modac.sources.files.options import Request
+from modac.sources.files.text.cells import CellKinds, Typist
+from modac.sources.files.text.delimited import Delimited
+from modac.sources.files.text.json_lines import JsonLines
+from modac.sources.files.text.sheets import Sheet
+from modac.sources.files.text.totals import LastRow, describe_totals
 
 # A stretch of a file that can be read by itself: its number of rows, and its frames.
 Stretch = tuple[int, Iterable[pd.DataFrame]]

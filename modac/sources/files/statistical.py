@@ -1,4 +1,4 @@
-"""Stata, SPSS and SAS files. Codes are read as numbers; `labelling` gives them their labels."""
+"""Stata, SPSS and SAS files. Codes are read as numbers; `value_labels` labels them."""
 
 import codecs
 import contextlib
@@ -9,14 +9,14 @@ from typing import Any
 
 import pandas as pd
 
-from modac.design.sighting import MAX_LEVELS
-from modac.design.value_labels import ValueLabel
+from modac.design.columns.value_labels import ValueLabel
+from modac.design.learning.observed_levels import MAX_LEVELS
 from modac.errors import DataError
-from modac.sources.files.finding import DataFile
+from modac.sources.files.apply_options import missing_codes
+from modac.sources.files.finding.paths import DataFile
 from modac.sources.files.header import tidy
+from modac.sources.files.options import Request, as_number
 from modac.sources.files.readers import Parsed, numbered
-from modac.sources.files.request import Request, as_number
-from modac.sources.files.requested import missing_codes
 
 # The formats of SPSS and SAS that show a number of seconds as hours and minutes.
 _SECONDS = re.compile(r"(D?TIME|HHMM|TOD|TIMEAMPM|(IS|E|B)8601TM)[0-9.]*")

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from modac.design.arrow import arrow_series
-from modac.design.distinct import LEAST_ROWS
+from modac.design.columns.arrow import arrow_series
+from modac.design.columns.distinct import LEAST_ROWS
 from modac.sources.base import Execution, in_threads
+from modac.sources.blocks.temporary_file import Spool, Spooled
 from modac.sources.bundles import Bundle, Piece
 from modac.sources.files.columnar import Columnar
 from modac.sources.files.readers import Reader
-from modac.sources.spool import Spool, Spooled
 
 _LEAST_PIECES, _MOST_PIECES = 32, 256
 # A piece, and each of its files with the number of its rows.

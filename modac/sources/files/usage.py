@@ -4,8 +4,8 @@ import ast
 import contextlib
 from collections.abc import Iterable, Sequence
 
-from modac.design.r_constants import dotted_name
-from modac.design.scope import WRAPPERS, mentioned, quoted, syntax_tree
+from modac.design.formula.r_constants import dotted_name
+from modac.design.formula.scope import WRAPPERS, mentioned, quoted, syntax_tree
 from modac.errors import FormulaError
 
 

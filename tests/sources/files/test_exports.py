@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacWarning
-from modac.sources import streamed
+from modac.sources.blocks import reading as streamed
 from tests import datasets
 from tests.helpers import assert_same, pooled
 from tests.sources.test_sources import WRITERS

@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
 from modac.errors import DataError, FormulaError, ModacWarning, OptionError
-from modac.sources import streamed
-from modac.sources.files import delimited
+from modac.sources.blocks import reading as streamed
+from modac.sources.files.text import delimited
 from tests import datasets
 from tests.helpers import assert_close_to, assert_same, pooled
 from tests.sources.test_sources import WRITERS

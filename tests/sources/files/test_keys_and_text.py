@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, DistributedGLMResults
 from modac.errors import DataError, ModacWarning
-from modac.sources.files import json_lines
+from modac.sources.files.text import json_lines
 from tests import datasets
 from tests.helpers import assert_same, pooled
 from tests.sources.test_sources import WRITERS

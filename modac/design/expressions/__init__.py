@@ -1,0 +1,1 @@
+"""Compiling and evaluating one expression of a formula, such as ``log(x + 1)``."""

@@ -1,0 +1,1 @@
+"""The functions that a formula can call: splines, centring, and R's own."""

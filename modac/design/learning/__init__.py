@@ -1,0 +1,1 @@
+"""Learning the levels, knots and types of a design from a scan of all pieces."""

@@ -1,0 +1,94 @@
+"""Find the rows that are equal, where few differ: registries, claims and logs are often so."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from modac.glm.rows import Array, Rows
+from modac.glm.sparse import SparseRows
+from modac.numerics.jit import kernel
+
+
+class Distinct(NamedTuple):
+    """The position of each distinct row's first copy, and each row's place among those."""
+
+    first: Array
+    places: Array
+
+
+def equal_values(values: Array, limit: int) -> Distinct | None:
+    """Of whole numbers, or of floats by their bits. None if over `limit` differ, or soon will."""
+    keys = values.view(np.int64) if values.dtype == np.float64 else values
+    keys, places, room = np.ascontiguousarray(keys, np.int64), np.empty(len(keys), np.int64), 2048
+    while True:
+        # A small table stays in the cache, and fills so soon that trying it costs little.
+        first = np.empty(min(room, max(limit, 1)), np.int64)
+        count = _number(keys, np.full(2 ** (8 * len(first) - 1).bit_length(), -1), first, places)
+        if count >= 0:
+            return Distinct(first[:count], places)
+        # Among s values drawn from `limit` distinct ones, about s^2 / (2 limit) are repeats.
+        seen = -count
+        hopeless = seen - room < min(seen**2 / (4 * limit), seen / 3) and limit < len(keys)
+        if room >= limit or hopeless:
+            return None
+        room *= 16
+
+
+def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Distinct | None:
+    """The same for rows. Each column comes as codes from 0, with the number of possible ones."""
+    keys, span = np.zeros(n, np.int64), 1
+    for codes, count in columns:
+        if span * count >= 2**62:
+            if (found := equal_values(keys, limit)) is None:
+                return None
+            keys, span = found.places, len(found.first)
+        if count > 1:
+            keys *= count
+            keys += codes
+            span *= count
+    return equal_values(keys, limit)
+
+
+def counted(rows: Rows, limit: int) -> tuple[Rows, Distinct] | None:
+    """With equal rows made one. Those that differ in their weight or trials stay apart."""
+    n, x, codes = len(rows), rows.x, []
+    copies = np.ones(n) if rows.copies is None else rows.copies
+    weights, freq = rows.weights / copies, (copies if rows.freq is None else rows.freq) / copies
+    if isinstance(x, SparseRows):
+        # An entry is told by its column alone, unless its value is neither 0 nor 1.
+        marks = np.ascontiguousarray((2 * x.columns + (x.values == 1)).T)
+        codes = [(mark - mark.min(), int(np.ptp(mark)) + 1) for mark in marks]
+        x = x.values[:, ((x.values != 0) & (x.values != 1)).any(axis=0)]
+    trials = rows.y if rows.trials is None else rows.trials
+    for column in (rows.y, rows.offset, weights, freq, trials, *x.T[::-1]):
+        if (column != column[0]).any():
+            if (few := equal_values(column, limit)) is None:
+                return None
+            codes.append((few.places, len(few.first)))
+    if (found := equal_rows(codes, n, limit)) is None:
+        return None
+    single = replace(rows, weights=weights, freq=freq).take(found.first)
+    return single.times(np.bincount(found.places, copies)), found
+
+
+@kernel("ints Ints Ints Ints")
+def _number(keys: Array, table: Array, first: Array, places: Array) -> int:
+    """`table` hashes keys, each followed by its place. If it fills, give minus the rows seen."""
+    count, mask = 0, np.uint64(len(table) - 2)
+    for i in range(len(keys)):
+        key = keys[i]
+        slot = (np.uint64(key ^ (key >> 32)) * np.uint64(0x9E3779B97F4A7C15)) >> np.uint64(
+            33
+        ) & mask
+        while table[slot] != key and table[slot + np.uint64(1)] >= 0:
+            slot = (slot + np.uint64(2)) & mask
+        place = table[slot + np.uint64(1)]
+        if place < 0:
+            if count == len(first):
+                return -i
+            place, first[count], table[slot], table[slot + np.uint64(1)] = count, i, key, count
+            count += 1
+        places[i] = place
+    return count

@@ -1,0 +1,1 @@
+"""Encoded rows in blocks: reading them, keeping them, and sorting them by partition."""

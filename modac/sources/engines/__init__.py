@@ -1,0 +1,1 @@
+"""Data on Dask and Spark, whose rows stay at the workers."""

@@ -1,0 +1,1 @@
+"""From a path or an address to the files that hold the data."""

@@ -1,0 +1,1 @@
+"""Data that are in memory: frames and arrays."""
