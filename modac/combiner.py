@@ -24,7 +24,7 @@ from modac.method.arguments import flag
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity, PartitionDensity
 from modac.results import DistributedGLMResultsWrapper, wrap
-from modac.sources.base import one_blas_thread
+from modac.sources.execution import one_blas_thread
 
 
 def combine(

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import settings
 
+from modac.sources.blocks import store
 from tests import datasets
 from tests.engines import client, dask_cluster, dask_frame, spark, spark_frame  # noqa: F401
 
@@ -18,6 +19,13 @@ def _own_record_of_releases(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
         yield
+
+
+@pytest.fixture
+def no_room(monkeypatch):
+    """No rows can be kept, so every pass reads them again."""
+    monkeypatch.setattr(store, "MEMORY_BUDGET", 0)
+    monkeypatch.setenv(store.NO_TEMPORARY_FILES, "1")
 
 
 @pytest.fixture

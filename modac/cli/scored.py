@@ -15,12 +15,13 @@ import pyarrow.parquet as pq
 
 from modac.errors import DataError
 from modac.inference.bulk_prediction import COLUMN, Predict, predicted_frames, require
-from modac.sources.base import Execution
-from modac.sources.blocks.temporary_file import Spool, Spooled
+from modac.sources.blocks.store import Store, StoredList
+from modac.sources.execution import Execution
 from modac.sources.files.carried import Block, CarriedColumn, carried_blocks
 from modac.sources.files.header import tidy
 from modac.sources.files.pieces import Files
 from modac.sources.files.readers import Reader
+from modac.sources.streams.queue import RowQueue
 from modac.storage.atomic import replacing
 from modac.tables.arrow_text import TEXT, as_text, csv_lines, is_text
 from modac.tables.arrow_types import CommonType
@@ -43,7 +44,7 @@ def write_scored(task: Predict, pieces: Files, out: str) -> tuple[int, int]:
     The blocks wait on disk, since only the last can settle which columns there are, of which types.
     """
     for_text = not out.lower().endswith(".parquet")
-    blocks, rows, empty = Spooled(Spool()), 0, 0
+    blocks, rows, empty = StoredList(Store()), 0, 0
     is_wanted: dict[Key, bool] = {}
     for block in _scored_blocks(task, pieces, for_text):
         blocks.append(block)
@@ -75,7 +76,7 @@ def _scored_blocks(task: Predict, pieces: Files, for_text: bool) -> Iterator[Key
     loaded = read or list(pieces.columns[:1])
     pieces.prepare(loaded, Execution.of())
     readers = _in_order(pieces, loaded)
-    predicted = _Queue(
+    predicted = RowQueue(
         frame[read].assign(**{COLUMN: values})
         for frame, values in predicted_frames(task, pieces, loaded)
     )
@@ -86,7 +87,8 @@ def _scored_blocks(task: Predict, pieces: Files, for_text: bool) -> Iterator[Key
             block = [_as_declared(column, frame, declared, for_text) for column in block]
             values = pa.array(frame.get(COLUMN, []), pa.float64(), from_pandas=True)
             yield _keyed([*block, CarriedColumn(COLUMN, values)])
-    predicted.finish()
+    left = predicted.rest()  # at the frames' end, a warning may be due
+    assert not left
 
 
 def _refuse_predictions(names: Iterable[Any]) -> None:
@@ -101,27 +103,6 @@ def _in_order(pieces: Files, columns: Sequence[Any]) -> list[Reader]:
         return pieces._readers
     with_rows = [reader for part in parts for reader, _ in part.frames.runs]
     return list(dict.fromkeys([*with_rows, *pieces._readers]))
-
-
-class _Queue:
-    """The rows of some frames, to be taken in runs of any length."""
-
-    def __init__(self, frames: Iterator[pd.DataFrame]) -> None:
-        self._frames, self._rest = frames, pd.DataFrame()
-
-    def take(self, count: int) -> pd.DataFrame:
-        parts = []
-        while count:
-            while not len(self._rest):
-                self._rest = next(self._frames)
-            parts.append(self._rest.iloc[:count])
-            self._rest, count = self._rest.iloc[count:], count - len(parts[-1])
-        return pd.concat(parts) if parts else pd.DataFrame()
-
-    def finish(self) -> None:
-        """Let the frames come to their end, where a warning may be due."""
-        left = len(self._rest) + sum(map(len, self._frames))
-        assert not left
 
 
 def _as_declared(

@@ -80,8 +80,7 @@ class Sketcher:
         self, partition: Partition, loss: Loss, full: Quadratic, totals: Totals, apart: bool
     ) -> Sketch:
         """Sketch a partition whose expansion at its lasso is `full`."""
-        rows, p = partition.sample(), len(full.point)
-        rows = rows if rows.weights.all() else rows.take(rows.weights > 0)
+        rows, p = partition.sample().with_weight(), len(full.point)
         flat = not len(rows) or loss.on_boundary(totals.response / totals.weight)
         if len(rows) and not flat and p <= RIDGE_COLUMNS:
             anchor = _ridge(
@@ -95,9 +94,9 @@ class Sketcher:
         else:
             weights = rows.weights * (totals.weight / rows.weights.sum())
             if not loss.binomial:
-                weights *= loss.terms(rows.x @ full.point + rows.offset, rows.y).curvature
+                weights *= loss.terms(rows.predictor(full.point), rows.y).curvature
             groups = self._groups(
-                np.column_stack([rows.x, rows.offset * loss.binomial]), weights, full.point
+                np.column_stack([rows.x.dense(), rows.offset * loss.binomial]), weights, full.point
             )
         return Sketch((full,), (groups,), apart)
 
@@ -142,13 +141,14 @@ def _inverse(values: Array) -> Array:
 def _ridge(rows: Rows, loss: Loss, start: Array, constant_coef: Array) -> Array:
     """Roughly, the mode under a normal prior on the effect of a level, or of two SDs."""
     center = sums.column_means(rows, constant_coef)
-    z = rows.x - center
+    x = rows.x.dense()
+    z = x - center
     spread = 2 * np.sqrt(rows.weights @ z**2 / rows.weights.sum())
-    spread[(rows.x * rows.x == rows.x).all(axis=0) | (spread <= 1e-12 * np.abs(center))] = 1.0
+    spread[(x * x == x).all(axis=0) | (spread <= 1e-12 * np.abs(center))] = 1.0
     z /= spread
     flat = 1e-6 if np.count_nonzero(constant_coef) == 1 else 1e-2
     precision = np.diag(np.where(constant_coef == 0, _PRIOR_SD**-2, flat))
-    base, change = rows.x @ start + rows.offset, np.zeros(len(constant_coef))
+    base, change = rows.predictor(start), np.zeros(len(constant_coef))
     saturated = loss.saturated(rows.y)
     for _ in range(30):
         terms = loss.terms(base + z @ change, rows.y, saturated)

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import patsy
 
+from modac.design.columns.distinct import DistinctColumns
 from modac.design.expressions.expression import Expression
 from modac.design.factor import Coding, Factor
 from modac.design.formula.parsing import Formula
@@ -18,28 +19,50 @@ from modac.design.formula.scope import Scope, no_column
 from modac.design.functions.transforms import State
 from modac.design.limits import MAX_COLUMNS, check_width
 from modac.errors import DataError, FormulaError, OptionError, listing
-from modac.glm import Array
+from modac.numerics.arrays import Array, Index, taken
 
 # One run of columns: the product of its factors, each numeric (None) or with a coding.
 Block = tuple[tuple[str, Coding | None], ...]
 
 
 class Coded(NamedTuple):
-    """Row i has ``values[places[i]]``; or ``values[i]``, without `places`."""
+    """A factor's values: row i has ``values[places[i]]``; or ``values[i]``, without `places`."""
 
     values: Array
     places: Array | None = None
 
-    def spelled_out(self, rows: Array | None = None) -> Array:
+    def spelled_out(self, rows: Index = slice(None)) -> Array:
         if self.places is None:
-            return self.values if rows is None else self.values[rows]
-        return self.values.take(self.places if rows is None else self.places[rows], axis=0)
+            return taken(self.values, rows)
+        return self.values.take(taken(self.places, rows), axis=0)
+
+    def take(self, rows: Index) -> "Coded":
+        if self.places is None:
+            return Coded(taken(self.values, rows))
+        return Coded(self.values, taken(self.places, rows))
+
+    @property
+    def is_complete(self) -> bool:
+        """True only if every row has a level, or finite numbers."""
+        if self.values.dtype.kind == "i":
+            return bool(self.values.min(initial=0) >= 0)
+        with np.errstate(all="ignore"):
+            return bool(np.isfinite(self.values.sum()))
+
+    def without_gaps(self) -> tuple["Coded", Array]:
+        """With 0 or the first level in place of what is missing; and the mask of those rows."""
+        gaps: Any = self.values < 0 if self.values.ndim == 1 else np.isnan(self.values).any(axis=1)
+        filled = self.values.copy()
+        filled[gaps] = 0
+        return Coded(filled, self.places), Coded(gaps, self.places).spelled_out()
 
     def as_codes(self) -> tuple[Array, int] | None:
         """Codes from 0 that are equal only where the rows are, and how many there may be."""
-        is_finer = self.places is None or len(np.unique(self.values)) < len(self.values)
-        if self.values.dtype.kind == "i" and is_finer:
-            return Coded(self.values + 1, self.places).spelled_out(), int(self.values.max()) + 2
+        is_level = self.values.dtype.kind == "i"
+        if is_level and (self.places is None or len(np.unique(self.values)) < len(self.values)):
+            return Coded(self.values + 1, self.places).spelled_out(), int(
+                self.values.max(initial=0)
+            ) + 2
         return None if self.places is None else (self.places, len(self.values))
 
 
@@ -170,21 +193,16 @@ class Design:
         self, frame: pd.DataFrame, codes: Iterable[str], *, fitted: bool = False
     ) -> dict[str, Array]:
         """Evaluate factors on a piece; see `Factor.encode`."""
-        found = self.encode_few(frame, codes, fitted=fitted)
-        return {code: coded.spelled_out() for code, coded in found.items()}
+        distinct = DistinctColumns(frame)
+        return {code: self.evaluate(distinct, code, fitted).spelled_out() for code in codes}
 
-    def encode_few(
-        self, frame: pd.DataFrame, codes: Iterable[str], fitted: bool = False, always: bool = False
-    ) -> dict[str, Coded]:
-        """The same for each factor's distinct inputs; see `Expression.evaluate_few`."""
-        expressions = [self.expressions[code] for code in codes]
-        require_columns(frame, [name for e in expressions for name in e.columns])
-        found = {}
-        for expression in expressions:
-            value, places = expression.evaluate_few(frame, self.states, always)
-            values = self.factors[expression.code].encode(value, len(frame), fitted=fitted)
-            found[expression.code] = Coded(values, None if value is None else places)
-        return found
+    def evaluate(self, distinct: DistinctColumns, code: str, fitted: bool = False) -> Coded:
+        """The same for one factor, and only for its distinct inputs where those are few."""
+        expression, frame = self.expressions[code], distinct.frame
+        require_columns(frame, expression.columns)
+        value, places = expression.evaluate_few(distinct, self.states)
+        values = self.factors[code].encode(value, len(frame), fitted=fitted)
+        return Coded(values, None if value is None else places)
 
 
 def products(parts: Sequence[Array], n: int) -> Array:

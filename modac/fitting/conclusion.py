@@ -10,11 +10,11 @@ from modac.errors import DataError, PrecisionWarning, listing, warn
 from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate, Fit
 from modac.glm import Array, Solution
-from modac.glm.clusters import Clusters
 from modac.glm.sandwich import Sandwich
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
+from modac.numerics.codes import GroupTotals
 
 # With so many clusters or rows behind each coefficient, their exact numbers change no warning.
 _PLENTY = 200
@@ -40,7 +40,7 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
                 PrecisionWarning,
             )
         effective = _effective_clusters(sandwich)
-        is_closed = not isinstance(sandwich.meat, Clusters)
+        is_closed = not isinstance(sandwich.meat, GroupTotals)
         sandwich = replace(sandwich.for_x(), shares=None) if is_closed else None
     # What is left out here comes close to raw rows, or is of no further use.
     kept = tuple(replace(one, sandwich=None, sketch=None) for one in combined.densities or ())

@@ -13,11 +13,10 @@ from scipy import linalg
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.fitting.estimate import Constraints, Estimate
+from modac.fitting.pooled import CountRows
 from modac.fitting.problem import FitProblem
 from modac.fitting.rounds import fit
-from modac.glm import Array, Loss, Partition, Quadratic, Rows, Solution, Totals
-from modac.glm.sparse import dense
-from modac.sources.changed import with_changed_rows
+from modac.glm import Array, Quadratic, Rows, Solution, Totals
 
 
 @dataclass(frozen=True)
@@ -38,10 +37,11 @@ class Substitution:
         return cls(free, solved[:, :-1], solved[:, -1])
 
     def __call__(self, rows: Rows) -> Rows:
-        x = dense(rows.x)
-        bound, x = x[:, ~self.free], x.compress(self.free, axis=1)
-        x = np.ascontiguousarray(x + bound @ self.slope if self.slope.any() else x)
-        return replace(rows, x=x, offset=rows.offset + bound @ self.shift)
+        count = int(self.free.sum())
+        offset = rows.predictor(self.spread(np.zeros(count), is_point=True))
+        if not self.slope.any():
+            return replace(rows, x=rows.x.select(self.free), offset=offset)
+        return replace(rows, x=rows.x.times(self.spread(np.eye(count))), offset=offset)
 
     def padded(self, part: Array) -> Array:
         whole = np.zeros((len(self.free), *part.shape[1:]), part.dtype)
@@ -53,14 +53,6 @@ class Substitution:
         whole = self.padded(part)
         whole[~self.free] = self.slope @ part + (self.shift if is_point else 0.0)
         return whole
-
-
-@dataclass(frozen=True)
-class _CountRows:
-    loss: Loss
-
-    def __call__(self, partition: Partition) -> Totals:
-        return Totals.of(partition.blocks, self.loss)
 
 
 def fit_constrained(problem: FitProblem, constraints: Constraints) -> Estimate:
@@ -78,11 +70,11 @@ def fit_constrained(problem: FitProblem, constraints: Constraints) -> Estimate:
     shared = replace(rule, free=rule.free[spec.shared], slope=rule.slope[:, spec.shared[rule.free]])
     reduced = _free_part(spec, matrix, rule.free)
     solver = replace(solver, start=None if solver.start is None else solver.start[shared.free])
-    source = with_changed_rows(problem.source, rule)
+    source = problem.source.changed(rule)
     estimate = fit(replace(problem, spec=reduced, source=source, solver=solver))
     totals = estimate.combined.totals
     if rule.shift.any() and problem.source.repeatable:  # the null model has only the data's offset
-        totals = problem.reduce_rows(_CountRows(estimate.spec.loss), "counting", varying=False)
+        totals = problem.reduce_rows(CountRows(estimate.spec.loss), "counting", varying=False)
     estimate = _in_full(estimate, shared, totals)
     return replace(
         estimate, spec=replace(spec, family=estimate.spec.family), constraints=constraints

@@ -6,8 +6,7 @@ import numpy as np
 
 from modac.glm import Array, Loss, Partition
 from modac.glm.loss import INFEASIBLE
-from modac.glm.rows import slabs
-from modac.glm.sparse import dense
+from modac.glm.rows import dense_slabs, in_runs
 from modac.glm.sums import Additive
 
 
@@ -39,11 +38,11 @@ class Differentiate:
         p = len(self.point) if self.basis is None else self.basis.shape[1]
         squares = (np.zeros((p * wanted,) * 2) for wanted in (bool(self.information), self.outer))
         size, pearson, score, (information, outer) = 0.0, 0.0, np.zeros(p), squares
-        for rows in slabs(partition.blocks):
-            rows = rows.take(rows.weights > 0)
-            x = dense(rows.x)
-            eta = x @ self.point + rows.offset
-            x = x if self.basis is None else x @ self.basis
+        blocks = (block.with_weight() for block in partition.blocks)
+        # A basis fills the zeros of the columns, so it is applied to few rows at a time.
+        for rows in in_runs(blocks) if self.basis is None else (r for r, _ in dense_slabs(blocks)):
+            eta = rows.predictor(self.point)
+            x = rows.x if self.basis is None else rows.x.times(self.basis)
             terms = self.loss.terms(eta, rows.y)
             # Outside the link's range there is no likelihood.
             pulls = np.where(terms.deviance < INFEASIBLE, rows.weights * terms.score, np.nan)
@@ -51,13 +50,13 @@ class Differentiate:
                 size + rows.counts.sum(),
                 pearson + float(pulls @ (terms.score / terms.curvature)),
             )
-            score += pulls @ x
+            score += x.rmatvec(pulls)
             if self.information:
                 is_observed = self.information == "observed"
                 curvature = (
                     self.loss.observed_curvature(eta, rows.y) if is_observed else terms.curvature
                 )
-                information += x.T @ (x * (rows.weights * curvature + 0 * pulls)[:, None])
+                information += x.gram(rows.weights * curvature + 0 * pulls)
             if self.outer:
-                outer += x.T @ (x * (pulls**2 / rows.counts)[:, None])
+                outer += x.gram(pulls**2 / rows.counts)
         return LikelihoodSums(size, pearson, score, information, outer)

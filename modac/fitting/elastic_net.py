@@ -23,7 +23,7 @@ from modac.glm.loss import INFEASIBLE
 from modac.lasso import kernels
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi, rough_phi
-from modac.sources.base import one_blas_thread
+from modac.sources.execution import one_blas_thread
 
 # The information's diagonal is raised by this many times its rounding error. A direction in which
 # the likelihood is flat then gets a finite step, whatever the rounding. The minimum stays the same.

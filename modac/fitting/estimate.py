@@ -14,6 +14,7 @@ from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Quadratic, Solution
 from modac.glm.convergence import CLOSE, is_precise
 from modac.glm.covariance import FactoredCovariance, MatrixCovariance
+from modac.glm.nuisance import OwnIntercepts
 from modac.glm.row_space import RowSpace
 from modac.method.densities import CombinedDensity
 from modac.method.options import Options
@@ -57,7 +58,8 @@ class Fit:
 
     After a vote, `solution` is still the densities' own, and `voted` is what the user gets.
     `measure` gives measures of fit at a dispersion, if they can be had without a slow pass.
-    `path` is that of `newton.Outcome`, as far as plain rounds were taken.
+    `path` is that of `newton.Outcome`, as far as plain rounds were taken. `own_intercepts` are all
+    partitions' at once, if they were fitted so.
     """
 
     combined: CombinedDensity
@@ -67,6 +69,7 @@ class Fit:
     voted: Solution | None = None
     measure: Callable[[CombinedDensity, Solution, float], Mapping[str, FitMeasures]] | None = None
     path: tuple[tuple[float, Array], ...] = ()
+    own_intercepts: OwnIntercepts | None = None
 
     @property
     def reported(self) -> Solution:

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from modac.glm import Array, Partition
+from modac.glm.kernels import LOGISTIC, POISSON
 from modac.glm.loss import INFEASIBLE
+from modac.glm.rows import in_runs
 from modac.glm.sums import Additive
 from modac.method.partition_model import PartitionModel
 
@@ -29,11 +31,16 @@ class Measure:
     def __call__(self, partition: Partition) -> FitMeasures:
         loss, point = self.model.loss, self.model.coefficients(partition, self.point)[0]
         total = FitMeasures(0, 0.0, 0.0, 0.0)
-        for rows in partition.blocks:
-            eta = rows.x @ point + rows.offset
+        scale = self.scale * self.model.phi(partition)
+        for rows in in_runs(partition.blocks):
+            eta = rows.predictor(point)
             terms = loss.terms(eta, rows.y)
-            llf = loss.loglike(rows, eta, self.scale * self.model.phi(partition))
-            deviance, pearson = (float(rows.weights @ t) for t in (terms.deviance, terms.pearson))
+            deviance = float(np.dot(rows.weights, terms.deviance))
+            pearson = float(np.dot(rows.weights, terms.pearson))
+            if loss.kind in (LOGISTIC, POISSON):
+                llf = loss.loglike_of_deviance(rows, deviance, scale)
+            else:
+                llf = loss.loglike(rows, eta, scale)
             if deviance >= INFEASIBLE:  # only in a null model that no intercept makes valid
                 deviance = pearson = llf = np.nan
             total += FitMeasures(rows.represented, deviance, pearson, llf)

@@ -11,9 +11,9 @@ from statsmodels.genmod.families import Poisson
 from modac.errors import ConvergenceWarning, OptionError, warn
 from modac.fitting.conclusion import cautioned
 from modac.fitting.estimate import Convergence, Estimate, Fit
-from modac.fitting.in_memory import InMemoryFit
 from modac.fitting.negative_binomial import fit_negative_binomial
 from modac.fitting.one_round import one_round
+from modac.fitting.pooled import PooledFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.random_effects import (
     check_groups,
@@ -34,13 +34,11 @@ from modac.method.densities import CombinedDensity
 from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.mixed.ascent import Ascent, ascend, on_the_boundary
-from modac.mixed.batches import BATCH_ROWS, GroupBatch
 from modac.mixed.densities import GroupDensities, GroupSums
 from modac.mixed.model import MixedModel, whitening
 from modac.mixed.normal import NormalFit
 from modac.mixed.steps import DensitiesAtModes, MarginalRound, PenalisedDeviance, PlainLikelihood
-from modac.sources.base import in_threads, one_blas_thread, total_of
-from modac.sources.memory.source import MemorySource
+from modac.sources.execution import one_blas_thread
 
 _MOST_ROUNDS = 100
 # Overdispersion of less than this share of the variance counts as none.
@@ -75,14 +73,14 @@ def _plain(problem: FitProblem) -> FitProblem:
     """The model without effects. Groups are as a rule too many and small for a lasso in each."""
     solver = Solver(start=problem.solver.start)
     plain = replace(problem, spec=replace(problem.spec, random=None), solver=solver)
-    return InMemoryFit.of(plain, always=True) or plain
+    return PooledFit.of(plain, always=True) or plain
 
 
 def _fit(problem: FitProblem) -> Estimate:
     spec, options = problem.spec, problem.options
     may_read_again = problem.source.repeatable and options.rounds != 1
     measure = functools.partial(_penalised_squares, problem) if may_read_again else None
-    is_quick = isinstance(problem.source, MemorySource) and problem.wants_only_the_mle
+    is_quick = problem.source.repeatable and problem.wants_only_the_mle
     if options.rounds == 1 or (spec.loss.quadratic and not is_quick):
         if spec.free_alpha:
             raise OptionError("Estimating alpha takes several passes, and rounds='auto'.")
@@ -108,25 +106,8 @@ def _fit(problem: FitProblem) -> Estimate:
 
 
 def _reduce(problem: FitProblem, task: Callable[[Any], Any], title: str) -> Any:
-    """In memory, small groups go through the task together."""
-    source = problem.source
-    if not isinstance(source, MemorySource):
-        return problem.reduce(task, title)
-    dealt = source.dealt(problem.execution.seed)
-    sizes, order = np.array(dealt.totals()), np.argsort(dealt.codes, kind="stable")
-    ends = np.cumsum(sizes)
-    # Each group costs about as much memory as some rows.
-    is_large, slots = sizes > BATCH_ROWS // 2, np.cumsum(sizes + 8) // BATCH_ROWS
-    cuts = np.flatnonzero((np.diff(slots) > 0) | is_large[1:] | is_large[:-1]) + 1
-
-    def work(span: tuple[int, int]) -> Any:
-        first, last = span
-        rows = source.rows.take(order[ends[first] - sizes[first] : ends[last - 1]])
-        several = sizes[first:last] if last - first > 1 else None
-        return task(GroupBatch(dealt.labels[first:last], (rows,), several))
-
-    spans = list(zip([0, *cuts], [*cuts, len(sizes)], strict=True))
-    return total_of(in_threads(work, spans, replace(problem.execution, title=title), len(spans)))
+    """Small groups go through the task together."""
+    return problem.source.reduce_batches(task, replace(problem.execution, title=title))
 
 
 def _center(plain: Fit) -> Array:

@@ -25,7 +25,6 @@ from modac.glm.rows import MappedPartition
 from modac.method.densities import CombinedDensity
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
-from modac.sources.memory.source import MemorySource
 
 _TURNS = 50
 # A score for alpha at 0 of fewer standard errors than this is rounding error.
@@ -53,7 +52,7 @@ def _alpha_sums(rows: Rows, point: Array, loss: Loss) -> Array:
     theta)``. Under the Poisson loss they are the sums of ``(y - mu)^2 - y`` and of ``mu^2``: twice
     the score and the information for alpha at 0.
     """
-    mu, y = loss.mean(rows.x @ point + rows.offset), rows.y
+    mu, y = loss.mean(rows.predictor(point)), rows.y
     if loss.is_poisson:
         return np.array([(y - mu) ** 2 - y, mu**2]) @ rows.weights
     theta, (values, places) = 1 / loss.family.alpha, np.unique(y, return_inverse=True)
@@ -125,10 +124,9 @@ def fit_negative_binomial(
     task = AlphaSums(spec.partition_model, found.solution.coef)
     excess, squares = problem.reduce_rows(task, "dispersion")
     if excess <= _NO_EXCESS * np.sqrt(squares):
-        # A shortcut's null model is Poisson's too, though it may be overdispersed.
-        return replace(found, measure=None), spec, None
+        return found, spec, None
 
-    is_cheap = isinstance(problem.source, MemorySource) and not spec.varying
+    is_cheap = problem.source.in_memory and not spec.varying
     tolerance = EXACT if is_cheap or options.method == "mle" else CLOSE / 2
     alpha, rounds = excess / squares, found.convergence.rounds
     for _ in range(min(_TURNS, problem.solver.maxiter or _TURNS)):

@@ -15,17 +15,41 @@ from modac.fitting.estimate import Fit
 from modac.fitting.one_round import one_round
 from modac.fitting.problem import FitProblem
 from modac.fitting.row_sample import Drawn, Remainder, sample_size
-from modac.fitting.two_passes import SharedPilot
+from modac.fitting.subsample import fit_subsample
 from modac.glm import Array, Partition, Quadratic, Rows, sums
-from modac.glm.sparse import join_rows
+from modac.glm.counting import counted
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import common_phi
 from modac.method.partition_model import PartitionModel
-from modac.numerics.equal_rows import counted
 
 # What the last step on the sample may have left, in standard errors.
 _UNSETTLED = 1e-3
+# So many random errors estimate a row's leverage, and so many rows show a typical one's.
+_ERRORS, _TYPICAL_ROWS = 4, 20_000
+
+
+@dataclass(frozen=True)
+class _Pilot:
+    """A rough estimate, and a few random `errors` of the size that it may have.
+
+    `typical` is the sum of squares of what they do to a typical row's predictor.
+    """
+
+    point: Array
+    errors: Array
+    typical: float
+
+    @classmethod
+    def of(cls, rows: Rows, model: PartitionModel, before: Quadratic | None) -> "_Pilot":
+        point, factor = fit_subsample(rows, model.loss, model.constant_coef, before)
+        errors = factor @ np.random.default_rng(0).normal(size=(factor.shape[1], _ERRORS))
+        squares = rows.x.take(slice(_TYPICAL_ROWS)).squared_lengths(errors)
+        return cls(point, errors, float(np.median(squares)) if len(rows) else 0.0)
+
+    def leverage(self, rows: Rows) -> Array:
+        """Each row's, relative to a typical one's, and plus 1 since so few errors can all miss."""
+        return 1 + rows.x.squared_lengths(self.errors) / (self.typical or 1.0)
 
 
 class RunningFit:
@@ -49,15 +73,16 @@ class RunningFit:
                     self._make_room()
 
     def _make_room(self) -> None:
-        rows = join_rows(self._held)
-        if found := counted(rows, 3 * len(rows) // 4):
-            rows, self._held = found[0], [found[0]]
+        rows = Rows.stack(self._held)
+        if few := counted(rows, 3 * len(rows) // 4):
+            rows, self._held = few, [few]
             if self._count <= 1.5 * self._size:
                 return
         pilot, drawn = self._drawn(rows)
         drawn = replace(drawn, importance=self._importance(drawn, pilot))
-        x = drawn.rows.x
-        cells = (x == 1) @ 0.5 ** np.arange(x.shape[1])
+        # Rows with the same dummies become neighbours, which stratifies the sample.
+        halves = 0.5 ** np.arange(rows.x.width)
+        cells = np.concatenate([(x == 1) @ halves for _, x in drawn.rows.x.dense_slabs()])
         chosen, chance = drawn.choose(self._size, np.lexsort((drawn.eta, cells)))
         stays = (chance == 1) & (drawn.inflation == 1)
         self._total = self._with(rows.take(~stays[: len(rows)]), pilot.point)
@@ -65,20 +90,20 @@ class RunningFit:
         sample = drawn.take(chosen)
         self._sample = [replace(sample, inflation=sample.inflation / chance[chosen])]
 
-    def _drawn(self, rows: Rows) -> tuple[SharedPilot, Drawn]:
+    def _drawn(self, rows: Rows) -> tuple[_Pilot, Drawn]:
         """The estimate so far; and the held rows at it, followed by the sample."""
-        pilot, ones = SharedPilot.of([rows], self._model, self._total), np.ones(len(rows))
-        held = Drawn(rows, rows.x @ pilot.point + rows.offset, ones, ones)
+        pilot, ones = _Pilot.of(rows, self._model, self._total), np.ones(len(rows))
+        held = Drawn(rows, rows.predictor(pilot.point), ones, ones)
         return pilot, Drawn.joined([held, *self._sample])
 
     def _with(self, rows: Rows, point: Array) -> Quadratic:
         own = sums.expand([rows], self._model.loss, point, self._model.constant_coef)[0]
         return own if self._total is None else own + self._total.at(point)
 
-    def _importance(self, drawn: Drawn, pilot: SharedPilot) -> Array:
+    def _importance(self, drawn: Drawn, pilot: _Pilot) -> Array:
         """A remainder goes with how far the predictor has moved, and with how far it still may."""
         rows, loss, leverage = drawn.rows, self._model.loss, pilot.leverage(drawn.rows)
-        eta = rows.x @ pilot.point + rows.offset
+        eta = rows.predictor(pilot.point)
         weights = np.maximum(*(loss.terms(at, rows.y).curvature for at in (eta, drawn.eta)))
         moved = (eta - drawn.eta) ** 2
         moved /= np.average(moved, weights=drawn.inflation) or 1.0
@@ -88,7 +113,7 @@ class RunningFit:
         return wanted + 0.5 * typical * rows.weights
 
     def finished(self) -> tuple[Quadratic, Drawn]:
-        rows = join_rows(self._held)
+        rows = Rows.stack(self._held)
         pilot, drawn = self._drawn(rows)
         return self._with(rows, pilot.point), drawn
 
@@ -114,7 +139,7 @@ class _Fed:
 def one_reading(problem: FitProblem) -> Fit | None:
     """None, with nothing read, where the paper's round is all that is wanted or needed."""
     spec, options, p = problem.spec, problem.options, len(problem.spec.columns)
-    size = sample_size(problem.sample_rows, p, p // 2 + 1)
+    size = sample_size(problem.sample_rows, p)
     if problem.source.repeatable or spec.loss.quadratic or not (size and problem.ignores_pilots):
         return None
     running = RunningFit(spec.partition_model, size)
@@ -147,7 +172,8 @@ def _on_sample(
     if not settled:
         return None
     # A predictor that a last, negligible step still moves is on its way to infinity.
-    moves = np.abs(solution.coef - quadratic.point) * np.abs(drawn.rows.x).max(axis=0)
+    reach = np.max([np.abs(x).max(axis=0) for _, x in drawn.rows.x.dense_slabs()], axis=0)
+    moves = np.abs(solution.coef - quadratic.point) * reach
     separated = np.isin(spec.names, paper.convergence.separated)
     if np.abs(drawn.rows.x @ (solution.coef - quadratic.point)).max() > 0.5:
         separated |= moves > 0.1

@@ -7,7 +7,6 @@ from typing import Any
 from modac.design.spec import Spec
 from modac.errors import DataError, ModacWarning, UnavailableError, warn
 from modac.glm import Partition
-from modac.glm.newton import Iterate
 from modac.method.defaults import DEFAULTS
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.dispersion import kept_phis
@@ -15,8 +14,8 @@ from modac.method.options import Options
 from modac.method.partition_model import PartitionModel
 from modac.method.solver import Solver
 from modac.method.steps import FirstRound
-from modac.sources.base import Execution, Source
-from modac.sources.memory.source import MemorySource
+from modac.sources.base import Source
+from modac.sources.execution import Execution
 from modac.sources.partitions import listed
 
 
@@ -40,10 +39,6 @@ class FitProblem:
     def wants_only_the_mle(self) -> bool:
         return self.ignores_pilots and self.options.rounds is None
 
-    def proves(self, current: Iterate[CombinedDensity]) -> bool:
-        """Whether a bound shows that the step from here, however long, reaches the MLE."""
-        return False
-
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         """The sum of `task` over the partitions, which takes one pass."""
         total = self.source.reduce(task, replace(self.execution, title=title))
@@ -55,17 +50,20 @@ class FitProblem:
         return replace(total, infos=tuple(infos), densities=tuple(densities) or None)
 
     def reduce_rows(
-        self, task: Callable[[Partition], Any], title: str, varying: bool = True
+        self,
+        task: Callable[[Partition], Any],
+        title: str,
+        varying: bool = True,
+        with_codes: bool = False,
     ) -> Any:
-        """The same for a task that only multiplies `x` by vectors, by the quickest way.
+        """The same by the quickest way, which is over blocks unless the partitions matter.
 
-        Without `varying`, the task has no use for the partitions' own terms.
+        Without `varying`, the task has no use for the partitions' own terms. `with_codes` is that
+        of `Source.reduce_rows`.
         """
-        source, apart = self.source, (varying and self.spec.by_partition) or self.options.own_scale
-        if isinstance(source, MemorySource) and not apart:
-            return source.reduce_runs(task, replace(self.execution, title=title))
-        execution = replace(self.execution, compact=not apart)
-        return FitProblem(self.spec, self.options, source, execution).reduce(task, title)
+        if (varying and self.spec.by_partition) or self.options.own_scale:
+            return FitProblem.reduce(self, task, title)
+        return self.source.reduce_rows(task, replace(self.execution, title=title), with_codes)
 
     def warn_if_arbitrary(self, wanted: str) -> None:
         """`wanted` takes each partition for a group of its own, which an engine's need not be."""
@@ -92,6 +90,7 @@ def require_rows(problem: FitProblem | None, wanted: str) -> FitProblem:
             "combined, updated or loaded, or came from a one-time iterator. Between sites, it "
             "may take a round that has converged."
         )
+    problem.source.check_unchanged()
     return problem
 
 

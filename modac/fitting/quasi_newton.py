@@ -1,4 +1,4 @@
-"""Reach the pooled MLE of many rows in memory with, as a rule, one cross-product matrix.
+"""Reach the pooled MLE of many rows with, as a rule, one cross-product matrix.
 
 A pass for the score alone costs a small part of one for the information. So start from a
 subsample, take quasi-Newton steps on the subsample's information, and form the full information
@@ -48,15 +48,17 @@ class Probe:
     def __call__(self, partition: Partition) -> Probed:
         score, totals = np.zeros(len(self.point)), np.zeros(4)
         for rows in partition.blocks:
-            data = rows.x, rows.y, rows.weights, rows.offset, self.loss.saturated(rows.y)
-            kernels.probe(self.loss.kind, *data, self.point, self.step, score, totals)
+            # The kernel takes the numbers, and the other terms come to it as an offset.
+            x, others = rows.x, rows.x.of_lookups()
+            offsets = others @ self.point + rows.offset, others @ self.step
+            data = x.numbers, rows.y, rows.weights, *offsets, self.loss.saturated(rows.y)
+            own, residuals = np.zeros(len(x.columns)), np.empty(len(rows))
+            point, step = self.point[x.columns], self.step[x.columns]
+            kernels.probe(self.loss.kind, *data, point, step, own, residuals, totals)
+            score += others.rmatvec(residuals)
+            score[x.columns] += own
         swing, low, high, deviance = totals
         return Probed(deviance, score, swing, max(low, high * self.loss.binomial))
-
-
-def sample_size(n: int, p: int) -> int:
-    """Enough rows that each quasi-Newton step gains about a digit, and cost little beside all."""
-    return min(max(12 * p, n // 60), n // 4)
 
 
 def reach(

@@ -12,7 +12,7 @@ from modac.fitting.problem import FitProblem
 from modac.glm import Array, boundary, newton
 from modac.glm.convergence import CLOSE, EXACT
 from modac.method.dispersion import common_phi
-from modac.sources.base import one_blas_thread
+from modac.sources.execution import one_blas_thread
 
 
 @one_blas_thread()
@@ -45,7 +45,6 @@ def refine(
         tolerance=EXACT if options.method == "mle" else CLOSE,
         rounds=options.rounds and options.rounds - 1,
         limit=boundary.PATIENCE if thorough else problem.solver.maxiter or newton.MAX_ROUNDS,
-        proves=problem.proves,
     )
     if thorough and not boundary.is_trusted(outcome, objective, spec.loss):
         totals, taken = outcome.last.expansion.totals, outcome.rounds

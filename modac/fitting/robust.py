@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from modac.fitting.estimate import Fit
+from modac.fitting.own_intercepts import reduce_within, without_intercepts
 from modac.fitting.problem import FitProblem
 from modac.fitting.testability import NEGLIGIBLE_VARIANCE
 from modac.glm import solve
@@ -47,8 +48,13 @@ def _take_pass(problem: FitProblem, found: Fit, robust: Robust) -> CombinedDensi
     basis, point = found.basis, found.solution.coef
     if basis is not None:
         point = np.linalg.solve(basis, point)
+    own, title = found.own_intercepts, "covariance"
+    # The intercepts' own leverages, and an observed bread, need each partition's rows together.
+    if own and not robust.power and not (robust.observed and problem.spec.loss.kind is None):
+        step = NextRound(without_intercepts(problem), point, None, basis, robust)
+        return reduce_within(problem, own, step, title)
     step = NextRound(problem.model_after(found.combined.infos), point, None, basis, robust)
-    return problem.reduce(step, "covariance")
+    return problem.reduce_rows(step, title, with_codes=True)
 
 
 def _sandwich_of(total: CombinedDensity, found: Fit) -> Sandwich:

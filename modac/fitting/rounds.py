@@ -5,21 +5,20 @@ from dataclasses import replace
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate, Fit
 from modac.fitting.feasibility import confirm
-from modac.fitting.in_memory import InMemoryFit
 from modac.fitting.negative_binomial import fit_negative_binomial
 from modac.fitting.one_reading import one_reading
 from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.own_intercepts import OwnInterceptsFit
+from modac.fitting.pooled import PooledFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
 from modac.fitting.robust import robust_sandwich, sum_sandwich
 from modac.fitting.steering import from_start, polish
-from modac.fitting.two_passes import TwoPassFit
 from modac.glm.sandwich import Robust
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.combination import combine_densities
 from modac.method.densities import CombinedDensity
-from modac.sources.base import one_blas_thread
+from modac.sources.execution import one_blas_thread
 
 
 @one_blas_thread()
@@ -46,16 +45,22 @@ def _by_a_shortcut(problem: FitProblem) -> Fit | None:
     """The default fit does not depend on the pilots, so some data have a quicker way to it."""
     if not problem.solver.allows(10):  # a shortcut's steps are not counted one by one
         return None
-    in_memory = InMemoryFit.of(problem)
-    if in_memory and (found := in_memory.quasi_newton()):
-        return found
-    if passes := TwoPassFit.of(in_memory or problem):
-        return passes.fit()
-    if in_memory:
-        return _from_first_round(in_memory, in_memory.null_round())
+    if pooled := PooledFit.of(problem):
+        return _pooled(pooled)
     if many := OwnInterceptsFit.of(problem):
-        return many.measured(_from_first_round(many, many.null_round()))
+        return many.completed(_from_first_round(many, many.null_round()))
     return one_reading(problem)
+
+
+def _pooled(problem: PooledFit) -> Fit:
+    """From a subsample's estimate; or else from the null model, which suits hard data too."""
+    if found := problem.quasi_newton():
+        return found
+    if first := problem.subsample_round():
+        found = _from_first_round(problem, first)
+        if found.convergence.converged:
+            return found
+    return _from_first_round(problem, problem.null_round())
 
 
 def _from_first_round(

@@ -12,17 +12,12 @@ import numpy as np
 
 from modac.glm import Array, Loss, Quadratic, Rows, Solution, solve
 from modac.glm.loss import Terms
-from modac.glm.rows import slab_rows
-from modac.glm.sparse import SparseRows, join_rows
-from modac.numerics.equal_rows import counted
-
-_MOST_PARTS = 64
 
 
-def sample_size(allowed: int, p: int, entries: int) -> int:
-    """As many rows as fit in 32 MB, or for a wide model in 128 MB. Under 10p would not help."""
-    size = max(2**22 // entries, min(20 * p, 2**24 // entries))
-    return min(size, allowed) * (min(size, allowed) >= 10 * p)
+def sample_size(allowed: int, p: int) -> int:
+    """As many rows as fit in 64 MB, or for a wide model in 256 MB. Under 10p would not help."""
+    size = min(max(2**23 // (p + 2), min(20 * p, 2**25 // (p + 2))), allowed)
+    return size if size >= 10 * p else 0
 
 
 @dataclass(frozen=True)
@@ -44,11 +39,6 @@ class Drawn:
         vectors = (self.eta, self.importance, self.inflation)
         return Drawn(self.rows.take(index), *(vector[index] for vector in vectors))
 
-    def thinned(self, size: int) -> "Drawn":
-        chosen, chance = self.choose(size)
-        drawn = self.take(chosen)
-        return replace(drawn, inflation=drawn.inflation / chance[chosen])
-
     def choose(self, size: int, order: Array | None = None) -> tuple[Array, Array]:
         """A systematic sample of so many, and each row's chance. The most important are certain.
 
@@ -66,57 +56,11 @@ class Drawn:
         chosen = np.flatnonzero(np.diff(np.floor(running + 0.5), prepend=0.0))
         return chosen if order is None else np.sort(order[chosen]), chance
 
-    def merged(self) -> "Drawn":
-        found = counted(self.rows, len(self))
-        assert found is not None, "no more rows can differ than there are"
-        rows, (first, places) = found
-        return replace(self.take(first), rows=rows, importance=np.bincount(places, self.importance))
-
     @classmethod
     def joined(cls, parts: Sequence["Drawn"]) -> "Drawn":
         names = ("eta", "importance", "inflation")
         vectors = (np.concatenate([getattr(part, name) for part in parts]) for name in names)
-        return cls(join_rows([part.rows for part in parts]), *vectors)
-
-
-@dataclass(frozen=True)
-class RowSample:
-    """Samples add up to one of at most twice `size` rows. A `complete` one has lost no row.
-
-    Counted rows may grow to `most`, since holding all the distinct ones spares every further pass.
-    """
-
-    parts: tuple[Drawn, ...]
-    size: int
-    most: int
-    complete: bool = True
-
-    def __add__(self, other: "RowSample") -> "RowSample":
-        parts, complete = self.parts + other.parts, self.complete and other.complete
-        total = replace(self, parts=parts, complete=complete)
-        is_full = len(parts) > _MOST_PARTS or sum(map(len, parts)) > 2 * total._room
-        return total.settled() if is_full else total
-
-    @property
-    def _is_counted(self) -> bool:
-        return self.complete and any(part.rows.copies is not None for part in self.parts)
-
-    @property
-    def _room(self) -> int:
-        return self.most if self._is_counted else self.size
-
-    def joined(self) -> Drawn:
-        if len(self.parts) == 1:
-            return self.parts[0]
-        drawn = Drawn.joined(self.parts)
-        return drawn.merged() if self._is_counted and len(drawn) else drawn
-
-    def settled(self) -> "RowSample":
-        """In one part, of at most `size` rows."""
-        drawn = self.joined()
-        if len(drawn) <= self._room:
-            return replace(self, parts=(drawn,))
-        return replace(self, parts=(drawn.thinned(self.size),), complete=False)
+        return cls(Rows.stack([part.rows for part in parts]), *vectors)
 
 
 class Remainder:
@@ -127,8 +71,6 @@ class Remainder:
 
     def __init__(self, quadratic: Quadratic, drawn: Drawn, loss: Loss, alone: bool = False) -> None:
         rows = drawn.rows
-        if isinstance(rows.x, SparseRows):
-            quadratic = quadratic.centered(quadratic.center * rows.x.full)
         self._quadratic, self._drawn, self._loss = quadratic, drawn, loss
         self._then, self._weights = loss.terms(drawn.eta, rows.y), rows.weights * drawn.inflation
         self._aliased = solve(quadratic).aliased
@@ -137,7 +79,7 @@ class Remainder:
             self._then = Terms(*np.zeros((3, len(rows))))
 
     def predictors(self, point: Array) -> Array:
-        return self._drawn.rows.x @ point + self._drawn.rows.offset
+        return self._drawn.rows.predictor(point)
 
     def _by_row(self, point: Array) -> tuple[Array, Array, Array]:
         """With t = x'beta - e, a row's quadratic is ``d - 2 r t + w t^2``."""
@@ -151,13 +93,7 @@ class Remainder:
 
     def _cross(self, weights: Array, residuals: Array) -> tuple[Array, Array]:
         x, center = self._drawn.rows.x, self._quadratic.center
-        if isinstance(x, SparseRows):
-            return x.cross(center, weights, residuals)
-        gram, score, height = 0 * self._quadratic.gram, 0 * center, slab_rows(len(center))
-        for top in range(0, len(x), height):
-            z, span = x[top : top + height] - center, slice(top, top + height)
-            gram, score = gram + z.T @ (z * weights[span, None]), score + residuals[span] @ z
-        return (gram + gram.T) / 2, score
+        return x.gram(weights, center), x.rmatvec(residuals, center)
 
     def corrected(self, point: Array) -> Quadratic:
         """The expansion at `point` of the quadratic plus this remainder."""

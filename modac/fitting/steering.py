@@ -7,21 +7,19 @@ import numpy as np
 
 from modac.fitting.estimate import Convergence, Fit
 from modac.fitting.feasibility import require_feasible
-from modac.fitting.in_memory import LEAST_CELLS, InMemoryFit
 from modac.fitting.objective import PooledObjective, in_basis
+from modac.fitting.pooled import LEAST_CELLS, PooledFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
-from modac.fitting.two_passes import TwoPassFit
 from modac.glm import Array, newton, solve
 from modac.glm.convergence import CLOSE, EXACT, step_length
 from modac.method.dispersion import common_phi
 from modac.method.steps import NextRound
-from modac.sources.memory.source import MemorySource
 
 
 def quickest(problem: FitProblem) -> FitProblem:
     """The same problem, whose plain rounds take the quickest passes that its data allow."""
-    return InMemoryFit.of(problem) or TwoPassFit.of(problem) or problem
+    return PooledFit.of(problem) or problem
 
 
 def from_start(problem: FitProblem) -> Fit | None:
@@ -64,8 +62,8 @@ def polish(problem: FitProblem, found: Fit) -> Fit:
     """
     spec, options, solver = problem.spec, problem.options, problem.solver
     tolerance, apart = solver.tolerance, spec.varying or options.own_scale
-    is_held = isinstance(problem.source, MemorySource) and not apart
-    cells = found.combined.totals.rows * len(spec.columns) if is_held else np.inf
+    is_cheap = problem.source.has_cheap_passes and not apart
+    cells = found.combined.totals.rows * len(spec.columns) if is_cheap else np.inf
     wanted = tolerance or cells < LEAST_CELLS
     if not (wanted and found.convergence.converged and options.rounds is None):
         return found

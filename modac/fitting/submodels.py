@@ -19,8 +19,7 @@ from modac.glm.loss import INFEASIBLE
 from modac.glm.rows import HeldPartition
 from modac.glm.solution import ROUNDING_LIMIT
 from modac.method.densities import CombinedDensity
-from modac.sources.base import one_blas_thread, total_of
-from modac.sources.memory.source import MemorySource
+from modac.sources.execution import one_blas_thread, total_of
 
 # The submodels that share a pass hold about so many numbers in their matrices.
 _CELLS = 2**23
@@ -173,7 +172,7 @@ def fit_submodels(
         return [(guess.deviance, guess.rank) for guess in guesses]
     problem = require_rows(problem, wanted)
     is_cheap = totals.rows * len(spec.columns) * len(masks) < _CELLS and not spec.varying
-    tolerance = EXACT if is_cheap and isinstance(problem.source, MemorySource) else _TOLERANCE
+    tolerance = EXACT if is_cheap and problem.source.has_cheap_passes else _TOLERANCE
 
     def run(kept: Array, reduce: Any) -> tuple[float, int, bool]:
         whole = PooledObjective(

@@ -15,7 +15,6 @@ from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
 from modac.glm import Array, Loss, Rows, Totals, newton
 from modac.glm.families import make_family
-from modac.glm.sparse import dense
 from modac.method.partition_model import PartitionModel
 from modac.sources.changed import OnChangedRows
 
@@ -35,7 +34,7 @@ class _Coded:
         code = np.full(len(rows), 0.5)
         code[(rows.y <= 0) & self.separates[0]] = 0.0
         code[(rows.y >= 1) & self.separates[1]] = 1.0
-        x = np.ascontiguousarray(dense(rows.x)[:, self.columns])
+        x = rows.x.select(self.columns)
         used = (rows.weights > 0).astype(float)
         return Rows(x, code, used, np.zeros(len(rows)), copies=rows.copies)
 

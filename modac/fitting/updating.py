@@ -10,7 +10,8 @@ from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
 from modac.fitting.rounds import fit
 from modac.method.densities import CombinedDensity, PartitionInfo
-from modac.sources.base import Execution, Source
+from modac.sources.base import Source
+from modac.sources.execution import Execution
 from modac.sources.memory.arrays import open_arrays
 from modac.sources.opening import open_batch
 

@@ -1,57 +1,25 @@
-"""Sums by cluster, and how many clusters in effect inform each coefficient."""
+"""How many clusters in effect inform each coefficient."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
+from modac.glm import kernels
 from modac.glm.quadratic import Quadratic
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
+from modac.numerics.codes import Codes, GroupTotals
+from modac.numerics.matrix import RowMatrix
 
 # The correlation within a cluster that the effective number assumes. With none, large clusters
 # would count for too little; in simulations, 0.1 told well which tests reject too often.
 _WORKING_CORRELATION = 0.1
 
 
-@dataclass(frozen=True)
-class Clusters:
-    """A row of sums for each cluster. One that spans partitions adds up by its id."""
-
-    parts: tuple[tuple[Array, Array], ...]
-
-    @classmethod
-    def of(cls, ids: Array, values: Array) -> "Clusters":
-        return cls((_by_cluster(ids, values),))
-
-    @classmethod
-    def empty(cls, width: int) -> "Clusters":
-        return cls(((np.zeros(0, np.uint64), np.zeros((0, width))),))
-
-    def __add__(self, other: "Clusters") -> "Clusters":
-        joined = Clusters(self.parts + other.parts)
-        # Merging only when the rest outgrows the first part keeps the total cost near linear.
-        sizes = [len(ids) for ids, _ in joined.parts]
-        return Clusters((joined._merged(),)) if sum(sizes[1:]) > sizes[0] else joined
-
-    def _merged(self) -> tuple[Array, Array]:
-        ids, values = (np.concatenate(part) for part in zip(*self.parts, strict=True))
-        return _by_cluster(ids, values)
-
-    @property
-    def sums(self) -> Array:
-        return self._merged()[1]
-
-
-def _by_cluster(ids: Array, x: Array) -> tuple[Array, Array]:
-    distinct, where = np.unique(ids, return_inverse=True)
-    member = sparse.csr_array(
-        (np.ones(len(ids)), (where, np.arange(len(ids)))), (len(distinct), len(ids))
-    )
-    return distinct, member @ x
-
-
-def add_ways(first: tuple[Clusters, ...], second: tuple[Clusters, ...]) -> tuple[Clusters, ...]:
+def add_ways(
+    first: tuple[GroupTotals, ...], second: tuple[GroupTotals, ...]
+) -> tuple[GroupTotals, ...]:
     """Add the clusters of each way of clustering. A part without rows has no ways yet."""
     return tuple(map(operator.add, first, second)) if first and second else first or second
 
@@ -67,16 +35,27 @@ class VarianceShares:
     """
 
     totals: Array | float = 0.0
-    clusters: tuple[Clusters, ...] = ()
+    clusters: tuple[GroupTotals, ...] = ()
 
     @classmethod
-    def of(cls, influence: Array, counts: Array, ids: Array | None) -> "VarianceShares":
-        """From the rows' a, the observations that each stands for, and their clusters' ids."""
-        squares = influence**2
-        if ids is None:
-            return cls(np.stack([squares.sum(axis=0), (1 / np.maximum(counts, 1)) @ squares**2]))
-        values = np.hstack([squares, influence * np.sqrt(counts)[:, None]])
-        return cls(clusters=tuple(Clusters.of(way, values) for way in ids.T[:2]))
+    def of(
+        cls, x: RowMatrix, inverse: Array, weights: Array, counts: Array, ways: Sequence[Codes]
+    ) -> "VarianceShares":
+        """From ``J^-1``, the working weights, and the observations that each row stands for."""
+        p = inverse.shape[1]
+        totals, by_cluster = np.zeros((2, p)), [np.zeros((len(way.keys), 2 * p)) for way in ways]
+        for span, influence in x.products_by_slab(inverse):
+            for way, sums in zip(ways, by_cluster, strict=True):
+                kernels.add_variance_shares(
+                    influence, weights[span], counts[span], way.codes[span], sums
+                )
+            if not ways:
+                squares = np.square(influence, out=influence)
+                totals[0] += np.dot(weights[span], squares)
+                fourths = np.square(squares, out=squares)
+                totals[1] += np.dot(weights[span] ** 2 / np.maximum(counts[span], 1), fourths)
+        clusters = (GroupTotals.of(way.keys, s) for way, s in zip(ways, by_cluster, strict=True))
+        return cls(totals, tuple(clusters))
 
     @classmethod
     def of_site(cls, own: Quadratic, factor: Array, n: float, clusters: float) -> "VarianceShares":

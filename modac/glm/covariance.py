@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import lapack
 
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 
 # Below this share of non-zeros, a sparse product is the quicker one.
 _SPARSE = 0.02

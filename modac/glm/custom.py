@@ -14,7 +14,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from modac.errors import OptionError
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 
 # Predictors of both signs, since some links allow only one; and means that any family allows.
 _PREDICTORS = np.array([-1.3, -0.4, 0.3, 0.8])

@@ -8,7 +8,8 @@ import numpy as np
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
-from modac.glm.rows import Array, Rows, slabs
+from modac.glm.rows import Rows, dense_slabs
+from modac.numerics.arrays import Array
 
 
 class Edge(NamedTuple):
@@ -64,13 +65,12 @@ class Clearance:
         cls, blocks: Iterable[Rows], edges: Sequence[Edge], point: Array, touching: float = 0.0
     ) -> "Clearance":
         found = cls(np.inf, 0.0, 0, np.zeros(len(point), dtype=bool))
-        for rows in slabs(blocks):
-            rows = rows.take(rows.weights > 0)
+        for rows, x in dense_slabs(block.with_weight() for block in blocks):
             for edge in edges:
-                distance = edge.distance(rows.x @ point + rows.offset)
+                distance = edge.distance(rows.predictor(point))
                 # A row of zeros stays where it is, whatever the coefficients.
-                near = np.where(edge.reachable(rows.y) & rows.x.any(axis=1), distance, np.inf)
-                columns = rows.x[near < touching].any(axis=0)
+                near = np.where(edge.reachable(rows.y) & x.any(axis=1), distance, np.inf)
+                columns = np.count_nonzero(x[near < touching], axis=0) > 0
                 found += cls(near.min(initial=np.inf), distance.sum(), len(rows), columns)
         return found
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 from modac.numerics.jit import kernel
 
 GAUSSIAN, LOGISTIC, POISSON = 0, 1, 2
@@ -56,55 +56,25 @@ def unit_terms(
 canonical_terms = kernel("int mat vec vec Mat Mat Mat")(unit_terms)
 
 
-@kernel("mat vec vec vec vec vec Mat Vec Vec")
-def weigh_rows(
-    x: Array,
-    center: Array,
-    weights: Array,
-    dev: Array,
-    resid: Array,
-    curve: Array,
-    out: Array,
-    score: Array,
-    totals: Array,
-) -> None:
-    """Fill `out` with the centred rows times the roots of their working weights.
-
-    `score` gains the centred columns' score, and `totals` the deviance, Pearson's statistic and
-    the working weights.
-    """
-    deviance = pearson = weight = 0.0
-    for i in range(x.shape[0]):
-        root, pull = math.sqrt(weights[i] * curve[i]), weights[i] * resid[i]
-        deviance += weights[i] * dev[i]
-        pearson += pull * resid[i] / curve[i]
-        weight += root * root
-        row, target = x[i], out[i]
-        for j in range(x.shape[1]):
-            value = row[j] - center[j]
-            target[j] = value * root
-            score[j] += value * pull
-    totals[0] += deviance
-    totals[1] += pearson
-    totals[2] += weight
-
-
-@kernel("int mat vec vec vec vec vec vec Vec Vec", unit_terms)
+@kernel("int mat vec vec vec vec vec vec vec Vec Vec Vec", unit_terms)
 def probe(
     kind: int,
     x: Array,
     y: Array,
     weights: Array,
     offset: Array,
+    offset_change: Array,
     saturated: Array,
     point: Array,
     step: Array,
     score: Array,
+    residuals: Array,
     totals: Array,
 ) -> None:
     """Add the rows' score at `point` to `score`, reading them from memory once.
 
-    `totals` is raised to the largest ``|x'step|``, ``-eta`` and ``eta``, and last the deviance.
+    `residuals` receives their weighted score residuals. `totals` is raised to the largest
+    ``|x'step + offset_change|``, ``-eta`` and ``eta``, and last the deviance.
     """
     height, p = 64, x.shape[1]
     eta, dev = np.zeros((1, height)), np.empty((1, height))
@@ -113,7 +83,7 @@ def probe(
     for top in range(0, x.shape[0], height):
         size = min(height, x.shape[0] - top)
         for i in range(size):
-            row, value, change = x[top + i], offset[top + i], 0.0
+            row, value, change = x[top + i], offset[top + i], offset_change[top + i]
             for j in range(p):
                 value += row[j] * point[j]
                 change += row[j] * step[j]
@@ -122,10 +92,25 @@ def probe(
         unit_terms(kind, eta, y[top : top + size], saturated[top : top + size], dev, resid, curve)
         for i in range(size):
             row, pull = x[top + i], weights[top + i] * resid[0, i]
+            residuals[top + i] = pull
             deviance += weights[top + i] * dev[0, i]
             for j in range(p):
                 score[j] += pull * row[j]
     totals[0], totals[1], totals[2], totals[3] = swing, low, high, deviance
+
+
+@kernel("mat vec vec codes Mat")
+def add_variance_shares(
+    influence: Array, weights: Array, counts: Array, codes: Array, out: Array
+) -> None:
+    """With ``a = sqrt(w) influence``, add ``a^2`` and ``sqrt(count) a`` to each row's cluster."""
+    p = influence.shape[1]
+    for i in range(len(codes)):
+        row, root = influence[i], math.sqrt(weights[i] * counts[i])
+        squares, plain = out[codes[i], :p], out[codes[i], p:]
+        for j in range(p):
+            squares[j] += weights[i] * row[j] * row[j]
+            plain[j] += root * row[j]
 
 
 @kernel("mat vec vec Mat Vec")

@@ -1,18 +1,18 @@
 """A statsmodels family as a loss: deviance, score and curvature of the linear predictor."""
 
 import copy
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import gammaln, xlogy
 from statsmodels.genmod import families
 from statsmodels.genmod.families import links
 
 from modac.glm import custom, kernels
 from modac.glm.edges import Edge, edges_of
 from modac.glm.families import FAMILIES, is_stock
-from modac.glm.rows import Array, Rows
+from modac.glm.rows import Rows
+from modac.numerics.arrays import Array
 
 # A mean outside the family's range costs a huge deviance. Unlike infinity, that survives
 # multiplication by a weight of zero.
@@ -232,19 +232,34 @@ class Loss:
         """The log-likelihood as statsmodels defines it, over the rows of positive weight."""
         if self.is_quasi:
             return np.nan
-        used = rows.weights > 0
-        rows, family = replace(rows, x=rows.y).take(used), copy.copy(self.family)
-        freq = 1.0 if rows.freq is None else rows.freq
-        variance_weights = rows.weights / freq
+        if self.kind in (kernels.LOGISTIC, kernels.POISSON):
+            deviance = float(np.dot(rows.weights, self.deviance(eta, rows.y)))
+            return self.loglike_of_deviance(rows, deviance, scale)
+        used, family = rows.weights > 0, copy.copy(self.family)
+        freq = 1.0 if rows.freq is None else rows.freq[used]
+        variance_weights = rows.weights[used] / freq
         if rows.trials is not None:
-            family.n = rows.trials
-            variance_weights = variance_weights / rows.trials
+            family.n = rows.trials[used]
+            variance_weights = variance_weights / family.n
         with np.errstate(all="ignore"):
             mu = self.mean(eta[used])
             try:
-                return float(family.loglike(rows.y, mu, variance_weights, freq, scale))
+                return float(family.loglike(rows.y[used], mu, variance_weights, freq, scale))
             except NotImplementedError:  # a user's family need not have a likelihood
                 return np.nan
+
+    def loglike_of_deviance(self, rows: Rows, deviance: float, scale: float) -> float:
+        """The same for a logistic or Poisson model: that of a perfect fit, less half the deviance.
+
+        As in statsmodels, only Poisson's is divided by the dispersion.
+        """
+        y, perfect = rows.y, self.saturated(rows.y)
+        if not self.binomial:
+            return float(np.dot(rows.weights, perfect - gammaln(y + 1)) - deviance / 2) / scale
+        if rows.trials is not None or perfect.any():
+            n = 1.0 if rows.trials is None else np.where(rows.trials > 0, rows.trials, 1.0)
+            perfect = perfect + (gammaln(n + 1) - gammaln(n * y + 1) - gammaln(n - n * y + 1)) / n
+        return float(np.dot(rows.weights, perfect) - deviance / 2)
 
 
 def _canonical_kind(family: Any) -> int | None:

@@ -4,7 +4,7 @@ Each expansion is one round: a pass over the data. The same loop finds the poole
 partition's own maximum likelihood estimate and the null model.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -13,13 +13,15 @@ import numpy as np
 from modac.glm.convergence import CLOSE, EXACT, growing, has_converged, running_away, step_length
 from modac.glm.loss import INFEASIBLE
 from modac.glm.quadratic import RESOLUTION, Quadratic
-from modac.glm.rows import Array, Rows, mapped
+from modac.glm.rows import Rows, mapped
 from modac.glm.solution import ROUNDING_LIMIT, Solution, solve
-from modac.glm.sparse import dense
+from modac.numerics.arrays import Array
 
 MAX_ROUNDS = 100
 # From a flat region of the likelihood, Newton's step can be too long by a factor of 1e16.
 LENGTHS = np.concatenate([[1.0, 0.7, 0.5, 0.35], 0.25 ** np.arange(1, 31), [0.0]])
+# As a rule the best is among so many first ones.
+_LONG_STEPS = 6
 
 
 class Expanded(Protocol):
@@ -87,13 +89,11 @@ def refine(
     tolerance: float = CLOSE,
     rounds: int | None = None,
     limit: int = MAX_ROUNDS,
-    proves: Callable[[Iterate[E]], bool] = lambda _: False,
 ) -> Outcome[E]:
     """Take Newton steps from `start`, until they are within `tolerance` or for `rounds` rounds.
 
     `earlier` is the round of own pilots that gave `start`. Its deviance belongs to no single
     point, so a start that fits much worse is first compared with the points up to `fallback`.
-    `proves` may know that a longer step ends within the tolerance all the same.
     """
     current = evaluate(objective, start, earlier)
     if current.deviance > (INFEASIBLE if earlier is None else 1.5 * abs(earlier.deviance)):
@@ -109,7 +109,7 @@ def refine(
         step = step_length(current.expansion.quadratic, solution.decrement, phi)
         watch.see(solution)
         path.append((current.deviance / (phi or 1.0), current.point))
-        converged = has_converged(step, before, watch.grown, solution, tolerance) or proves(current)
+        converged = has_converged(step, before, watch.grown, solution, tolerance)
         runaway = running_away(step, before, watch.grown)
         if (
             current.deviance >= INFEASIBLE
@@ -209,22 +209,20 @@ def retreat(origin: Array, target: Array, deviances: Array) -> Array | None:
 
 
 def search(objective: Objective[E], origin: Array, target: Array) -> Array:
+    """The best of the points `along` the way. The many near `origin` are tried only if need be."""
     points = along(origin, target)
-    return points[np.argmin(np.nan_to_num(objective.deviances(points), nan=np.inf))]
+    found = np.nan_to_num(objective.deviances(points[:_LONG_STEPS]), nan=np.inf)
+    if not found.min() < min(found[-1], INFEASIBLE):
+        rest = np.nan_to_num(objective.deviances(points[_LONG_STEPS:]), nan=np.inf)
+        found = np.append(found, rest)
+    return points[np.argmin(found)]
 
 
 def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:
     """The rows with the columns ``X @ basis``."""
     if basis is None:
         return blocks
-    changed = (basis != np.eye(len(basis))).any(axis=0)
-
-    def rebase(rows: Rows) -> Rows:
-        x = dense(rows.x).copy()
-        x[:, changed] = x @ basis[:, changed]
-        return replace(rows, x=x)
-
-    return mapped(rebase, blocks)
+    return mapped(lambda rows: replace(rows, x=rows.x.times(basis)), blocks)
 
 
 def rebased_floor(quadratic: Quadratic, basis: Array | None) -> Quadratic:

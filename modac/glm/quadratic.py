@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 
 # Rounding error of a computed cross-product, relative to its diagonal, with a safety margin.
 ROUNDING = 100 * float(np.finfo(float).eps)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 
 # A row follows from others if all but this share of it does. Constraints are typed by hand, so
 # the share is either rounding error or far larger.

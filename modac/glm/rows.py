@@ -1,13 +1,16 @@
 """Rows as the mathematics sees them: complete, finite and numeric."""
 
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array: TypeAlias = NDArray[Any]
+from modac.numerics.arrays import Array, Index, runs, taken
+from modac.numerics.codes import Codes
+from modac.numerics.matrix import RowMatrix, slab_rows
+
+_VECTORS = ("y", "weights", "offset", "freq", "trials", "copies")
 
 
 @dataclass(frozen=True)
@@ -17,30 +20,62 @@ class Rows:
     `weights` is the product of the frequency weights, variance weights and binomial trials, and
     `y` a proportion where there are trials. The likelihood needs the three apart. A row with
     `copies` stands for so many equal rows of the data, which `weights` and `freq` count already.
-    `groups` has a column of cluster ids for each way of clustering, and one for two ways together.
+    A pass that asks for them gets the rows' `clusters`, in one way or two, and their `partition`.
     """
 
-    x: Any  # a C-ordered array, except in tasks that ask for compact rows
+    x: RowMatrix
     y: Array
     weights: Array
     offset: Array
     freq: Array | None = None
     trials: Array | None = None
-    groups: Array | None = None
     copies: Array | None = None
+    clusters: tuple[Codes, ...] = ()
+    partition: Codes | None = None
+
+    @classmethod
+    def stack(cls, blocks: Sequence["Rows"]) -> "Rows":
+        """The rows of several blocks in one."""
+        if len(blocks) == 1:
+            return blocks[0]
+        if any(rows.copies is not None for rows in blocks):
+            blocks = [r.times(np.ones(len(r))) if r.copies is None else r for r in blocks]
+        names = [name for name in _VECTORS if getattr(blocks[0], name) is not None]
+        partitions = [rows.partition for rows in blocks if rows.partition is not None]
+        return cls(
+            RowMatrix.stack([rows.x for rows in blocks]),
+            clusters=tuple(map(Codes.stack, zip(*(r.clusters for r in blocks), strict=True))),
+            partition=Codes.stack(partitions) if partitions else None,
+            **{name: np.concatenate([getattr(rows, name) for rows in blocks]) for name in names},
+        )
 
     def __len__(self) -> int:
         return len(self.y)
 
-    def take(self, index: Array | slice) -> "Rows":
+    def take(self, index: Index) -> "Rows":
         """Select rows by position or mask."""
-        parts = {name: part[index] for name, part in vars(self).items() if part is not None}
-        return Rows(**parts)
+        vectors = {name: getattr(self, name) for name in _VECTORS}
+        return Rows(
+            self.x.take(index),
+            clusters=tuple(way.take(index) for way in self.clusters),
+            partition=None if self.partition is None else self.partition.take(index),
+            **{name: taken(one, index) for name, one in vectors.items() if one is not None},
+        )
+
+    def with_weight(self) -> "Rows":
+        """The rows of positive weight."""
+        return self if self.weights.all() else self.take(self.weights > 0)
 
     def times(self, copies: Array) -> "Rows":
         """Each row in place of so many equal ones."""
         freq = copies * (1.0 if self.freq is None else self.freq)
         return replace(self, weights=self.weights * copies, freq=freq, copies=copies)
+
+    def predictor(self, coef: Array) -> Array:
+        """The linear predictor, ``X coef + offset``."""
+        eta = self.x @ coef
+        eta += self.offset
+        return eta
 
     @property
     def represented(self) -> int:
@@ -134,19 +169,17 @@ class Tap:
             yield rows
 
 
-def spread_places(n: int, size: int) -> Array:
-    """Positions among n that are evenly spread, with a jitter so that no period is picked out."""
-    places = (np.arange(size) + np.random.default_rng(0).random(size)) * (n / size)
-    return places.astype(int).clip(max=n - 1)
-
-
-def slab_rows(p: int) -> int:
-    return max(2**17 // max(p, 16), 1024)
-
-
-def slabs(blocks: Iterable[Rows]) -> Iterator[Rows]:
-    """Cut blocks into slices that stay in the processor's cache while they are worked on."""
+def in_runs(blocks: Iterable[Rows]) -> Iterator[Rows]:
+    """Cut blocks into runs of rows that stay in the processor's cache while they are worked on."""
     for rows in blocks:
-        size = slab_rows(rows.x.shape[1])
-        for start in range(0, len(rows), size):
-            yield rows.take(slice(start, start + size))
+        height = rows.x.pass_rows
+        yield from [rows] if len(rows) <= height else map(rows.take, runs(len(rows), height))
+
+
+def dense_slabs(blocks: Iterable[Rows]) -> Iterator[tuple[Rows, Array]]:
+    """A few rows at a time, beside their design as a plain array, for work on single entries."""
+    for rows in blocks:
+        bare = replace(rows, x=RowMatrix.of(np.empty((len(rows), 0))))
+        for span in runs(len(rows), slab_rows(rows.x.width)):
+            x = rows.x.dense(span)
+            yield replace(bare.take(span), x=RowMatrix.of(x)), x

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm.clusters import Clusters, VarianceShares, add_ways
+from modac.glm.clusters import VarianceShares, add_ways
 from modac.glm.covariance import positive_part
 from modac.glm.loss import Loss
 from modac.glm.nuisance import VaryingFit, eliminate
 from modac.glm.quadratic import Quadratic
-from modac.glm.rows import Array, Rows, slabs
+from modac.glm.rows import Rows, dense_slabs, in_runs
 from modac.glm.solution import solve
+from modac.numerics.arrays import Array
+from modac.numerics.codes import Codes, GroupTotals
+from modac.numerics.matrix import RowMatrix
 
 # An eigenvalue of the meat below this share of the largest is rounding error, and a negative one
 # beyond the second share is not.
@@ -30,11 +33,11 @@ class Sandwich:
     """
 
     bread: Quadratic
-    meat: Quadratic | Clusters
+    meat: Quadratic | GroupTotals
     basis: Array | None = None
     clusters: int = 0
     concentration: float = 0.0
-    crossed: tuple[Clusters, ...] = ()
+    crossed: tuple[GroupTotals, ...] = ()
     shares: VarianceShares | None = None
 
     def __add__(self, other: "Sandwich") -> "Sandwich":
@@ -62,7 +65,7 @@ class Sandwich:
         return replace(self, meat=replace(meat, gram=meat.gram + cross + cross.T))
 
     def for_x(self) -> "Sandwich":
-        if self.basis is None or isinstance(self.meat, Clusters):
+        if self.basis is None or isinstance(self.meat, GroupTotals):
             return self
         inverse = np.linalg.inv(self.basis)
         return Sandwich(self.bread.in_basis(inverse), self.meat.in_basis(inverse))
@@ -97,9 +100,9 @@ class Sandwich:
     def _whitened_meats(self, plain: Array) -> list[tuple[Array, int]]:
         """Each way's meat, in coordinates where the information is the identity; and its size."""
         inner = self.in_own_basis(plain)
-        if not isinstance(self.meat, Clusters):
+        if not isinstance(self.meat, GroupTotals):
             return [(_whitened(self.meat, inner), self.clusters)]
-        scores = (one.sums[:, :-1] @ inner for one in (self.meat, *self.crossed))
+        scores = (_with_rows(one)[:, :-1] @ inner for one in (self.meat, *self.crossed))
         return [(whitened.T @ whitened, len(whitened)) for whitened in scores]
 
     def variance_ratios(self, plain: Array) -> Array:
@@ -113,6 +116,12 @@ class Sandwich:
         """F such that ``F F'`` is the inverse of the bread; None unless that is definite."""
         values, vectors = np.linalg.eigh(_whitened(self.bread, self.in_own_basis(plain)))
         return plain @ (vectors / np.sqrt(values)) if (values > 0).all() else None
+
+
+def _with_rows(clusters: GroupTotals) -> Array:
+    """The sums of the clusters that have weight. A label may have no row that is used."""
+    sums = clusters.sums
+    return sums[sums[:, -1] > 0]
 
 
 def _whitened(matrix: Quadratic, plain: Array) -> Array:
@@ -147,78 +156,92 @@ class Robust:
         phi: float,
     ) -> Sandwich:
         """One partition's sums at ``full.point``, where `full` is its expansion there."""
-        point, leverage = full.point, self._leverage(full, varying, phi) if self.power else None
+        point = full.point
+        leverage = self._leverage(full, varying, phi) if self.power else None
         if self.observed and loss.kind is None:
-            gram = np.zeros_like(full.gram)
-            for rows in slabs(blocks):
-                curvature = loss.observed_curvature(rows.x @ point + rows.offset, rows.y)
-                gram += _cross(rows.x - full.center, rows.weights * curvature)
-            full = replace(full, gram=gram)
+            full = replace(full, gram=_observed_information(blocks, loss, full))
         bread, fit = (full, None) if varying is None else eliminate(full, varying)
 
         gram = np.zeros_like(bread.gram)
-        ways: tuple[Clusters, ...] = ()
+        ways: tuple[GroupTotals, ...] = ()
         shares = None if self.influence is None else VarianceShares()
-        for rows in slabs(blocks):
-            rows = rows.take(rows.weights > 0)
-            terms = loss.terms(rows.x @ point + rows.offset, rows.y)
-            x, ids = _unexplained(rows.x, varying, fit), self._cluster_ids(rows)
+        # Taking out the own terms fills the zeros of the shared columns.
+        parts = in_runs(blocks) if varying is None else (r for r, _ in dense_slabs(blocks))
+        for rows in map(Rows.with_weight, parts):
+            terms = loss.terms(rows.predictor(point), rows.y)
+            x, clusters, counts = _unexplained(rows.x, varying, fit), self._ways(rows), rows.counts
             score, weights = rows.weights * terms.score / phi, rows.weights * terms.curvature
             if self.step is not None:
                 score -= weights / phi * (x @ self.step)
-            if shares is not None:
-                influence = (x @ self.influence) * np.sqrt(weights / phi)[:, None]
-                shares += VarianceShares.of(influence, rows.counts, ids)
-            if ids is not None:
-                scores = np.column_stack([x * score[:, None], rows.weights])
-                ways = add_ways(ways, tuple(Clusters.of(way, scores) for way in ids.T))
+            if shares is not None and self.influence is not None:
+                shares += VarianceShares.of(x, self.influence, weights / phi, counts, clusters[:2])
+            if self.clustered:
+                own = (_cluster_sums(x, way, score, rows.weights) for way in clusters)
+                ways = add_ways(ways, tuple(own))
                 continue
-            squares = score**2 / rows.counts
+            squares = score**2 / counts
             if leverage is not None:
                 # The leverage is that of one observation, and at most that of the whole row.
-                left = 1 - leverage(rows.x) * weights / np.maximum(rows.counts, 1.0)
+                left = 1 - leverage(rows.x) * weights / np.maximum(counts, 1.0)
                 squares *= (left > _EXACT_FIT) / np.maximum(left, _EXACT_FIT) ** self.power
-            gram += _cross(x - bread.center, squares)
+            gram += x.gram(squares, bread.center)
         bread = bread.scaled(1 / phi)
         if not self.clustered:
             return Sandwich(bread, replace(bread, gram=gram), shares=shares)
-        clusters, *crossed = ways or (Clusters.empty(len(gram) + 1),)
-        if not self.closed:
-            return Sandwich(bread, clusters, crossed=tuple(crossed), shares=shares)
-        sums = clusters.sums
-        scores, portions = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
-        scores = scores - np.outer(scores @ bread.constant_coef, bread.center)
-        meat = replace(bread, gram=scores.T @ scores, score=portions @ scores)
-        return Sandwich(bread, meat, None, len(sums), float(portions @ portions))
+        none = GroupTotals.of(np.zeros(0, np.uint64), np.zeros((0, len(gram) + 1)))
+        first, *crossed = ways or (none,)
+        if self.closed:
+            return _closed(bread, _with_rows(first))
+        return Sandwich(bread, first, crossed=tuple(crossed), shares=shares)
 
-    def _cluster_ids(self, rows: Rows) -> Array | None:
-        """A column for each way of clustering. Without groups, the partition is one cluster."""
+    def _ways(self, rows: Rows) -> tuple[Codes, ...]:
+        """Each way of clustering, and of two their crossing. Without any, the rows are one."""
         if not self.clustered:
-            return None
-        return np.zeros((len(rows), 1), np.uint64) if rows.groups is None else rows.groups
+            return ()
+        if len(rows.clusters) == 2:
+            return (*rows.clusters, rows.clusters[0].crossed(rows.clusters[1]))
+        return rows.clusters or (Codes.one_group(len(rows)),)
 
     def _leverage(
         self, full: Quadratic, varying: Array | None, phi: float
-    ) -> Callable[[Array], Array]:
+    ) -> Callable[[RowMatrix], Array]:
         """``x' J^-1 x`` for rows x: through the shared columns, and the partition's own."""
-        fit = None if varying is None else eliminate(full, varying)[1]
-        own = np.flatnonzero([] if varying is None else varying)
-        inverse = solve(full.uncentered().select(own)).factor if len(own) else np.zeros((0, 0))
-
-        def leverage(x: Array) -> Array:
-            shared = np.square(_unexplained(x, varying, fit) @ self.factor).sum(axis=1)
-            return shared / phi + np.square(x[:, own] @ inverse).sum(axis=1)
-
-        return leverage
+        assert self.factor is not None
+        factor = self.factor / np.sqrt(phi)
+        if varying is not None:
+            own = solve(full.uncentered().select(np.flatnonzero(varying))).factor
+            unexplained = _unexplained_map(varying, eliminate(full, varying)[1])
+            factor = np.hstack([unexplained @ factor, np.eye(len(varying))[:, varying] @ own])
+        return lambda x: x.squared_lengths(factor)
 
 
-def _unexplained(x: Array, varying: Array | None, fit: VaryingFit | None) -> Array:
-    """The part of each shared column that the partition's own terms do not explain."""
-    return x if varying is None or fit is None else x[:, ~varying] - x[:, varying] @ fit.slope
+def _observed_information(blocks: Iterable[Rows], loss: Loss, full: Quadratic) -> Array:
+    gram = np.zeros_like(full.gram)
+    for rows in in_runs(blocks):
+        curvature = loss.observed_curvature(rows.predictor(full.point), rows.y)
+        gram += rows.x.gram(rows.weights * curvature, full.center)
+    return gram
 
 
-def _cross(x: Array, weights: Array) -> Array:
-    if (weights < 0).any():
-        return x.T @ (x * weights[:, None])
-    weighed = x * np.sqrt(weights)[:, None]
-    return weighed.T @ weighed
+def _cluster_sums(x: RowMatrix, clusters: Codes, score: Array, weights: Array) -> GroupTotals:
+    sums = np.column_stack([x.sums_by(clusters, score), clusters.sums(weights)])
+    return GroupTotals.of(clusters.keys, sums)
+
+
+def _closed(bread: Quadratic, sums: Array) -> Sandwich:
+    """The sandwich of clusters that are complete, as a matrix that shows none of them."""
+    scores, portions = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
+    scores = scores - np.outer(scores @ bread.constant_coef, bread.center)
+    meat = replace(bread, gram=scores.T @ scores, score=portions @ scores)
+    return Sandwich(bread, meat, None, len(sums), float(portions @ portions))
+
+
+def _unexplained_map(varying: Array, fit: VaryingFit) -> Array:
+    """T such that ``X T`` is the part of each shared column that the own terms do not explain."""
+    matrix = np.eye(len(varying))[:, ~varying]
+    matrix[varying] = -fit.slope
+    return matrix
+
+
+def _unexplained(x: RowMatrix, varying: Array | None, fit: VaryingFit | None) -> RowMatrix:
+    return x if varying is None or fit is None else x.times(_unexplained_map(varying, fit))

@@ -11,8 +11,9 @@ import numpy as np
 
 from modac.glm import kernels
 from modac.glm.loss import Loss
-from modac.glm.rows import Array, Rows
+from modac.glm.rows import Rows
 from modac.glm.sums import Additive, Totals
+from modac.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -67,9 +68,10 @@ class SeparationStats(Additive):
 
     @classmethod
     def of(cls, rows: Rows) -> "SeparationStats":
-        p = rows.x.shape[1]
+        p = rows.x.width
         highs, graded = np.full((4, p), -np.inf), np.zeros(p)
-        kernels.column_ranges(rows.x, rows.y, rows.weights, highs, graded)
-        sums = np.stack([rows.weights, rows.weights * rows.y]) @ rows.x
+        for span, x in rows.x.dense_slabs():
+            kernels.column_ranges(x, rows.y[span], rows.weights[span], highs, graded)
+        sums = np.stack([rows.x.rmatvec(rows.weights), rows.x.rmatvec(rows.weights * rows.y)])
         sums[:, graded > 0] = np.nan
         return cls(Cells(*sums), Ranges(highs))

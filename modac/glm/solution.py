@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from modac.glm import kernels
 from modac.glm.quadratic import ROUNDING, Quadratic
-from modac.glm.rows import Array
+from modac.numerics.arrays import Array
 
 # Share of a column's residual that may be rounding error before a pass in a better basis pays.
 ROUNDING_LIMIT = 1e-6

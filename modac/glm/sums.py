@@ -6,11 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from modac.glm import columnwise, kernels
 from modac.glm.loss import Loss
-from modac.glm.quadratic import RESOLUTION, Quadratic
-from modac.glm.rows import Array, Rows, slab_rows, slabs
-from modac.glm.sparse import SparseRows, column_sums
+from modac.glm.quadratic import RESOLUTION, ROUNDING, Quadratic
+from modac.glm.rows import Rows, in_runs
+from modac.numerics.arrays import Array
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ def column_means(rows: Rows, constant_coef: Array) -> Array:
     weight = rows.weights.sum()
     if weight <= 0 or not constant_coef.any():
         return np.zeros(len(constant_coef))
-    return (constant_coef == 0) * column_sums(rows.x, rows.weights) / weight
+    return (constant_coef == 0) * rows.x.rmatvec(rows.weights) / weight
 
 
 def expand(
@@ -75,44 +74,35 @@ def expand(
 ) -> tuple[Quadratic, float]:
     """Sum ``J = X'WX``, ``s = X'r`` and the deviance at `point`; also give Pearson's statistic."""
     p = len(point)
-    gram, score, totals = np.zeros((p, p)), np.zeros(p), np.zeros(3)
-    for block in blocks:
-        if not block.weights.any():
+    gram, score, subtracted = np.zeros((p, p)), np.zeros(p), np.zeros(p)
+    deviance = pearson = weight = 0.0
+    is_first, given = True, center
+    center = np.zeros(p) if given is None else given
+    for rows in in_runs(blocks):
+        if not rows.weights.any():
             continue
-        if center is None:
-            center = column_means(block, constant_coef)
-        is_sparse = isinstance(block.x, SparseRows)
-        if is_sparse or not block.x.flags.c_contiguous:
-            center = center * block.x.full if is_sparse else center
-            terms = loss.terms(block.x @ point + block.offset, block.y)
-            weighed = block.weights * terms.curvature, block.weights * terms.score
-            cross = (
-                block.x.cross(center, *weighed)
-                if is_sparse
-                else columnwise.cross(block.x, center, *weighed)
-            )
-            gram, score = gram + cross[0], score + cross[1]
-            totals += [t @ block.weights for t in (terms.deviance, terms.pearson, terms.curvature)]
-            continue
-        saturated, height = loss.saturated(block.y), slab_rows(p)
-        buffer = np.empty((min(height, len(block)), p))
-        for top in range(0, len(block), height):
-            span = slice(top, top + height)
-            x = block.x[span]
-            terms = loss.terms(x @ point + block.offset[span], block.y[span], saturated[span])
-            z = buffer[: len(x)]
-            kernels.weigh_rows(x, center, block.weights[span], *terms, z, score, totals)
-            gram += z.T @ z
-    center = np.zeros(p) if center is None else center
-    deviance, pearson, weight = totals.tolist()
-    floor = RESOLUTION * (np.diag(gram) + weight * center**2)
+        if is_first:
+            wanted = column_means(rows, constant_coef) if given is None else given
+            center, is_first = rows.x.usable_center(wanted), False
+        terms = loss.terms(rows.predictor(point), rows.y)
+        with np.errstate(all="ignore"):  # a point that is far off may overflow
+            weights, residuals = rows.weights * terms.curvature, rows.weights * terms.score
+            gram += rows.x.gram(weights, center)
+            score += rows.x.rmatvec(residuals, center)
+            deviance += float(np.dot(rows.weights, terms.deviance))
+            pearson += float(np.dot(residuals, terms.score / terms.curvature))
+            own_weight = float(weights.sum())
+            weight += own_weight
+            subtracted += own_weight * (center - rows.x.usable_center(center)) ** 2
+    floor = RESOLUTION * (np.diag(gram) + weight * center**2) + ROUNDING * subtracted
     return Quadratic(gram, score, deviance, point, constant_coef, center, floor), pearson
 
 
 def deviances(blocks: Iterable[Rows], loss: Loss, points: Array) -> Array:
     """The deviance at each row of `points`."""
     total = np.zeros(len(points))
-    for rows in slabs(blocks):
-        eta = np.add((rows.x @ points.T).T, rows.offset, order="C")
-        total += loss.deviance(eta, rows.y) @ rows.weights
+    for rows in blocks:
+        for span, products in rows.x.products_by_slab(points.T):
+            eta = np.add(products.T, rows.offset[span], order="C")
+            total += loss.deviance(eta, rows.y[span]) @ rows.weights[span]
     return total

@@ -12,12 +12,14 @@ from modac.design.learning.learn import within
 from modac.errors import FormulaError
 from modac.glm import Array
 from modac.inference.predictor import Predictor, ways_to_give
-from modac.sources.base import Execution, in_threads
+from modac.sources.execution import Execution, in_threads
 from modac.sources.files.finding.paths import is_path
 from modac.sources.files.options import Request
-from modac.sources.memory.frames import HeldFrames, is_table, refuse_arrays
+from modac.sources.memory.frames import HeldFrames, is_table
 from modac.sources.opening import for_design, naming, open_pieces, request_for
-from modac.sources.streams.chunked import Chunked, Stream
+from modac.sources.partitions import refuse_arrays
+from modac.sources.streams.chunked import Chunked
+from modac.sources.streams.function import Stream
 
 COLUMN = "prediction"
 

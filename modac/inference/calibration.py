@@ -14,7 +14,7 @@ from modac.glm import Array, Loss, Partition, Rows
 from modac.inference import plots
 from modac.inference.predictor import Predictor
 from modac.method.arguments import whole_number
-from modac.sources.base import total_of
+from modac.sources.execution import total_of
 
 _MOST_CELLS = 2**16
 # A predictor this near 0 is 0 but for rounding, so its sign says nothing.

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from modac.glm import Array, Loss, Partition, Rows
-from modac.glm.rows import slabs
-from modac.glm.sparse import column_sums
+from modac.glm.rows import dense_slabs
 from modac.glm.sums import Additive
+from modac.numerics.matrix import RowMatrix
 
 
 @dataclass(frozen=True)
@@ -32,10 +31,12 @@ class Average:
     def __call__(self, partition: Partition) -> Averages:
         parts = []
         for rows in partition.blocks:
+            graded, uncounted = np.zeros((2, rows.x.width), dtype=bool)
+            for _, x in rows.x.dense_slabs():
+                graded |= (x * x != x).any(axis=0)
+                uncounted |= (x != np.abs(np.round(x))).any(axis=0)
             weights = people(rows, self.loss)
-            graded = (rows.x * rows.x != rows.x).any(axis=0)
-            uncounted = (rows.x != np.abs(np.round(rows.x))).any(axis=0)
-            sums = weights.sum(), weights @ rows.x, float(weights @ rows.offset)
+            sums = weights.sum(), rows.x.rmatvec(weights), float(weights @ rows.offset)
             parts.append(Averages(*sums, graded, uncounted))
         return sum(parts[1:], parts[0])
 
@@ -74,8 +75,8 @@ class Effects:
     def __call__(self, partition: Partition) -> EffectSums:
         p = len(self.coef)
         total = EffectSums(0.0, np.zeros(p), np.zeros((p, p)))
-        for rows in slabs(partition.blocks):
-            total += self.of(rows.x, rows.offset, people(rows, self.loss))
+        for rows, x in dense_slabs(partition.blocks):
+            total += self.of(x, rows.offset, people(rows, self.loss))
         return total
 
     def of(self, x: Array, offset: Array, weights: Array) -> EffectSums:
@@ -147,16 +148,16 @@ class MeanPrediction:
 
     def __call__(self, partition: Partition) -> Array:
         parts = [
-            self.of(rows.x, rows.x @ self.coef + rows.offset, people(rows, self.loss))
+            self.of(rows.x, rows.predictor(self.coef), people(rows, self.loss))
             for rows in partition.blocks
         ]
         return np.sum(parts, axis=0)
 
-    def of(self, x: Any, eta: Array, weights: Array) -> Array:
+    def of(self, x: RowMatrix, eta: Array, weights: Array) -> Array:
         with np.errstate(all="ignore"):
             value, slope = (
                 (eta, 1.0)
                 if self.linear
                 else (self.loss.mean(eta), self.loss.link.inverse_deriv(eta))
             )
-        return np.array([weights.sum(), weights @ value, *column_sums(x, weights * slope)])
+        return np.array([weights.sum(), weights @ value, *x.rmatvec(weights * slope)])

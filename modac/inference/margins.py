@@ -14,12 +14,11 @@ from modac.errors import ModacWarning, OptionError, UnavailableError, listing, w
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem, require_rows
 from modac.glm import Array
-from modac.glm.sparse import dense
 from modac.inference.margin_sums import Average, Effects
 from modac.inference.medians import column_medians
 from modac.inference.wald import checked_errors, single_tests
 from modac.method.arguments import one_of
-from modac.sources.lazy import held
+from modac.sources.base import held
 from modac.sources.memory.arrays import design_matrix
 from modac.tables.summaries import Summary, coefficient_table
 
@@ -128,7 +127,7 @@ def column_effects(
     _warn_of_shared_variables(spec)
     fixed, given = _at_exog(atexog, spec)
     needs_sums = dummy or count or at in ("mean", "zero") or given is not None
-    sums = problem.reduce(Average(spec.loss), "averaging") if needs_sums else None
+    sums = problem.reduce_rows(Average(spec.loss), "averaging") if needs_sums else None
     discrete = _discrete(spec, ~sums.graded) if sums and dummy else []
     counts = np.flatnonzero(sums.graded & ~sums.uncounted).tolist() if sums and count else []
     logs = method.startswith("ey"), method.endswith("ex")
@@ -153,11 +152,11 @@ def column_effects(
         x, offset = np.atleast_2d(points)[:, :-1], np.atleast_2d(points)[:, -1]
     elif at == "all":
         rows = held(problem.source, "at='all'").rows
-        x, offset = dense(rows.x), rows.offset
+        x, offset = rows.x.dense(), rows.offset
     if at == "all":
         return MarginalEffects(names, effects.by_row(x, offset)[:, shown] * blank, options)
     total = (
-        problem.reduce(effects, "marginal effects")
+        problem.reduce_rows(effects, "marginal effects")
         if points is None
         else effects.of(x, offset, np.ones(len(x)))
     )

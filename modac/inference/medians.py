@@ -1,11 +1,12 @@
 """The exact median of each column, from a few passes that each narrow down where it lies."""
 
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from modac.fitting.problem import FitProblem
-from modac.glm import Array, Loss, Partition
+from modac.glm import Array, Loss, Partition, Rows
 from modac.inference.margin_sums import people
 
 _EDGES = 512
@@ -33,9 +34,10 @@ class _Rank:
 
     def __call__(self, partition: Partition) -> _Ranks:
         total = _Ranks(*(np.full(self.edges.shape, value) for value in (0.0, -np.inf, np.inf)))
-        for rows in partition.blocks:
-            rows, parts = rows.take(rows.weights > 0), []
-            for column, edges in zip((*rows.x.T, rows.offset), self.edges, strict=True):
+        for rows in map(Rows.with_weight, partition.blocks):
+            each, parts = np.eye(rows.x.width, dtype=bool), []
+            columns = (rows.x.select(only).dense()[:, 0] for only in each)
+            for column, edges in zip(chain(columns, [rows.offset]), self.edges, strict=True):
                 order = np.argsort(column)
                 places = np.searchsorted(column[order], edges, "right")
                 padded = np.concatenate([[-np.inf], column[order], [np.inf]])
@@ -48,12 +50,12 @@ class _Rank:
 def column_medians(problem: FitProblem) -> Array:
     """Of the columns and last of the offset. Between two middle values, it is their mean."""
     loss, width = problem.spec.loss, len(problem.spec.columns) + 1
-    ends = problem.reduce(_Rank(loss, np.tile([-np.inf, np.inf], (width, 1))), "medians")
+    ends = problem.reduce_rows(_Rank(loss, np.tile([-np.inf, np.inf], (width, 1))), "medians")
     half, each = ends.weight[0, 1] / 2, np.arange(len(ends.weight))
     low, high = ends.above[:, 0], ends.below[:, 1]
     while True:
         # The median lies in [low, high], and both are values of the column.
-        ranks = problem.reduce(_Rank(loss, np.linspace(low, high, _EDGES).T), "medians")
+        ranks = problem.reduce_rows(_Rank(loss, np.linspace(low, high, _EDGES).T), "medians")
         first = np.argmax(ranks.weight >= half, axis=1)
         low, high = np.where(first > 0, ranks.above[each, first - 1], low), ranks.below[each, first]
         if (low == high).all():

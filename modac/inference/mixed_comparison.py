@@ -119,7 +119,7 @@ class _GroupSums:
     def __call__(self, partition: Partition) -> tuple[Array]:
         total = np.zeros(6)
         for rows in partition.blocks:
-            eta, y = rows.x @ self.coef + rows.offset, rows.y
+            eta, y = rows.predictor(self.coef), rows.y
             total += np.array([np.ones(len(y)), y, y * y, eta, eta * eta, y * eta]) @ rows.weights
         return (total,)
 

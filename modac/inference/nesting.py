@@ -14,7 +14,6 @@ from modac.glm import Array, Loss, Rows, custom, families, solve, sums
 from modac.inference.spans import Span
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances
-from modac.sources.memory.source import MemorySource
 
 SAME_ROWS = (
     "A likelihood-ratio test needs the same rows, response and weights in both. Drop the rows with "
@@ -124,8 +123,8 @@ def _check_partitions(big: Estimate, small: Estimate) -> None:
 
 
 def _held(full: Fitted, restricted: Fitted) -> list[Rows]:
-    sources = [fit.problem and fit.problem.source for fit in (full, restricted)]
-    return [source.rows for source in sources if isinstance(source, MemorySource)]
+    sources = [fit.problem.source.in_memory for fit in (full, restricted) if fit.problem]
+    return [source.rows for source in sources if source is not None]
 
 
 def _in_one_order(full: Fitted, restricted: Fitted) -> tuple[Rows, Rows] | None:
@@ -150,7 +149,7 @@ def _held_alike(full: Fitted, restricted: Fitted) -> tuple[Rows, Rows] | None:
 
 def _check_span(rows: Rows, others: Rows, big: Estimate, small: Estimate) -> None:
     """The larger model must be able to give the smaller one's linear predictor."""
-    gap = others.x @ small.solution.coef + others.offset - rows.x @ big.solution.coef - rows.offset
+    gap = others.predictor(small.solution.coef) - rows.x @ big.solution.coef - rows.offset
     regression = Rows(rows.x, gap, 1.0 * (rows.weights > 0), np.zeros(len(gap)))
     loss, zero = Loss(families.make_family("gaussian")), 0 * big.solution.coef
     quadratic = sums.expand([regression], loss, zero, big.spec.constant_coef)[0]

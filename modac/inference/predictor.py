@@ -1,6 +1,6 @@
 """The linear predictor of any rows. It holds none itself, so it can be sent to workers."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -8,80 +8,42 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.design import Design, require_columns
+from modac.design.columns.distinct import DistinctColumns
+from modac.design.columns.labels import label_text
+from modac.design.design import require_columns
 from modac.design.encoding.checks import numbers
-from modac.design.encoding.matrix import dense_matrix
+from modac.design.encoding.matrix import design_matrix_of
 from modac.design.spec import Spec
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.glm import Array, Rows, Solution
 from modac.glm.nuisance import VaryingFit
 from modac.glm.solution import without_noise
-from modac.glm.sparse import dense
+from modac.numerics.matrix import RowMatrix
 from modac.sources.memory.arrays import design_matrix
 from modac.sources.memory.frames import as_frame, is_table
 from modac.sources.partitions import label_codes, per_row
 
-# Predictions hold about so many cells of the design matrix at a time, which is 4 MB.
-_BLOCK_CELLS = 2**19
-
-
-@dataclass(frozen=True)
-class _EncodedRows:
-    """A design matrix as the values of its factors. Indexing builds only the rows asked for."""
-
-    design: Design
-    encoded: Mapping[str, Array]
-    count: int
-    names: Sequence[str]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.count, len(self.names)
-
-    def __getitem__(self, rows: slice | Array) -> Array:
-        encoded = {code: values[rows] for code, values in self.encoded.items()}
-        count = len(range(self.count)[rows] if isinstance(rows, slice) else rows)
-        x, is_finite = dense_matrix(self.design, encoded, count)
-        for values in encoded.values():
-            x[values < 0 if values.ndim == 1 else np.isnan(values).any(axis=1)] = np.nan
-        if not is_finite:
-            _refuse_infinite(x, self.names)
-        return x
-
 
 @dataclass(frozen=True)
 class NewRows:
-    """Rows to predict. `labels` are their partitions, for varying and random terms."""
+    """Rows to predict. `labels` are their partitions, for varying and random terms.
 
-    matrix: Array | _EncodedRows
+    A row that lacks a value has NaN in `x` or in its `offset`.
+    """
+
+    x: RowMatrix
     offset: Array
     index: pd.Index | None
     labels: pd.Series | None = None
     fitted: bool = False
-
-    @cached_property
-    def x(self) -> Array:
-        """The whole design matrix, which is NaN in a row that lacks a value."""
-        return self.matrix[:]
-
-    def blocks(self) -> Iterator[slice]:
-        """Runs of rows whose part of the design matrix is small."""
-        count, width = self.matrix.shape
-        height = max(_BLOCK_CELLS // max(width, 1), 1)
-        return (slice(top, top + height) for top in range(0, count, height))
-
-
-def _known_as(label: Hashable, known: Mapping[Hashable, Any]) -> Hashable:
-    """The label, or else its text: sites' names are text, and so is a stored Decimal or UUID."""
-    return str(label) if label not in known and str(label) in known else label
 
 
 @dataclass(frozen=True)
 class Predictor:
     """`own` has each partition's varying coefficients.
 
-    `effects` has what its random ones add to the coefficients, in the row that `places` gives.
+    `effects` has its random ones, in the row that `places` gives.
     """
 
     spec: Spec
@@ -95,16 +57,24 @@ class Predictor:
         own = {info.label: info.varying for info in estimate.combined.infos if info.varying}
         if (random := estimate.random) is None:
             return cls(estimate.spec, estimate.solution, own)
-        modes = (
-            random.densities.at(estimate.solution.coef).effects(random.root, estimate.scale).mode
-        )
+        densities = random.densities.at(estimate.solution.coef)
+        modes = densities.effects(random.root, estimate.scale).mode
         places = {info.label: k for k, info in enumerate(estimate.combined.infos)}
-        return cls(
-            estimate.spec, estimate.solution, own, modes @ estimate.spec.random_directions.T, places
-        )
+        return cls(estimate.spec, estimate.solution, own, modes, places)
+
+    @cached_property
+    def _labels_by_text(self) -> dict[str, Hashable]:
+        return {label_text(label): label for label in self.places or self.own}
+
+    def _known_as(self, label: Hashable) -> Hashable:
+        """The fit's own form of a label, which new data or a stored file may hold otherwise."""
+        if label in self.places or label in self.own:
+            return label
+        known = self._labels_by_text
+        return known.get(label_text(label), known.get(str(label), label))
 
     def place(self, label: Hashable) -> int:
-        place = self.places.get(_known_as(label, self.places))
+        place = self.places.get(self._known_as(label))
         if place is None:
             raise DataError(
                 f"The fit has no partition {listing([label])}, so its random effects are unknown. "
@@ -114,11 +84,8 @@ class Predictor:
 
     def linear(self, rows: NewRows) -> tuple[Array, int]:
         """The predictor, and in how many rows it is NaN because the fit leaves it open."""
-        eta = np.full(len(rows.offset), np.nan)
         if not self.spec.varying and (self.effects is None or rows.labels is None):
-            typical = replace(self, effects=None)
-            for block in rows.blocks():
-                eta[block] = typical._of(rows.matrix[block], None, rows.fitted)
+            eta = replace(self, effects=None)._of(rows.x, [], np.zeros(0, int), rows.fitted)
         elif rows.labels is None:
             raise UnavailableError(
                 "With varying terms, predict needs each row's partition: build the model with "
@@ -126,41 +93,77 @@ class Predictor:
             )
         else:
             codes, labels = label_codes(rows.labels)
-            order = np.argsort(codes, kind="stable")  # so that a block has few partitions
-            for block in rows.blocks():
-                members = order[block]
-                x = rows.matrix[members]
-                for code, own in pd.Series(members).groupby(codes[members]).indices.items():
-                    if code >= 0:
-                        eta[members[own]] = self._of(x[own], labels[code], rows.fitted)
+            eta, has_label = np.full(len(codes), np.nan), codes >= 0
+            x = rows.x if has_label.all() else rows.x.take(has_label)
+            eta[has_label] = self._of(x, labels, codes[has_label], rows.fitted)
         eta += rows.offset
         return np.where(np.isinf(eta), np.nan, eta), int(np.isinf(eta).sum())
 
     def in_partition(self, rows: Rows, label: Hashable, fitted: bool) -> Array:
-        eta = self._of(rows.x, label, fitted) + rows.offset if len(rows) else rows.offset
+        if not len(rows):
+            return rows.offset
+        eta = self._of(rows.x, [label], np.zeros(len(rows), int), fitted) + rows.offset
         return np.where(np.isinf(eta), np.nan, eta)
 
-    def _of(self, x: Any, label: Hashable, fitted: bool) -> Array:
-        """Infinite where aliasing leaves it open, as it never does for a row of the fit."""
-        spec, solution = self.spec, self.solution
-        coef = solution.coef + (0 if self.effects is None else self.effects[self.place(label)])
-        if not spec.varying:
-            eta = x @ coef
-            is_known = fitted or not solution.null.size
-            open_: Any = False if is_known else ~solution.estimable(np.nan_to_num(x))
-        else:
-            label = _known_as(label, self.own)
-            if label not in self.own:
-                raise DataError(
-                    f"The fit has no partition {listing([label])}, so its own terms are unknown."
+    def _of(self, x: RowMatrix, labels: Sequence[Hashable], codes: Array, fitted: bool) -> Array:
+        """Row i is in the partition ``labels[codes[i]]``, if that matters.
+
+        The result is infinite where aliasing leaves it open, as it never does for a row of the fit.
+        """
+        if self.spec.varying:
+            eta, is_open = self._with_own_terms(x, labels, codes, fitted)
+            return np.where(is_open & ~np.isnan(eta), np.inf, eta)
+        solution = self.solution
+        eta = x @ solution.coef + self._random_part(x, labels, codes)
+        for span, slab in x.dense_slabs() if solution.null.size and not fitted else ():
+            is_open = ~solution.estimable(np.nan_to_num(slab))
+            eta[span] = np.where(is_open & ~np.isnan(eta[span]), np.inf, eta[span])
+        return eta
+
+    def _random_part(self, x: RowMatrix, labels: Sequence[Hashable], codes: Array) -> Array | float:
+        """``z'b``, with the effects b of each row's partition."""
+        if self.effects is None:
+            return 0.0
+        effects = self.effects[[self.place(label) for label in labels]]
+        return np.einsum("ij,ij->i", x @ self.spec.random_directions, effects[codes])
+
+    def _with_own_terms(
+        self, x: RowMatrix, labels: Sequence[Hashable], codes: Array, fitted: bool
+    ) -> tuple[Array, Array]:
+        """The predictor, and the mask of the rows in which the fit leaves it open."""
+        is_shared, solution = self.spec.shared, self.solution
+        fits, is_open = [self._own_fit(label) for label in labels], np.zeros(len(x), dtype=bool)
+        if not fits:
+            return np.zeros(0), is_open
+        base, slope, identified = (
+            np.array([getattr(fit, name) for fit in fits])
+            for name in ("base", "slope", "identified")
+        )
+        shared, own_coef = x.select(is_shared), base - slope @ solution.coef
+        eta = shared @ solution.coef + self._random_part(shared, labels, codes)
+        for span, own in x.select(~is_shared).dense_slabs():
+            eta[span] += np.einsum("ij,ij->i", own, own_coef[codes[span]])
+            if fitted:
+                continue
+            is_open[span] = ((own != 0) & ~identified[codes[span]]).any(axis=1)
+            if solution.null.size:
+                # The own terms move with the shared ones, and may absorb an aliased one.
+                given, absorbed = (
+                    shared.dense(span),
+                    np.einsum("ij,ijk->ik", own, slope[codes[span]]),
                 )
-            fit, shared, own = self.own[label], dense(x)[:, spec.shared], dense(x)[:, ~spec.shared]
-            eta = shared @ coef + own @ (fit.base - fit.slope @ coef)
-            # Its own terms move with the shared ones, and may absorb an aliased one.
-            sizes = (np.abs(shared) + np.abs(own @ fit.slope)) @ np.abs(solution.null)
-            leak = without_noise((shared - own @ fit.slope) @ solution.null, sizes)
-            open_ = (leak.any(axis=1) | own[:, ~fit.identified].any(axis=1)) & (not fitted)
-        return np.where(open_ & ~np.isnan(eta), np.inf, eta)
+                sizes = (np.abs(given) + np.abs(absorbed)) @ np.abs(solution.null)
+                is_open[span] |= without_noise((given - absorbed) @ solution.null, sizes).any(
+                    axis=1
+                )
+        return eta, is_open
+
+    def _own_fit(self, label: Hashable) -> VaryingFit:
+        if (fit := self.own.get(self._known_as(label))) is None:
+            raise DataError(
+                f"The fit has no partition {listing([label])}, so its own terms are unknown."
+            )
+        return fit
 
     def respond(self, eta: Array, which: str) -> Array:
         if which == "linear":
@@ -195,14 +198,13 @@ class Predictor:
             )
         formula = spec.design is not None and transform
         frame = _as_table(exog, spec.columns, formula)
-        x: Array | _EncodedRows
         if formula:
-            x = self._encode(frame)
+            x, total = self._encode(frame)
         else:
-            x = design_matrix(exog if frame is None else frame, spec.columns)
+            x = RowMatrix.of(design_matrix(exog if frame is None else frame, spec.columns))
             _refuse_infinite(x, spec.columns)
+            total = np.zeros(len(x))
         index = None if frame is None else frame.index
-        total = np.zeros(x.shape[0])
         if spec.design is not None and (written := spec.design.formula.offsets):
             if formula:
                 total += sum(v[:, 0] for v in spec.design.encode(frame, written).values())
@@ -215,7 +217,8 @@ class Predictor:
         labels = None if frame is None else frame.get(spec.partition_column)
         return NewRows(x, total, index, labels)
 
-    def _encode(self, frame: Any) -> _EncodedRows:
+    def _encode(self, frame: Any) -> tuple[RowMatrix, Array]:
+        """The design matrix, and an offset that is NaN in the rows that lack a value."""
         design = self.spec.design
         assert design is not None
         if frame is None:
@@ -223,8 +226,16 @@ class Predictor:
                 "A model with a formula predicts from a DataFrame or a dict. For a design matrix, "
                 "pass transform=False."
             )
-        encoded = design.encode(frame, design.predictors, fitted=True)
-        return _EncodedRows(design, encoded, len(frame), self.spec.columns)
+        distinct, is_missing = DistinctColumns(frame), np.zeros(len(frame), dtype=bool)
+        coded = {code: design.evaluate(distinct, code, fitted=True) for code in design.predictors}
+        for code, found in coded.items():
+            if not found.is_complete:
+                coded[code], gaps = found.without_gaps()
+                is_missing |= gaps
+        x, is_finite = design_matrix_of(design, coded, len(frame))
+        if not is_finite:
+            _refuse_infinite(x.take(~is_missing), self.spec.columns)
+        return x, np.where(is_missing, np.nan, 0.0)
 
     def shift(self, role: str, given: Any, frame: pd.DataFrame | None, n: int) -> Any:
         """What an offset or an exposure adds to the linear predictor."""
@@ -255,10 +266,11 @@ def ways_to_give(role: str, column: Hashable) -> str:
     return f"{add}pass {role}=; {role}={int(role == 'exposure')} leaves it out"
 
 
-def _refuse_infinite(x: Array, names: Sequence[str]) -> None:
-    if (is_infinite := np.isinf(x).any(axis=0)).any():
-        column = names[int(is_infinite.argmax())]
-        raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
+def _refuse_infinite(x: RowMatrix, names: Sequence[str]) -> None:
+    for _, slab in x.dense_slabs():
+        if (is_infinite := np.isinf(slab).any(axis=0)).any():
+            column = names[int(is_infinite.argmax())]
+            raise DataError(f"{column!r} has an infinite value in the new data. Correct it.")
 
 
 def _as_table(exog: Any, columns: tuple[str, ...], formula: bool) -> pd.DataFrame | None:

@@ -17,11 +17,11 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.testability import dispersion_obstacle, warn_of_untestable
 from modac.glm import Array, Quadratic, newton, solve
 from modac.glm.solution import ROUNDING_LIMIT
-from modac.glm.sparse import dense
 from modac.inference.wald import require_maximum, warn_of_doubts
 from modac.method.arguments import one_of
 from modac.method.dispersion import is_phi_estimated
-from modac.sources.lazy import held
+from modac.numerics.matrix import RowMatrix
+from modac.sources.base import held
 
 
 def with_extra_columns(problem: FitProblem, point: Array, extra: Any) -> tuple[FitProblem, Array]:
@@ -33,13 +33,14 @@ def with_extra_columns(problem: FitProblem, point: Array, extra: Any) -> tuple[F
         raise DataError(
             f"exog_extra needs finite values for each of the {len(source.rows):,} rows."
         )
-    rows = replace(source.rows, x=np.column_stack([dense(source.rows.x), columns]))
+    rows = replace(source.rows, x=source.rows.x.beside(RowMatrix.of(columns)))
     zeros, spec = np.zeros(columns.shape[1]), problem.spec
     names = (*spec.columns, *(f"(extra {j})" for j in range(len(zeros))))
     spec = replace(
         spec, columns=names, constant_coef=np.append(spec.constant_coef, zeros), design=None
     )
-    return replace(problem, spec=spec, source=replace(source, rows=rows)), np.append(point, zeros)
+    source = replace(source, rows=rows, counted=None)
+    return replace(problem, spec=spec, source=source), np.append(point, zeros)
 
 
 def differentiate(

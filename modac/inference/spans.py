@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from modac.design.columns.distinct import DistinctColumns
 from modac.design.design import Design
-from modac.design.encoding.matrix import dense_matrix
+from modac.design.encoding.matrix import design_matrix_of
 from modac.design.spec import Spec
 from modac.errors import DataError
 from modac.fitting.problem import FitProblem
 from modac.glm import Array, Loss, Quadratic, Rows, families, solve, sums
-from modac.glm.rows import slab_rows
-from modac.glm.sparse import dense
-from modac.sources.base import total_of
-from modac.sources.framed import reduce_frames
+from modac.numerics.arrays import runs
+from modac.numerics.matrix import RowMatrix
+from modac.sources.execution import total_of
 
 
 @dataclass(frozen=True)
@@ -32,10 +32,9 @@ class Span:
     @classmethod
     def of_rows(cls, big: Spec, rows: Rows, others: Rows) -> "Span":
         """From both models' rows, which are in one order."""
-        height = slab_rows(rows.x.shape[1] + others.x.shape[1])
-        runs = (slice(top, top + height) for top in range(0, len(rows), height))
+        spans = runs(len(rows), max(rows.x.pass_rows, others.x.pass_rows))
         total = total_of(
-            _products(big.constant_coef, rows.take(run), others.take(run).x) for run in runs
+            _products(big.constant_coef, rows.take(s), others.x.take(s)) for s in spans
         )
         return cls._solved(total, len(big.names))
 
@@ -43,7 +42,7 @@ class Span:
     def of_frames(cls, problem: FitProblem, small: Design) -> "Span":
         """In one pass, which builds the smaller design from the larger model's variables."""
         task = _SideBySide(problem.spec.constant_coef, small)
-        total = reduce_frames(problem.source, task, replace(problem.execution, title="comparing"))
+        total = problem.source.reduce_frames(task, replace(problem.execution, title="comparing"))
         return cls._solved(total, len(problem.spec.names))
 
     @classmethod
@@ -55,9 +54,9 @@ class Span:
         return cls(matrix, ~inside)
 
 
-def _products(constant_coef: Array, rows: Rows, other: Array) -> Quadratic:
+def _products(constant_coef: Array, rows: Rows, other: RowMatrix) -> Quadratic:
     """The cross-products of two designs side by side, over the rows that have weight."""
-    x, zero = np.hstack([dense(rows.x), dense(other)]), np.zeros(len(rows))
+    x, zero = rows.x.beside(other), np.zeros(len(rows))
     constant_coef = np.pad(constant_coef, (0, other.shape[1]))
     both, loss = (
         Rows(x, zero, 1.0 * (rows.weights > 0), zero),
@@ -72,8 +71,9 @@ class _SideBySide:
     small: Design
 
     def __call__(self, frame: pd.DataFrame, rows: Rows) -> Quadratic:
-        encoded = self.small.encode(frame, self.small.predictors)
-        other, is_finite = dense_matrix(self.small, encoded, len(frame))
+        distinct, small = DistinctColumns(frame), self.small
+        coded = {code: small.evaluate(distinct, code) for code in small.predictors}
+        other, is_finite = design_matrix_of(small, coded, len(frame))
         if not is_finite:
             raise DataError("The restricted model lacks values in some of this model's rows.")
         return _products(self.constant_coef, rows, other)

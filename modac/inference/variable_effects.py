@@ -20,8 +20,6 @@ from modac.inference.margins import rows_for_effects
 from modac.inference.variable_sums import Look, Seen, Vary
 from modac.inference.wald import JointTest, joint_pvalues, joint_test_of, warn_of_doubts
 from modac.method.arguments import check_level
-from modac.sources.framed import reduce_frames
-from modac.sources.memory.source import MemorySource
 
 # A row of the table: its variable, its label, what it compares, and the effect with its gradient.
 _Effect = tuple[str, str, str, Array]
@@ -64,10 +62,10 @@ def variable_effects(
 def _of_columns(
     estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
 ) -> Iterator[_Effect]:
-    binary = ~problem.reduce(Average(estimate.spec.loss), "averaging").graded
+    binary = ~problem.reduce_rows(Average(estimate.spec.loss), "averaging").graded
     discrete = [(j, np.array([j])) for j in np.flatnonzero(binary).tolist()]
     task = Effects(estimate.spec.loss, estimate.solution.coef, False, False, discrete)
-    total = problem.reduce(task, "marginal effects")
+    total = problem.reduce_rows(task, "marginal effects")
     for name in variables:
         j = estimate.spec.names.index(name)
         effect = np.append(total.effects[j], total.jacobian[j]) / total.weight
@@ -105,7 +103,7 @@ def _of_variables(
         for name, values in variables.items()
     }
     if unknown := [name for name, setting in settings.items() if setting is None]:
-        seen = reduce_frames(source, Look(unknown), execution)
+        seen = source.reduce_frames(Look(unknown), execution)
         settings |= {
             name: _setting(design, name, one) for name, one in zip(unknown, seen, strict=True)
         }
@@ -161,15 +159,15 @@ def _sums(estimate: Estimate, problem: FitProblem, settings: Mapping[str, Any]) 
     }
     design, execution = replace(design, factors=factors), problem.execution
     task = Vary(design, spec.loss, estimate.solution.coef, settings, spec.roles)
-    total = reduce_frames(problem.source, task, replace(execution, title="marginal effects"))
+    total = problem.source.reduce_frames(task, replace(execution, title="marginal effects"))
     parts = np.split(total.effects / total.weight, np.cumsum(counts)[:-1])
     return dict(zip(settings, parts, strict=True))
 
 
 def _warn_of_arrays(problem: FitProblem, names: Iterable[str]) -> None:
     """An offset or exposure that came as an array stays as it is, whatever it was made from."""
-    source = problem.source
-    if not isinstance(source, MemorySource):
+    source = problem.source.in_memory
+    if source is None:
         return
     unnamed = [role for role in ("offset", "exposure") if problem.spec.roles.get(role, "") is None]
     for role, name in itertools.product(unnamed, names):

@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from modac.design.columns.values import as_floats, natives
-from modac.design.design import Design
+from modac.design.design import Coded, Design
 from modac.design.encoding.checks import numbers
 from modac.design.encoding.matrix import columns_of
 from modac.errors import ModacError
 from modac.glm import Array, Loss, Rows
-from modac.glm.sparse import column_sums
 from modac.glm.sums import Additive
 from modac.inference.margin_sums import people
 from modac.inference.slopes import has_jump, slopes
@@ -85,7 +84,7 @@ class Vary:
     def __call__(self, frame: pd.DataFrame, rows: Rows) -> VariableSums:
         design, weights = self.design, people(rows, self.loss)
         encoded = design.encode(frame, (*design.predictors, *design.formula.offsets))
-        block = _Block(self, frame, rows, encoded, rows.x @ self.coef + rows.offset, weights)
+        block = _Block(self, frame, rows, encoded, rows.predictor(self.coef), weights)
         effects = []
         with np.errstate(all="ignore"):
             for name, setting in self.settings.items():
@@ -123,7 +122,8 @@ class _Block:
         }
         encoded = {code: self.encoded[code][rows] for code in partners.difference(codes)}
         encoded |= design.encode(frame, codes)
-        places, strip = columns_of(design, codes, encoded, len(frame))
+        coded = {code: Coded(values) for code, values in encoded.items()}
+        places, strip = columns_of(design, codes, coded, len(frame))
         offset = np.zeros(len(frame))
         for code in set(design.formula.offsets).intersection(codes):
             offset += encoded[code][:, 0]
@@ -134,7 +134,7 @@ class _Block:
         return places, np.vstack([strip, offset])
 
     def _gradient(self, weights: Array, places: Array, change: Array) -> Array:
-        gradient = column_sums(self.rows.x, weights)
+        gradient = self.rows.x.rmatvec(weights)
         gradient[places] += change
         return gradient
 

@@ -54,12 +54,11 @@ def fit_lasso(
 
     `start` is the null model, or some other point at which the deviance is finite.
     """
-    if not rows.weights.all():
-        rows = rows.take(rows.weights > 0)
+    rows = rows.with_weight()
     weights = rows.weights / rows.weights.sum()
     n, p = rows.x.shape
     mean, sd, columns = np.zeros(p), np.zeros(p), np.empty((p + 1, n))
-    kernels.standardise(rows.x, weights, mean, sd, columns[1:])
+    kernels.standardise(rows.x.dense(), weights, mean, sd, columns[1:])
     scale = np.divide(1.0, sd, out=np.zeros(p), where=sd > 0)
     constant = bool(constant_coef.any())
     columns[0] = constant

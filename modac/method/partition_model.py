@@ -39,8 +39,7 @@ class PartitionModel:
         fixed = full if basis is None else basis @ full
 
         def own_part(rows: Rows) -> Rows:
-            x = np.ascontiguousarray(rows.x[:, varying])
-            return replace(rows, x=x, offset=rows.offset + rows.x @ fixed)
+            return replace(rows, x=rows.x.select(varying), offset=rows.predictor(fixed))
 
         own = mapped(own_part, partition.blocks)
         outcome = own_mle(own, self.loss, self.constant_coef[varying])

@@ -9,9 +9,8 @@ import numpy as np
 
 from modac.glm import Array, Partition, Rows
 from modac.glm.rows import Mapped
-from modac.glm.sparse import dense
 from modac.mixed.model import MixedModel, Parameters
-from modac.numerics.jit import kernel
+from modac.numerics.matrix import RowMatrix, products_by_run
 
 # So many rows, at all the nodes, stay in the processor's cache.
 BATCH_ROWS = 2**13
@@ -44,12 +43,11 @@ class GroupBatch:
 
     def slabs(self, model: MixedModel, at: Parameters, center: Array) -> Iterable["Slab"]:
         def prepare(part: tuple[Rows, Array]) -> Slab:
-            rows, x = part[0], dense(part[0].x)
-            columns = np.empty((x.shape[1] + len(at.root), len(x)))
-            np.subtract(x.T, center[:, None], out=columns[: x.shape[1]])
-            z = columns[x.shape[1] :] = model.directions.T @ x.T
-            rows = replace(rows, x=z.T, offset=rows.offset + x @ at.coef)
-            return Slab(rows, part[1], rows.weights / at.phi, at.loss.saturated(rows.y), columns)
+            rows, sizes = part
+            z = np.ascontiguousarray((rows.x @ model.directions).T)
+            offset, saturated = rows.predictor(at.coef), at.loss.saturated(rows.y)
+            weights = rows.weights / at.phi
+            return Slab(replace(rows, offset=offset), sizes, weights, saturated, z, center)
 
         slabs: Any = Mapped(prepare, self)  # type: ignore[arg-type]
         is_small = isinstance(self.blocks, tuple) and sum(map(len, self.blocks)) <= 2 * BATCH_ROWS
@@ -58,20 +56,18 @@ class GroupBatch:
 
 @dataclass(frozen=True)
 class Slab:
-    """`rows` has Z for its columns, and all of the predictor but the effects in its offset.
+    """Rows whose offset holds all of the predictor but the effects.
 
-    `weights` are over the dispersion. `columns` has one row for each of ``X - center`` and Z.
+    `weights` are over the dispersion, and `z` has one row for each column of Z. X is taken about
+    `center`.
     """
 
     rows: Rows
     sizes: Array
     weights: Array
     saturated: Array
-    columns: Array
-
-    @property
-    def z(self) -> Array:
-        return self.rows.x.T
+    z: Array
+    center: Array
 
     @cached_property
     def _ends(self) -> Array:
@@ -90,13 +86,19 @@ class Slab:
     def sums(self, values: Array, columns: Array) -> Array:
         """For each group, the weighted sums of all products of `values` and `columns`."""
         flat = np.ascontiguousarray(values).reshape(int(np.prod(values.shape[:-1])), len(self.rows))
-        weighed = np.ascontiguousarray(columns * self.weights)
-        if len(self.sizes) == 1:
-            out = flat @ weighed.T
-        else:
-            out = np.empty((len(self.sizes) * len(flat), len(columns)))
-            _sums_by_group(flat, weighed, self._ends, out)
+        out = products_by_run(flat, columns * self.weights, self._ends)
         return out.reshape(len(self.sizes), *values.shape[:-1], len(columns))
+
+    def sums_xz(self, values: Array) -> Array:
+        """The same for the columns of ``[X Z]``."""
+        x, lead, count = self.rows.x, values.shape[:-1], len(self.sizes)
+        weighed = values.reshape(int(np.prod(lead)), len(self.rows)) * self.weights
+        of_x = x.sums_by_run(self._ends, weighed, self.center).reshape(count, *lead, x.width)
+        return np.concatenate([of_x, self.sums(values, self.z)], axis=-1)
+
+    def gram(self, values: Array) -> Array:
+        """``X'VX``, where V holds the values times the weights."""
+        return self.rows.x.gram(self.weights * values, self.center)
 
     def totals(self, values: Array) -> Array:
         return self.sums(values, np.ones((1, len(self.rows))))[..., 0]
@@ -106,22 +108,9 @@ def without_x(slabs: Iterable[Slab]) -> Iterable[Slab]:
     """What the search for the modes needs, held while that is small."""
     kept, count = [], 0
     for slab in slabs:
-        kept.append(replace(slab, columns=slab.z))
+        no_columns = RowMatrix.of(np.empty((len(slab.rows), 0)))
+        kept.append(replace(slab, rows=replace(slab.rows, x=no_columns)))
         count += len(slab.rows)
         if count > _KEPT_ROWS:
             return slabs
     return kept
-
-
-@kernel("mat mat ints Mat")
-def _sums_by_group(left: Array, right: Array, ends: Array, out: Array) -> None:
-    start = 0
-    for k in range(len(ends)):
-        for a in range(left.shape[0]):
-            one = left[a, start : ends[k]]
-            for b in range(right.shape[0]):
-                other, total = right[b, start : ends[k]], 0.0
-                for i in range(len(one)):
-                    total += one[i] * other[i]
-                out[k * left.shape[0] + a, b] = total
-        start = ends[k]

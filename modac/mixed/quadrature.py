@@ -85,12 +85,12 @@ class MarginalLikelihood:
         return (*terms[1:], observed, *higher_terms(self._at.loss, slab, eta, terms))
 
     def _first_sums(self, slab: Slab) -> tuple[Array, ...]:
-        z, xz = slab.z, slab.columns
+        z = slab.z
         score, expected, observed, slope, *_ = self._higher(slab)
         terms, bends = self._on_nodes(slab)
-        at_mode = slab.sums(score, z), slab.sums(expected * z, z), slab.sums(observed * z, xz)
-        at_nodes = slab.sums(terms.score, xz), slab.sums(bends[:, None] * z, xz)
-        return *at_mode, slab.sums(slope * z * z[:, None], xz), *at_nodes
+        at_mode = slab.sums(score, z), slab.sums(expected * z, z), slab.sums_xz(observed * z)
+        at_nodes = slab.sums_xz(terms.score), slab.sums_xz(bends[:, None] * z)
+        return *at_mode, slab.sums_xz(slope * z * z[:, None]), *at_nodes
 
     def _along(self, sums: Array, d_effects: Array) -> Array:
         """Turn sums against ``[X Z]`` into sums against the predictor's derivatives."""
@@ -163,9 +163,9 @@ class MarginalLikelihood:
 
     def _second_sums(self, slabs: Iterable[Slab], on_zz: Array, shift: Array) -> list[Array]:
         def measure(slab: Slab) -> tuple[Array, ...]:
-            z, x, (*_, second, slope) = slab.z, slab.columns[: self._p], self._higher(slab)
+            z, (*_, second, slope) = slab.z, self._higher(slab)
             extra = second * (slab.times_z(on_zz) * z).sum(axis=0) - slope * slab.times_z(shift)
             mean = (slab.by_row(self._shares) * self._on_nodes(slab)[1]).sum(axis=0)
-            return (x * (slab.weights * (mean - extra))) @ x.T, slab.sums(extra * z, slab.columns)
+            return slab.gram(mean - extra), slab.sums_xz(extra * z)
 
         return add_slabs(measure, slabs)

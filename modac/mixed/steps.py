@@ -101,12 +101,12 @@ class DensitiesAtModes:
         effects = np.broadcast_to(effects, (len(effects), len(at.root))) @ at.root.T
 
         def measure(slab: Slab) -> tuple[Array, ...]:
-            own, x = slab.times_z(effects), slab.columns[:p]
+            own = slab.times_z(effects)
             deviance, score, w = at.loss.terms(slab.rows.offset + own, slab.rows.y, slab.saturated)
             # The same quadratic, about beta.
             deviance, score = deviance + own * (2 * score + w * own), score + w * own
-            strips = slab.sums(w * slab.z, slab.columns), slab.sums(score, slab.z)
-            whole = (x * (slab.weights * w)) @ x.T, x @ (slab.weights * score)
+            strips = slab.sums_xz(w * slab.z), slab.sums(score, slab.z)
+            whole = slab.gram(w), slab.rows.x.rmatvec(slab.weights * score, self.center)
             return *strips, *whole, slab.weights @ deviance, slab.weights @ w
 
         zxz, zr, gram, score, deviance, weight = (at.phi * s for s in add_slabs(measure, slabs))
@@ -130,7 +130,7 @@ class PlainLikelihood:
     def __call__(self, partition: Any) -> Array:
         total, steps = np.zeros(3), [-LOG_STEP, 0.0, LOG_STEP] if self.is_free else [0.0]
         for rows in partition.blocks:
-            eta = rows.x @ self.coef + rows.offset
+            eta = rows.predictor(self.coef)
             total += [self.loss.loglike(rows, eta, self.phi * np.exp(step)) for step in steps]
         return total
 

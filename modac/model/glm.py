@@ -26,8 +26,8 @@ from modac.method.options import OPTIMISERS, check_options
 from modac.method.solver import check_solver
 from modac.model.restricted import Restricted, heeding
 from modac.results import DistributedGLMResultsWrapper, wrap
-from modac.sources.base import Execution, Source
-from modac.sources.lazy import LazySource
+from modac.sources.base import Source
+from modac.sources.execution import Execution
 from modac.sources.memory.arrays import open_arrays
 from modac.sources.memory.subset import take_subset
 from modac.sources.opening import open_formula
@@ -308,7 +308,7 @@ class DistributedGLM(Restricted):
             The fewest rows in a group of that sketch.
         sample_rows : int
             With ``rounds="auto"``, about how many rows may reach the driver, where they spare
-            passes over the data. 0 forbids that. The results never hold them.
+            some passes. 0 forbids that. The results never hold them.
         n_jobs : int
             Threads on this machine; -1 is one for each core. It never changes a result.
         seed : int
@@ -345,7 +345,11 @@ class DistributedGLM(Restricted):
 
     def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
         results = wrap(estimate, replace(problem, spec=estimate.spec), self)
-        if problem.options.rounds is None and isinstance(problem.source, LazySource):
+        if (
+            problem.options.rounds is None
+            and problem.source.repeatable
+            and not problem.source.in_memory
+        ):
             results._settle_measures()  # the data may be gone when a summary is wanted
         return results
 
@@ -417,6 +421,7 @@ class DistributedGLM(Restricted):
         spec, source = self._spec, self._source
         assert source is not None
         self._check_overrides()
+        source.check_unchanged()
         options = check_options(arguments, spec.loss, source.repeatable)
         if arguments.get("varying") is not None:
             spec = spec.with_varying(arguments["varying"])
@@ -431,7 +436,7 @@ class DistributedGLM(Restricted):
                 "method='vote' weighs whole lasso estimates, so varying cannot apply."
             )
         if options.cov_type == "cluster":
-            source = source.with_groups(cluster_ways(arguments["cov_kwds"]["groups"]))
+            source = source.with_clusters(cluster_ways(arguments["cov_kwds"]["groups"]))
         execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
         allowed = whole_number(
             "sample_rows", arguments.get("sample_rows", 0), "a whole number, 0 or more", 0

@@ -21,7 +21,7 @@ from modac.method.options import check_options
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
 from modac.results.model_base import ModelBase
-from modac.sources.base import Execution
+from modac.sources.execution import Execution
 
 
 class Likelihood(ModelBase):
@@ -31,6 +31,7 @@ class Likelihood(ModelBase):
                 f"{wanted} needs a pass of its own over the rows, and a one-time iterator can be "
                 "read only once. Pass a function that returns it."
             )
+        self._source.check_unchanged()
         spec = replace(self._spec, random=None)
         return FitProblem(spec, check_options({}, spec.loss, True), self._source, Execution.of())
 

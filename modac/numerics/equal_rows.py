@@ -1,13 +1,11 @@
-"""Find the rows that are equal, where few differ: registries, claims and logs are often so."""
+"""Number the distinct values of a vector, or the distinct rows of several, by hashing."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from modac.glm.rows import Array, Rows
-from modac.glm.sparse import SparseRows
+from modac.numerics.arrays import Array
 from modac.numerics.jit import kernel
 
 
@@ -20,8 +18,8 @@ class Distinct(NamedTuple):
 
 def equal_values(values: Array, limit: int) -> Distinct | None:
     """Of whole numbers, or of floats by their bits. None if over `limit` differ, or soon will."""
-    keys = values.view(np.int64) if values.dtype == np.float64 else values
-    keys, places, room = np.ascontiguousarray(keys, np.int64), np.empty(len(keys), np.int64), 2048
+    keys = values.view(np.int64) if values.dtype in (np.float64, np.uint64) else values
+    keys, places, room = np.ascontiguousarray(keys, np.int64), np.empty(len(keys), np.int32), 2048
     while True:
         # A small table stays in the cache, and fills so soon that trying it costs little.
         first = np.empty(min(room, max(limit, 1)), np.int64)
@@ -33,7 +31,7 @@ def equal_values(values: Array, limit: int) -> Distinct | None:
         hopeless = seen - room < min(seen**2 / (4 * limit), seen / 3) and limit < len(keys)
         if room >= limit or hopeless:
             return None
-        room *= 16
+        room *= 32
 
 
 def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Distinct | None:
@@ -43,7 +41,7 @@ def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Dist
         if span * count >= 2**62:
             if (found := equal_values(keys, limit)) is None:
                 return None
-            keys, span = found.places, len(found.first)
+            keys, span = found.places.astype(np.int64), len(found.first)
         if count > 1:
             keys *= count
             keys += codes
@@ -51,29 +49,7 @@ def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Dist
     return equal_values(keys, limit)
 
 
-def counted(rows: Rows, limit: int) -> tuple[Rows, Distinct] | None:
-    """With equal rows made one. Those that differ in their weight or trials stay apart."""
-    n, x, codes = len(rows), rows.x, []
-    copies = np.ones(n) if rows.copies is None else rows.copies
-    weights, freq = rows.weights / copies, (copies if rows.freq is None else rows.freq) / copies
-    if isinstance(x, SparseRows):
-        # An entry is told by its column alone, unless its value is neither 0 nor 1.
-        marks = np.ascontiguousarray((2 * x.columns + (x.values == 1)).T)
-        codes = [(mark - mark.min(), int(np.ptp(mark)) + 1) for mark in marks]
-        x = x.values[:, ((x.values != 0) & (x.values != 1)).any(axis=0)]
-    trials = rows.y if rows.trials is None else rows.trials
-    for column in (rows.y, rows.offset, weights, freq, trials, *x.T[::-1]):
-        if (column != column[0]).any():
-            if (few := equal_values(column, limit)) is None:
-                return None
-            codes.append((few.places, len(few.first)))
-    if (found := equal_rows(codes, n, limit)) is None:
-        return None
-    single = replace(rows, weights=weights, freq=freq).take(found.first)
-    return single.times(np.bincount(found.places, copies)), found
-
-
-@kernel("ints Ints Ints Ints")
+@kernel("ints Ints Ints Codes")
 def _number(keys: Array, table: Array, first: Array, places: Array) -> int:
     """`table` hashes keys, each followed by its place. If it fills, give minus the rows seen."""
     count, mask = 0, np.uint64(len(table) - 2)

@@ -27,8 +27,8 @@ def kernel(
     """Compile a function at its first call, for one signature.
 
     In `signature`, ``vec`` and ``mat`` are C-ordered float arrays that are only read, and ``Vec``
-    and ``Mat`` are written to. ``ints`` and ``Ints`` are vectors of int64, and ``index`` and
-    ``Index`` are matrices of int32. A leading ``real`` is a matrix of either precision. A fixed
+    and ``Mat`` are written to. ``ints`` and ``Ints`` are vectors of int64, and ``codes`` and
+    ``Codes`` of int32. A leading ``real`` is a matrix of either precision. A fixed
     signature keeps read-only inputs, which pandas hands out, from causing a second compilation.
 
     `helpers` are the plain functions that it calls. A kernel releases the GIL unless it is `brief`:
@@ -79,9 +79,9 @@ def _compile(
             types.float32 if precision == 4 else types.float64, 2, "C", readonly=True
         ),
         "ints": types.Array(types.int64, 1, "C", readonly=True),
-        "index": types.Array(types.int32, 2, "C", readonly=True),
+        "codes": types.Array(types.int32, 1, "C", readonly=True),
+        "Codes": types.Array(types.int32, 1, "C"),
         "Ints": types.Array(types.int64, 1, "C"),
-        "Index": types.Array(types.int32, 2, "C"),
         "Vec": types.Array(types.float64, 1, "C"),
         "Mat": types.Array(types.float64, 2, "C"),
     }

@@ -17,7 +17,7 @@ from modac.inference.nesting import Fitted
 from modac.inference.table_one import table_one
 from modac.inference.variable_effects import variable_effects
 from modac.results.measures import Measures
-from modac.sources.base import Execution
+from modac.sources.execution import Execution
 
 
 class Analysis(Measures):

@@ -1,6 +1,5 @@
 """Residuals, influence and diagnostic plots, for data in memory."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,7 +57,7 @@ class Diagnostics(Predictions):
         source = self._held(wanted)
         if free_columns and estimate.constraints:
             estimate, substitute = with_free_columns(estimate)
-            source = replace(source, rows=substitute(source.rows))
+            source = source.changed(substitute)
         return stock_results(estimate, source)
 
     def get_influence(self, observed: bool = True) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,18 +16,35 @@ from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem, check_unchanged, require_rows
 from modac.glm import Partition, Rows, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
+from modac.glm.sums import Additive
 from modac.method.arguments import one_of, real_number
 from modac.method.partition_model import PartitionModel
+from modac.numerics.matrix import RowMatrix
 from modac.results.base import ResultsBase
 from modac.sources.changed import OnChangedRows
 
 
 def _constant(rows: Rows) -> Rows:
-    return replace(rows, x=np.ones((len(rows), 1)))
+    return replace(rows, x=RowMatrix.of(np.ones((len(rows), 1))))
 
 
 def _on_null(problem: FitProblem, task: Callable[[Partition], Any], title: str = "") -> Any:
     return problem.reduce_rows(OnChangedRows(task, _constant), "null model", varying=False)
+
+
+@dataclass(frozen=True)
+class _BothMeasures(Additive):
+    fitted: FitMeasures
+    null: FitMeasures
+
+
+@dataclass(frozen=True)
+class _MeasureBoth:
+    fitted: Measure
+    null: Measure
+
+    def __call__(self, partition: Partition) -> _BothMeasures:
+        return _BothMeasures(self.fitted(partition), OnChangedRows(self.null, _constant)(partition))
 
 
 def null_intercept(estimate: Estimate, problem: FitProblem) -> float:
@@ -100,6 +117,21 @@ class Measures(ResultsBase):
 
     def _settle_measures(self) -> None:
         """Compute what needs the rows, while they can still be read."""
+        estimate, spec, problem = self._estimate, self._spec, self._problem
+        is_plain = not (spec.by_partition or spec.free_alpha or estimate.options.own_scale)
+        # One pass serves both models, which counts where a pass is a job on a cluster.
+        if (
+            problem
+            and is_plain
+            and not (spec.loss.quadratic or {"fitted", "null"} & set(self._known))
+        ):
+            with contextlib.suppress(ModacError):
+                problem.source.check_unchanged()
+                point = np.array([null_intercept(estimate, problem)])
+                null = Measure(PartitionModel(spec.loss, np.ones(1)), point, estimate.scale)
+                fitted = Measure(spec.partition_model, estimate.solution.coef, estimate.scale)
+                both = problem.reduce_rows(_MeasureBoth(fitted, null), "measuring")
+                self._known |= {"fitted": both.fitted, "null": both.null}
         for compute in (self._fitted, self._null):
             with contextlib.suppress(ModacError):
                 compute("")

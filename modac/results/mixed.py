@@ -212,11 +212,11 @@ class MixedResults(DistributedGLMResults):
         codes, labels = label_codes(rows.labels)
         places = np.array([*map(predictor.place, labels), 0])[codes]
         found, z = random_effects.effects(self._estimate), rows.x @ self._spec.random_directions
-        gradients = rows.x.copy()
-        for j, slopes in enumerate(found.slope.transpose(1, 0, 2)):
-            gradients -= z[:, j, None] * slopes[places]
-        of_effects = np.einsum("ni,nij,nj->n", z, found.cov[places], z)
-        return self._estimate.covariance.variances(gradients) + of_effects
+        variances = np.einsum("ni,nij,nj->n", z, found.cov[places], z)
+        for span, x in rows.x.dense_slabs():
+            gradients = x - np.einsum("ni,nij->nj", z[span], found.slope[places[span]])
+            variances[span] += self._estimate.covariance.variances(gradients)
+        return variances
 
     @property
     def llf(self) -> float:

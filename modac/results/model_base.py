@@ -19,13 +19,11 @@ from modac.design.spec import Spec
 from modac.errors import UnavailableError
 from modac.glm import Array
 from modac.glm.families import is_same, snapshot
-from modac.glm.sparse import dense
 from modac.inference.contrasts import coefficients
 from modac.results.changes import with_family, with_names
 from modac.results.sealed import Sealed, absent, read_only
 from modac.results.stock import role_of, stock_model
-from modac.sources.base import Source
-from modac.sources.lazy import held
+from modac.sources.base import Source, held
 from modac.sources.memory.source import MemorySource
 
 
@@ -62,7 +60,7 @@ class _Data(PandasData):
 
     @cached_property
     def exog(self) -> Array:
-        return read_only(dense(self.held("exog").rows.x))
+        return read_only(self.held("exog").rows.x.dense())
 
     @property
     def row_labels(self) -> pd.Index:

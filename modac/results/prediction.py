@@ -1,6 +1,6 @@
 """Predictions on new rows, and on those of the fit where they are in memory."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,12 @@ from modac.errors import DataError, ModacWarning, OptionError, UnavailableError,
 from modac.fitting.problem import require_rows
 from modac.fitting.testability import Obstacle, standard_errors, warn_of_untestable
 from modac.glm import Array
-from modac.glm.sparse import dense
 from modac.inference.bulk_prediction import Predict, is_bulk, predict_in_bulk
 from modac.inference.margin_sums import MeanPrediction
 from modac.inference.predictor import NewRows, Predictor
 from modac.method.arguments import check_level, flag, one_of
 from modac.results.base import ResultsBase
-from modac.sources.lazy import LazySource, held
+from modac.sources.base import held
 from modac.sources.memory.frames import is_table
 from modac.sources.memory.source import MemorySource
 from modac.sources.partitions import per_row
@@ -208,7 +207,7 @@ class Predictions(ResultsBase):
             value, gradient = self._average(
                 (exog, transform, offset, exposure), is_linear, agg_weights
             )
-            variance = self._variances_of(gradient[None], ["the average prediction"])
+            variance = self._variances_of([gradient[None]], ["the average prediction"])
             return _Linear(value, variance + 0 * value, row_labels=row_labels, **common)
         if agg_weights is not None:
             raise OptionError("agg_weights applies only with average=True.")
@@ -228,18 +227,26 @@ class Predictions(ResultsBase):
 
     def _variance(self, rows: NewRows) -> Array:
         labels = range(len(rows.offset)) if rows.index is None else rows.index
-        return self._variances_of(dense(rows.x), labels, "the prediction for row")
+        return self._variances_of(
+            (x for _, x in rows.x.dense_slabs()), labels, "the prediction for row"
+        )
 
-    def _variances_of(self, gradients: Array, labels: Any, prefix: str = "") -> Array:
-        """By the delta method. What aliasing leaves open is NaN already, and a value that the
-        constraints fix is known exactly, so neither needs a warning here.
+    def _variances_of(self, slabs: Iterable[Array], labels: Any, prefix: str = "") -> Array:
+        """By the delta method, from gradients that come a slab at a time.
+
+        What aliasing leaves open is NaN already, and a value that the constraints fix is known
+        exactly, so neither needs a warning here.
         """
-        errors = standard_errors(self._estimate, gradients, np.ones(len(gradients), dtype=bool))
-        obstacles = errors.obstacles * (errors.obstacles != Obstacle.FIXED)
-        places = np.flatnonzero(obstacles)
+        values, obstacles = [np.zeros(0)], [np.zeros(0, dtype=int)]
+        for gradients in slabs:
+            errors = standard_errors(self._estimate, gradients, np.ones(len(gradients), dtype=bool))
+            values.append(errors.values)
+            obstacles.append(errors.obstacles * (errors.obstacles != Obstacle.FIXED))
+        found = np.concatenate(obstacles)
+        places = np.flatnonzero(found)
         named = [f"{prefix} {labels[k]}".strip() for k in places]
-        warn_of_untestable(self._estimate, named, obstacles[places])
-        return errors.values**2
+        warn_of_untestable(self._estimate, named, found[places])
+        return np.concatenate(values) ** 2
 
     @property
     def _has_one_residual_variance(self) -> bool:
@@ -261,8 +268,8 @@ class Predictions(ResultsBase):
             if weights is None
             else per_row(weights, "agg_weights", len(eta), rows.index)
         )
-        weights, x = numbers(weights, "agg_weights"), dense(rows.x)
-        is_complete = ~np.isnan(x.sum(axis=1) + rows.offset + weights)
+        weights, x = numbers(weights, "agg_weights"), rows.x
+        is_complete = ~np.isnan(x @ np.ones(x.width) + rows.offset + weights)
         if not weights[is_complete].any():
             raise DataError("No row has all the values that the average prediction needs.")
         if not is_complete.all():
@@ -271,7 +278,7 @@ class Predictions(ResultsBase):
                 "which lack a value.",
                 ModacWarning,
             )
-        total = task.of(x[is_complete], eta[is_complete], weights[is_complete])
+        total = task.of(x.take(is_complete), eta[is_complete], weights[is_complete])
         count = len(eta)
         if not is_complete.all():  # the weights that are left take on the mean of all
             count = weights[is_complete].sum() / np.nanmean(weights)
@@ -289,8 +296,9 @@ class Predictions(ResultsBase):
     def _held(self, wanted: str) -> MemorySource:
         source = self._problem.source if self._problem else None
         # Rows that are gathered later would be split anew.
-        is_lazy = isinstance(source, LazySource) and not source.named
-        is_split_anew = is_lazy and self._spec.by_partition
+        is_split_anew = (
+            source and not (source.in_memory or source.named) and self._spec.by_partition
+        )
         return held(None if is_split_anew else source, wanted)
 
     def _new_rows(self, exog: Any, transform: bool, offset: Any, exposure: Any) -> NewRows:

@@ -196,11 +196,15 @@ class DistributedGLMResults(Assignments, Hypotheses, Analysis, Plots, Diagnostic
         """
         roles = dict(zip(ROLES, (offset, exposure, freq_weights, var_weights), strict=True))
         arguments = new_data, partitions, roles, file_options, n_jobs, progress
+        self._settle_densities()
         return wrap(updating.update(self._estimate, *arguments))
 
     def _settle(self) -> None:
         """Compute what needs the rows, while they can still be read."""
         self._settle_measures()
+        self._settle_densities()
+
+    def _settle_densities(self) -> None:
         estimate, problem, combined = self._estimate, self._problem, self._estimate.combined
         if problem and not combined.densities and is_small(len(combined.infos), combined.quadratic):
             again = problem.reduce(last_round(estimate, problem), "densities")

@@ -15,7 +15,6 @@ from modac.design.encoding.checks import ROLES
 from modac.design.spec import Spec
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
-from modac.glm.sparse import dense
 from modac.sources.memory.source import MemorySource
 
 
@@ -85,7 +84,7 @@ def stock_model(spec: Spec, source: MemorySource, kept: Array | None = None) -> 
     if rows.trials is not None:
         counts = np.column_stack([rows.y, 1 - rows.y]) * rows.trials[:, None]
         endog = pd.DataFrame(counts, index, ["successes", "failures"])
-    exog = pd.DataFrame(dense(rows.x)[:, kept], index, np.array(spec.columns)[kept].tolist())
+    exog = pd.DataFrame(rows.x.dense()[:, kept], index, np.array(spec.columns)[kept].tolist())
     roles = {role: role_of(source, role) for role in ROLES}
     data = (endog, exog) if spec.labelled else (endog.to_numpy(), exog.to_numpy())
     # statsmodels warns of a link that can leave the family's range. modac's fit keeps within it.

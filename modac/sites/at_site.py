@@ -19,6 +19,7 @@ from modac.fitting.mixed_study import mixed_answer
 from modac.fitting.study import AT_AN_EDGE, SiteMetadata
 from modac.fitting.study_measures import site_alpha_sums, site_measures
 from modac.glm import Partition, newton
+from modac.glm.rows import dense_slabs
 from modac.method.densities import PartitionDensity
 from modac.method.description import Variable
 from modac.method.dispersion import site_phi
@@ -31,8 +32,9 @@ from modac.sites.local import LocalData, group_values, own_inputs, site_name
 from modac.sites.planning import Plan
 from modac.sites.releases import Release, ReleaseLog
 from modac.sites.subset import open_subset
-from modac.sources.base import one_blas_thread
-from modac.sources.blocks.reading import FramePartition
+from modac.sources.blocks.reading import BlockReader, Piece, ReadAgain
+from modac.sources.blocks.sorted_rows import SortedRows, most_held
+from modac.sources.execution import one_blas_thread
 from modac.sources.opening import for_design, request_for
 
 
@@ -97,13 +99,16 @@ def site(
     log = ReleaseLog(data, record)
     with one_blas_thread(), within(label):
         _check_one_group(plan, data, file_options)
-        chosen = ChosenRows(eligible, [_recipe(one, eligible) for one in plan._models])
-        problems = [text for one in chosen.recipes for text in check_summary(chosen, one, checks)]
+        chosen = ChosenRows(eligible, [_encoder(one, eligible) for one in plan._models])
+        piece = Piece(label, chosen, local.whole)
+        pairs = zip(plan._models, chosen.encoders, strict=True)
+        readers = [_reader(one, encoder) for one, encoder in pairs]
+        problems = [text for one in readers for text in check_summary(chosen, one, checks)]
         remedy = "Merge levels, ask for a term to be dropped, or go without --strict."
         checks.caution(problems, remedy)
-        release = Release.of(chosen, _columns(chosen.recipes), _title(plan), data)
+        release = Release.of(chosen, _columns(readers), _title(plan), data)
         checks.caution(log.problems(release, checks), "Or go without --strict.")
-        partitions = (FramePartition(label, chosen, one, local.whole) for one in chosen.recipes)
+        partitions = (_partition(one, piece) for one in readers)
         first, *others = (
             _summary(one, partition, chosen.dropped, place, checks)
             for one, partition in zip(plan._models, partitions, strict=True)
@@ -118,28 +123,42 @@ def _title(plan: Plan) -> str:
     return textwrap.shorten(plan.formula, 200) + f" where {plan.subset}" * bool(plan.subset)
 
 
-def _recipe(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Encoder:
+def _encoder(plan: Plan, frames: Iterable[pd.DataFrame] | None = None) -> Encoder:
     """With `frames`, its expressions know the types of the site's own columns."""
-    spec, design, groups = plan._spec, plan._spec.design, plan._study_round.groups
+    spec, design = plan._spec, plan._spec.design
     assert design is not None
     if frames is not None:
         inputs = own_inputs(design.formula, design.scope, frames)
         factors = {c: replace(f, inputs=inputs.get(c, {})) for c, f in design.factors.items()}
         design = replace(design, factors=factors)
-    return Encoder(design, spec.loss, spec.roles, spec.missing, () if groups is None else (groups,))
+    return Encoder(design, spec.loss, spec.roles, spec.missing)
 
 
-def _columns(recipes: Iterable[Encoder]) -> list[Hashable]:
-    return list(dict.fromkeys(name for recipe in recipes for name in recipe.columns))
+def _reader(plan: Plan, encoder: Encoder) -> BlockReader:
+    groups = plan._study_round.groups
+    return BlockReader(encoder, clusters=() if groups is None else (groups,))
+
+
+def _partition(reader: BlockReader, piece: Piece) -> Partition:
+    """The site's rows are kept in no temporary file, so those that are many are read again."""
+    blocks, width = ReadAgain(reader, piece), len(reader.encoder.design.layout.names)
+    limit = most_held(width, piece.whole)
+    rows, found = SortedRows.of(list(blocks) if piece.whole else blocks, reader.clusters, limit)
+    found.enforce(None)
+    return rows.partitions()[0]()
+
+
+def _columns(readers: Iterable[BlockReader]) -> list[Hashable]:
+    return list(dict.fromkeys(name for reader in readers for name in reader.columns))
 
 
 def _open(plan: Plan, data: Any, file_options: Any) -> tuple[LocalData, Eligible]:
-    recipes = list(map(_recipe, plan._models))
-    codes = [code for one in recipes for code in one.design.formula.codes]
+    encoders = list(map(_encoder, plan._models))
+    codes = [code for one in encoders for code in one.design.formula.codes]
     codes += [plan.subset] if plan.subset else []
     request = request_for(codes, plan._study_round.groups, plan._spec.roles, file_options)
-    local = LocalData(data, functools.reduce(for_design, (r.design for r in recipes), request))
-    return local, open_subset(plan.subset, local, _columns(recipes))
+    local = LocalData(data, functools.reduce(for_design, (r.design for r in encoders), request))
+    return local, open_subset(plan.subset, local, _columns(map(_reader, plan._models, encoders)))
 
 
 def _check_one_group(plan: Plan, data: Any, file_options: Any) -> None:
@@ -187,7 +206,8 @@ def _described(summary: ConfidenceDensity, variables: tuple[Variable, ...]) -> C
 def _fingerprint(partition: Partition) -> str:
     """Rounded, so that the order of the rows and the machine's arithmetic do not change it."""
     sums = sum(
-        np.r_[len(rows), rows.y.sum(), np.abs(rows.x).sum(axis=0)] for rows in partition.blocks
+        np.r_[len(rows), rows.y.sum(), np.abs(x).sum(axis=0)]
+        for rows, x in dense_slabs(partition.blocks)
     )
     return hashlib.sha256(
         " ".join(f"{value:.6g}" for value in np.ravel(sums)).encode()

@@ -1,7 +1,7 @@
 """The rows that a site's answer rests on: those of the subset that are complete in every model."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -54,18 +54,18 @@ class ChosenRows:
     """Iterating gives frames of the complete rows, so that every model sees the same."""
 
     eligible: Eligible
-    recipes: Sequence[Encoder]
+    encoders: Sequence[Encoder]
 
     @cached_property
     def _marks(self) -> list[tuple[Array, Array]]:
         found = []
         for frame, _, is_complete in self.eligible.parts():
-            if not is_complete.all() and self.recipes[0].missing == "raise":
+            if not is_complete.all() and self.encoders[0].missing == "raise":
                 raise DataError("a column of the subset has a missing value. Fill it in.")
             counts = np.zeros(len(frame))
-            for recipe in self.recipes if is_complete.any() else ():
+            for encoder in self.encoders if is_complete.any() else ():
                 places = np.flatnonzero(is_complete)
-                rows, keep = replace(recipe, groups=()).build(frame.iloc[places])
+                rows, keep, _ = encoder.encode(frame.iloc[places])
                 is_complete[places[~keep]], counts[places[keep]] = False, rows.counts
             found.append((is_complete, counts[is_complete]))
         return found

@@ -93,14 +93,14 @@ def describe_variables(chosen: ChosenRows, checks: Checks) -> tuple[Variable, ..
     """The models' factors, and the data's own columns behind their numbers, the response first."""
     factors: dict[str, Design] = {}
     names: dict[Hashable, Sequence[Hashable]] = {}
-    for recipe in chosen.recipes:
-        design = recipe.design
+    for encoder in chosen.encoders:
+        design = encoder.design
         for code in design.formula.codes:
             if design.factors[code].levels:
                 factors[code], names[code] = design, design.expressions[code].columns
             else:
                 names |= {name: [name] for name in design.expressions[code].columns}
-        names |= {name: [name] for name in recipe.roles.values()}
+        names |= {name: [name] for name in encoder.roles.values()}
     tallies = {name: _Tally(max(checks.min_count, 6)) for name in names if name not in factors}
     counts = {code: np.zeros(len(one.factors[code].levels or ())) for code, one in factors.items()}
     missing = dict.fromkeys(names, 0)
@@ -128,7 +128,7 @@ def calibration_groups(partition: Partition, loss: Loss, coef: Array, checks: Ch
     parts, means = [], []
     for rows in partition.blocks:
         used = rows.weights > 0
-        mu, y = loss.mean(rows.x @ coef + rows.offset)[used], rows.y[used]
+        mu, y = loss.mean(rows.predictor(coef))[used], rows.y[used]
         outcomes = [y > 0, (y < 1) & loss.binomial] if loss.zero_is_boundary else [0 * y, 0 * y]
         sums = calibration_sums(loss, mu, y) * rows.weights[used, None]
         parts.append(np.column_stack([np.ones(len(y)), *outcomes, sums]))

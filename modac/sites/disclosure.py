@@ -16,6 +16,7 @@ from modac.errors import DisclosureError, DisclosureWarning, OptionError, listin
 from modac.glm import Array, Loss, Rows, solve
 from modac.glm.sums import expand
 from modac.method.arguments import flag
+from modac.sources.blocks.reading import BlockReader
 
 MIN_COUNT, MAX_RATIO = 3, 0.33
 
@@ -139,9 +140,9 @@ class Binaries:
         return [(columns[i], columns[j]) for i, j in zip(*np.nonzero(small), strict=True)]
 
 
-def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Checks) -> list[str]:
+def check_summary(frames: Iterable[pd.DataFrame], reader: BlockReader, checks: Checks) -> list[str]:
     """Check the rows that a summary would rest on. Give what only `strict` would refuse."""
-    design = recipe.design
+    encoder, design = reader.encoder, reader.encoder.design
     levels = {code: factor.levels for code, factor in design.factors.items() if factor.levels}
     # Factors are counted by level, whatever their contrasts: the baseline's counts follow too.
     others = [j for term, span in design.layout.terms.items() if term not in levels for j in span]
@@ -152,7 +153,8 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Check
 
     def used() -> Iterator[tuple[Rows, dict[str, Array]]]:
         for frame in filter(len, frames):
-            rows, keep = recipe.build(frame)
+            block = reader.block(frame)
+            rows, keep = block.clustered_rows(reader.clusters), block.keep()
             counted = rows.weights > 0
             yield (
                 rows.take(counted),
@@ -165,7 +167,7 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Check
                 codes[code][:, None] == np.arange(len(found)) for code, found in levels.items()
             )
             y = rows.y * (response not in levels)
-            yield np.column_stack([y, rows.offset, rows.x[:, others], *dummies])
+            yield np.column_stack([y, rows.offset, rows.x.dense()[:, others], *dummies])
 
     found = Binaries(blocks, len(names), checks.min_count)
     counts = iter(found.nonzero[plain:])
@@ -178,7 +180,7 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Check
         f"a value of the {'column' if j else 'outcome'} {names[j]!r}"
         for j in np.flatnonzero(found.rare(checks)[:plain])
     ]
-    rare += _rare_inputs(frames, recipe, checks)
+    rare += _rare_inputs(frames, encoder, checks)
     trials = [np.array([r.y, 1 - r.y]) @ r.trials for r, _ in used() if r.trials is not None]
     if trials and checks.is_small(np.sum(trials, axis=0).round()).any():
         rare.append(f"an outcome of {response!r}")
@@ -194,9 +196,9 @@ def check_summary(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Check
     return problems
 
 
-def _rare_inputs(frames: Iterable[pd.DataFrame], recipe: Encoder, checks: Checks) -> list[str]:
+def _rare_inputs(frames: Iterable[pd.DataFrame], encoder: Encoder, checks: Checks) -> list[str]:
     """The data's own columns. In a sum or a product, another column may hide their rare values."""
-    design = recipe.design
+    design = encoder.design
     numeric = (code for code in design.predictors if not design.factors[code].levels)
     names = list(dict.fromkeys(n for code in numeric for n in design.expressions[code].columns))
 
@@ -220,10 +222,9 @@ def _exposures(
     ).factor
     alone, clusters = 0, collections.Counter[int]()
     for rows in blocks():
-        alone += int(
-            np.count_nonzero(rows.weights * np.square(rows.x @ factor).sum(axis=1) > 1 - 1e-6)
-        )
-        clusters.update([] if rows.groups is None else rows.groups[:, 0].tolist())
+        alone += int(np.count_nonzero(rows.weights * rows.x.squared_lengths(factor) > 1 - 1e-6))
+        for way in rows.clusters:
+            clusters.update(way.keys[way.codes].tolist())
     found = [
         f"The columns or weights together single out {alone} of the rows, whose response can be "
         "worked out."

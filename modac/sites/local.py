@@ -14,7 +14,7 @@ from modac.design.formula.parsing import Formula
 from modac.design.formula.scope import Scope, no_column
 from modac.design.learning import learn
 from modac.errors import OptionError
-from modac.sources.base import Execution
+from modac.sources.execution import Execution
 from modac.sources.files.finding.formats import bare_name
 from modac.sources.files.finding.paths import is_path
 from modac.sources.files.options import Request

@@ -1,183 +1,106 @@
-"""What every source offers, and the thread pool that the local ones share."""
+"""What every source of rows offers to a fit: sums of a task over its rows, in a few ways."""
 
-import contextlib
-import functools
-import itertools
-import os
-import sys
-import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+import abc
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
-from threadpoolctl import ThreadpoolController
+import pandas as pd
 
-from modac.errors import DataError, OptionError
-from modac.glm import Partition
-from modac.method.arguments import flag, whole_number
+from modac.errors import UnavailableError
+from modac.glm import Partition, Rows
+from modac.mixed.batches import GroupBatch
+from modac.sources.blocks.partition_table import PartitionTable
+from modac.sources.execution import Execution, T
 
-T = TypeVar("T")
-Item = TypeVar("Item")
+if TYPE_CHECKING:
+    from modac.sources.memory.source import MemorySource
 
 
-@dataclass(frozen=True)
-class Execution:
-    """How a pass is carried out. Only `seed`, which splits rows at random, affects a number.
+class Source(abc.ABC):
+    """A model's rows. Each way of summing takes one pass, in an order that no thread changes.
 
-    A task that only multiplies `x` by vectors, and reads the blocks once, may ask for `compact`
-    rows.
+    Attributes
+    ----------
+    repeatable
+        Whether there can be more than one pass.
+    ordered
+        Whether partitions are summed in the order in which to list them.
     """
 
-    threads: int = 1
-    seed: int = 0
-    progress: bool | None = None
-    title: str = "modac"
-    compact: bool = False
-
-    @classmethod
-    def of(cls, n_jobs: Any = -1, seed: int = 0, progress: Any = None) -> "Execution":
-        return cls(_threads(n_jobs), seed, None if progress is None else flag("progress", progress))
-
-
-def _threads(n_jobs: Any) -> int:
-    """The number of threads, with -1 for all usable cores, -2 for all but one, and so on."""
-    wanted = "a number of threads, or -1 for all cores"
-    if whole_number("n_jobs", n_jobs, wanted, -(2**31)) == 0:
-        raise OptionError(f"n_jobs must be {wanted}, not 0.")
-    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return int(n_jobs) if n_jobs > 0 else max((usable or 1) + 1 + int(n_jobs), 1)
-
-
-class Source(Protocol):
-    @property
-    def repeatable(self) -> bool: ...
+    repeatable = ordered = True
 
     @property
+    @abc.abstractmethod
     def named(self) -> bool:
         """Whether the partitions' labels mean something, and are not just a count."""
 
     @property
-    def ordered(self) -> bool:
-        """Whether partitions are summed in the order in which to list them."""
-
-    @property
+    @abc.abstractmethod
     def chosen_by(self) -> str | None:
         """What drew the lines between the partitions, if the user did not."""
 
+    @property
+    def in_memory(self) -> "MemorySource | None":
+        """The rows as one table with its index, if the user gave them so."""
+        return None
+
+    @property
+    def has_cheap_passes(self) -> bool:
+        """Whether a pass costs only its arithmetic, and neither a reading nor an engine's job."""
+        return True
+
+    @abc.abstractmethod
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        """The sum of `task` over the partitions."""
+        """The sum of `task` over the partitions, whose rows carry their clusters."""
 
-    def with_groups(self, ways: list[Any]) -> "Source":
-        """The same partitions, whose rows carry cluster labels: of columns, or from arrays."""
+    @abc.abstractmethod
+    def reduce_batches(self, task: Callable[[GroupBatch], T], execution: Execution) -> T:
+        """The same, with small partitions side by side in one batch."""
 
+    @abc.abstractmethod
+    def reduce_rows(
+        self, task: Callable[[Partition], T], execution: Execution, with_codes: bool = False
+    ) -> T:
+        """The sum over blocks of rows, which may cut across partitions. It is the quickest way.
 
-_stopping = threading.local()
+        Equal rows may come counted as one. `with_codes` keeps them apart, and gives each row its
+        clusters and its partition.
+        """
 
+    @abc.abstractmethod
+    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
+        """The sum over runs of rows beside their variables, for a model with a formula."""
 
-def check_stop() -> None:
-    """End a worker's task early if its pass has been abandoned, as by Ctrl-C."""
-    event = getattr(_stopping, "event", None)
-    if event is not None and event.is_set():
-        raise InterruptedError
+    @abc.abstractmethod
+    def partition_table(self, execution: Execution) -> PartitionTable:
+        """The partitions in the order in which to list them."""
 
+    @abc.abstractmethod
+    def with_clusters(self, ways: list[Any]) -> "Source":
+        """The same rows with one or two ways of clustering: columns, or arrays of labels."""
 
-def in_threads(
-    function: Callable[[Item], T],
-    items: Iterable[Item],
-    execution: Execution,
-    total: int | None = None,
-) -> Iterator[T]:
-    """Yield the results in the items' order, holding only a few at a time."""
-    with one_blas_thread(), progress_bar(execution, total) as bar:
-        for result in (
-            map(function, items)
-            if execution.threads == 1
-            else _pooled(function, items, execution.threads)
-        ):
-            bar.update()
-            yield result
+    def changed(self, change: Callable[[Rows], Rows]) -> "Source":
+        """The same partitions, with other columns or another offset."""
+        from modac.sources.changed import ChangedSource
 
+        return ChangedSource(self, change)
 
-def _pooled(function: Callable[[Item], T], items: Iterable[Item], threads: int) -> Iterator[T]:
-    stop, remaining = threading.Event(), iter(items)
-    pool = ThreadPoolExecutor(threads, "modac", setattr, (_stopping, "event", stop))
-    waiting: deque[Future[T]] = deque()
-    try:
-        while True:
-            room = 2 * threads - len(waiting)
-            waiting.extend(
-                pool.submit(function, item) for item in itertools.islice(remaining, room)
-            )
-            if not waiting:
-                return
-            yield waiting.popleft().result()
-    finally:
-        stop.set()
-        pool.shutdown(wait=False, cancel_futures=True)
-        if arrow := sys.modules.get("pyarrow"):  # or it keeps what these threads used, for ever
-            arrow.default_memory_pool().release_unused()
+    def check_unchanged(self) -> None:
+        """Refuse data that can be seen to have changed since the model was built."""
+        return
+
+    def gathered(self) -> "MemorySource | None":
+        """The rows as one table, if the data are of a kind that offers fitted values."""
+        return self.in_memory
 
 
-def total_of(results: Iterator[Any]) -> Any:
-    """Add up in order, so that the sum is the same for any number of threads."""
-    with contextlib.closing(results):  # type: ignore[type-var]
-        total = next(results, None)
-        if total is None:
-            raise DataError("The data have no partitions. Pass at least one piece with rows.")
-        for result in results:
-            total = total + result
-    return total
-
-
-@functools.cache
-def _controller() -> ThreadpoolController:
-    import scipy.linalg  # noqa: F401  # it brings a BLAS of its own, which must be found too
-
-    return ThreadpoolController()
-
-
-def blas_threads() -> int:
-    """How many threads the user allows BLAS."""
-    return min(
-        (one["num_threads"] for one in _controller().select(user_api="blas").info()), default=1
-    )
-
-
-_limit_lock = threading.Lock()
-_limit_users, _limit = 0, contextlib.ExitStack()
-
-
-@contextlib.contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Hold BLAS to one thread while ours run. The limit is global, so its users are counted."""
-    global _limit_users
-    with _limit_lock:
-        if not _limit_users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _limit_users += 1
-    try:
-        yield
-    finally:
-        with _limit_lock:
-            _limit_users -= 1
-            if not _limit_users:
-                _limit.close()
-
-
-class _NoBar:
-    def update(self, n: int = 1) -> None:
-        pass
-
-
-def progress_bar(execution: Execution, total: int | None) -> contextlib.AbstractContextManager[Any]:
-    """A bar on stderr: always, never, or for a person who has waited two seconds."""
-    in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
-    watched = in_notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if not (execution.progress or (execution.progress is None and watched)):
-        return contextlib.nullcontext(_NoBar())
-    from tqdm import tqdm
-
-    delay = 0 if execution.progress else 2
-    return tqdm(total=total, desc=execution.title, unit="piece", delay=delay, leave=False)
+def held(source: Source | None, wanted: str) -> "MemorySource":
+    """The source's rows in memory, or the reason why `wanted` cannot be had."""
+    rows = None if source is None else source.gathered()
+    if rows is None:
+        raise UnavailableError(
+            f"{wanted} needs the rows in memory, and these results hold no rows: they were "
+            "combined, updated or loaded, or their data are streamed. Fit a table in memory, or "
+            "predict for new data."
+        )
+    return rows

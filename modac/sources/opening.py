@@ -18,13 +18,15 @@ from modac.design.learning.learn import Scanner, learn
 from modac.design.spec import Spec
 from modac.errors import DataError, FormulaError, OptionError
 from modac.glm import Loss
-from modac.sources.base import Execution, Source
+from modac.sources.base import Source
+from modac.sources.execution import Execution
 from modac.sources.files.finding.paths import is_path
 from modac.sources.files.options import Request, file_options
 from modac.sources.files.text.cells import MISSING_WORDS
 from modac.sources.files.usage import lone_predictors, used_as_text
-from modac.sources.memory.frames import HeldFrames, Pieces, is_table, refuse_arrays
-from modac.sources.streams.chunked import Stream
+from modac.sources.memory.frames import HeldFrames, Pieces, is_table
+from modac.sources.partitions import refuse_arrays
+from modac.sources.streams.function import Stream
 
 _HELD_CELLS = 2**22
 

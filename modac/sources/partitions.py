@@ -1,17 +1,22 @@
 """The `partitions` argument: a count, a column, or one label for each row."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from modac.design.columns.labels import GroupLabels
 from modac.design.columns.values import in_order, natives, whole
 from modac.errors import DataError, OptionError
 from modac.glm import Array
 
 # The label under which rows without one are counted as dropped.
 NO_LABEL = "(no label)"
+# Its key, which no label of the data is likely to have: the chance is one in 2^64.
+NO_LABEL_KEY = np.uint64(0x6E6F206C6162656C)
+# A random split into more partitions than this is slow enough to count the rows first.
+MANY_PARTITIONS = 10_000
 
 
 def partition_count(partitions: Any) -> int | None:
@@ -45,27 +50,30 @@ def sensible_count(n: int, p: int) -> int:
 
 def label_codes(column: pd.Series) -> tuple[Array, list[Hashable]]:
     """Each row's position among the labels, which are in order; -1 where it has none."""
-    try:
-        codes, uniques = pd.factorize(column)
-    except TypeError:
-        raise DataError(
-            f"{column.name!r} holds lists or objects, which cannot label rows. Flatten it into "
-            "plain values."
-        ) from None
-    found = [whole(label) for label in natives(uniques)]
+    found = GroupLabels.of(column)
+    found.kinds.check(column.name)
+    position = {label: k for k, label in enumerate(found.labels)}
     if isinstance(column.dtype, pd.CategoricalDtype):
-        present = set(found)
-        labels = [whole(label) for label in natives(column.cat.categories) if label in present]
+        declared = (whole(label) for label in natives(column.cat.categories))
+        labels = [label for label in declared if label in position]
     else:
-        labels = list(in_order(found))
-    position = {label: index for index, label in enumerate(labels)}
-    return np.array([*(position[label] for label in found), -1])[codes], labels
+        labels = list(in_order(position))
+    ranks = np.full(len(labels) + 1, -1)
+    ranks[[position[label] for label in labels]] = np.arange(len(labels))
+    return ranks[found.codes], labels
 
 
 def listed(labels: Iterable[Hashable]) -> list[Hashable]:
     """Labels in the order of the partitions table."""
     found = set(labels)
     return [*in_order(found - {NO_LABEL}), *found & {NO_LABEL}]
+
+
+def refuse_arrays(arguments: Mapping[str, Any]) -> None:
+    """Data that are not in memory have no row order for an array to follow."""
+    for name, value in arguments.items():
+        if np.ndim(value):
+            raise OptionError(f"For data that are not in memory, {name} must be a column's name.")
 
 
 def per_row(values: Any, name: str, n: int, index: pd.Index | None = None) -> pd.Series:

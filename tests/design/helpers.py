@@ -8,7 +8,7 @@ from modac import DistributedGLM, DistributedGLMResults
 def response_and_matrix(formula, data):
     """The complete rows, for data in memory."""
     rows = DistributedGLM.from_formula(formula, data, eval_env={})._source.rows
-    return rows.y, rows.x
+    return rows.y, rows.x.dense()
 
 
 def reloaded(results, folder):

@@ -41,7 +41,7 @@ class below_peak:
 
 
 def matrix_of(model):
-    return pd.DataFrame(model._source.rows.x, columns=model.exog_names)
+    return pd.DataFrame(model._source.rows.x.dense(), columns=model.exog_names)
 
 
 def assert_equals_patsy(terms, pieces):

@@ -5,7 +5,6 @@ import tracemalloc
 
 import numpy as np
 import pandas as pd
-import patsy
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
@@ -16,9 +15,9 @@ from scipy.special import expit
 from modac import DistributedGLM
 from modac.design.encoding import matrix
 from modac.errors import AliasWarning, SeparationWarning
-from modac.fitting import in_memory, quasi_newton
+from modac.fitting import pooled as pooled_fit
+from modac.fitting import quasi_newton
 from modac.glm.loss import Loss
-from modac.glm.sparse import SparseRows
 from modac.sources.memory import frames
 from tests import datasets
 from tests.helpers import FAMILIES, assert_close_to, assert_same, pooled
@@ -27,8 +26,9 @@ from tests.helpers import FAMILIES, assert_close_to, assert_same, pooled
 @pytest.fixture(params=["dense", "scattered"])
 def quick(request, monkeypatch):
     """Send small data down the paths of large data."""
-    monkeypatch.setattr(in_memory, "LEAST_CELLS", 0)
-    monkeypatch.setattr(frames, "is_mostly_zero", lambda *_: request.param == "scattered")
+    monkeypatch.setattr(pooled_fit, "LEAST_CELLS", 0)
+    monkeypatch.setattr(matrix, "_LEAST_LOOKUP_COLUMNS", 10**9 if request.param == "dense" else 1)
+    monkeypatch.setattr(matrix, "LEAST_ROWS", 1)
     return request.param
 
 
@@ -39,7 +39,7 @@ def test_agrees_with_statsmodels(quick, family):
     roles = {"offset": "o", "freq_weights": "f"}
     model = DistributedGLM.from_formula(formula, data, family, partitions="site", **roles)
     results, oracle = model.fit(n_jobs=1), pooled(formula, data, family, **roles)
-    assert isinstance(model._source.rows.x, SparseRows) == (quick == "scattered")
+    assert bool(model._source.rows.x.lookups) == (quick == "scattered")
     assert results.partitions.alpha.isna().all()
     assert_close_to(results, oracle)
     assert results.params.equals(model.fit(n_jobs=3).params)
@@ -61,7 +61,7 @@ def test_agrees_with_statsmodels(quick, family):
 
 
 def test_the_shortcut_with_rare_levels_and_skewed_columns(monkeypatch):
-    monkeypatch.setattr(in_memory, "LEAST_CELLS", 0)
+    monkeypatch.setattr(pooled_fit, "LEAST_CELLS", 0)
     reach, proved = quasi_newton.reach, []
 
     def watched(*arguments):
@@ -120,21 +120,6 @@ def test_aliased_and_ill_conditioned_columns(quick, data, family):
         [oracle.params.iloc[-1], oracle.bse.iloc[-1]],
         rtol=1e-3,
     )
-
-
-@pytest.mark.parametrize(
-    "terms",
-    [
-        "0 + g:h + x",
-        "g * h * x + C(k, Helmert):g",
-        "bs(z, df=3):g:cr(x, df=3) + C(site, Treatment(3))",
-    ],
-)
-def test_a_sparse_matrix_equals_patsys(data, terms):
-    design = DistributedGLM.from_formula("gaussian ~ " + terms, data)._spec.design
-    scattered, _ = matrix.sparse_matrix(design, design.encode(data, design.predictors), len(data))
-    assert_allclose(scattered.dense(), patsy.dmatrix(terms, data), atol=1e-13)
-    assert (np.diff(scattered.columns, axis=1) > 0).all()
 
 
 def test_many_dummies_need_no_dense_matrix():

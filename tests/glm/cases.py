@@ -6,6 +6,7 @@ from statsmodels.genmod.families import Gaussian
 from modac.glm.loss import Loss
 from modac.glm.rows import Rows
 from modac.glm.sums import expand
+from modac.numerics.matrix import RowMatrix
 
 
 def regression(seed, constant, n=40):
@@ -22,5 +23,5 @@ def constant_of(x):
 
 def least_squares(x, y, weights, point=None):
     point = np.zeros(x.shape[1]) if point is None else point
-    rows = Rows(np.ascontiguousarray(x), y, weights, np.zeros(len(y)))
+    rows = Rows(RowMatrix.of(x), y, weights, np.zeros(len(y)))
     return expand([rows], Loss(Gaussian()), point, constant_of(x))[0]

@@ -13,6 +13,7 @@ from modac.glm.loss import Loss
 from modac.glm.rows import Rows
 from modac.glm.sums import Totals
 from modac.method.meta_analysis import PartitionObjective
+from modac.numerics.matrix import RowMatrix
 from tests.glm.cases import constant_of
 
 FAMILIES = {
@@ -30,7 +31,7 @@ def draw(name, seed, n=300):
 
 
 def refine(name, x, y, start, **options):
-    rows = Rows(x, y, np.ones(len(y)), np.zeros(len(y)))
+    rows = Rows(RowMatrix.of(x), y, np.ones(len(y)), np.zeros(len(y)))
     totals = Totals.of([rows], Loss(FAMILIES[name]))
     objective = PartitionObjective([rows], Loss(FAMILIES[name]), constant_of(x), totals)
     return newton.refine(objective, np.array(start), fallback=np.zeros(x.shape[1]), **options)

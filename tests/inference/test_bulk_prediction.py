@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from modac import DistributedGLM
 from modac.cli import main
 from modac.errors import AliasWarning, DataError, FormulaError, OptionError
-from modac.inference import predictor
+from modac.numerics import matrix
 from tests.helpers import pooled
 
 FORMULA = "poisson ~ bs(x, df=4) + g"
@@ -70,7 +70,7 @@ def test_the_size_of_a_block_changes_no_prediction(data, options, monkeypatch):
     model = DistributedGLM.from_formula("gaussian ~ x * g", data, partitions="site")
     results, new = model.fit(**options), data.assign(x=data.x.mask(data.index == 7))
     expected = results.fittedvalues.mask(data.index == 7)
-    monkeypatch.setattr(predictor, "_BLOCK_CELLS", 500)
+    monkeypatch.setattr(matrix, "slab_rows", lambda _: 80)
     assert_allclose(results.predict(new), expected, rtol=1e-10)
     with pytest.raises(DataError, match="'x' has an infinite value"):
         results.predict(data.assign(x=data.x.mask(data.index == 1100, np.inf)))

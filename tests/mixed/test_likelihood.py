@@ -14,6 +14,7 @@ from modac.mixed import batches
 from modac.mixed.batches import GroupBatch
 from modac.mixed.model import MixedModel
 from modac.mixed.steps import MarginalRound
+from modac.numerics.matrix import RowMatrix
 from tests.mixed.cases import assert_same_mixed, clustered
 
 families, links = sm.families, sm.families.links
@@ -35,7 +36,9 @@ def test_the_score_and_information_are_the_derivatives(name, shape, seed):
     (family, response, extra), (q, nodes) = LOSSES[name], shape
     data, rng = clustered(seed, 3, 20), np.random.default_rng(seed)
     x = np.column_stack([np.ones(60), data.x, data.z, data.w])
-    rows = Rows(x, 1.0 * data[response].to_numpy(), 1.0 * data.f.to_numpy(), data.o.to_numpy())
+    rows = Rows(
+        RowMatrix.of(x), 1.0 * data[response].to_numpy(), 1.0 * data.f.to_numpy(), data.o.to_numpy()
+    )
     batch = GroupBatch(range(5), (rows,), np.array([1, 9, 0, 20, 30]))
     model = MixedModel(Loss(family), np.eye(4)[0], np.eye(4)[:, :q], np.tri(q) > 0, nodes, extra)
     point = model.pack(rng.normal(size=4) / 5, np.tril(rng.normal(size=(q, q))) / 2, 0.7)
@@ -136,7 +139,6 @@ def test_groups_that_are_read_in_parts(family, monkeypatch):
     assert (model.fit(n_jobs=2).params == whole.params).all()
     monkeypatch.setattr(batches, "BATCH_ROWS", 16)
     monkeypatch.setattr(batches, "_KEPT_ROWS", 30)
-    monkeypatch.setattr("modac.fitting.mixed.BATCH_ROWS", 16)
     assert_same_mixed(model.fit(), whole, 1e-9)
 
 

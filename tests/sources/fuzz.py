@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 
 from modac import ConfidenceDensity
 from modac.errors import ModacError
-from modac.sources.base import Execution
+from modac.sources.execution import Execution
 from modac.sources.files.finding.hive import hive_values
 from modac.sources.files.options import Request
 from modac.sources.files.pieces import Files

@@ -1,8 +1,11 @@
 """What is particular to Dask and Spark."""
 
+import gc
 import os
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import dask.dataframe as dd
@@ -13,33 +16,71 @@ from distributed import futures_of
 from modac import DistributedGLM
 from modac.errors import ModacWarning
 from modac.method.densities import CombinedDensity
-from modac.sources.engines import workers as engines
+from modac.sources.engines import workers
 from tests.engines import dask_frame, spark_frame
 from tests.helpers import assert_same
 
 FORMULA = "binomial ~ x + g"
 
 
-def test_a_killed_worker_leaves_the_result_unchanged(client, data, tmp_path):
-    marker, driver = str(tmp_path / "killed"), os.getpid()
+def noting(log):
+    """A function for a formula, which leaves a mark in the file whenever it has many rows."""
 
-    def fatal(values):
-        if os.getpid() != driver and os.path.exists(marker + "?") and values.size > 50:
-            try:
-                os.rename(marker + "?", marker)
-            except OSError:
-                return values
-            os._exit(1)
+    def noted(values):
+        with open(log, "a") as out:
+            out.write("." * (values.size > 50))
         return values
 
-    model = DistributedGLM.from_formula(
-        "binomial ~ fatal(x) + g", dd.from_pandas(data, npartitions=8), "binomial"
-    )
-    calm = model.fit()
-    (tmp_path / "killed?").touch()
+    return noted
+
+
+def test_a_killed_worker_leaves_the_result_unchanged(client, data, tmp_path):
+    noted = noting(log := tmp_path / "seen")  # noqa: F841
+    frame = dd.from_pandas(data, npartitions=8)
+    model = DistributedGLM.from_formula("binomial ~ noted(x) + g", frame, "binomial")
+    calm, before = model.fit(), len(log.read_text())
+    assert model.fit().params.equals(calm.params) and len(log.read_text()) == before
+    held = client.who_has(futures_of(list(model._source._kept.blocks.parts)))
+    os.kill(client.run(os.getpid)[next(iter(held.values()))[0]], signal.SIGTERM)
     assert model.fit().params.equals(calm.params)
-    assert os.path.exists(marker)
+    assert len(log.read_text()) > before
     client.wait_for_workers(2)
+
+
+@pytest.mark.parametrize("engine", ["dask", "dask client", "spark"])
+def test_an_engine_encodes_once_and_lets_go_with_the_model(engine, request, data, tmp_path):
+    def count_kept():
+        if engine == "spark":
+            return spark.sparkContext._jsc.getPersistentRDDs().size()
+        return sum("modac" in str(key) for key in client.who_has()) if "client" in engine else 0
+
+    noted, pieces = noting(log := tmp_path / "seen"), [data[:500], data[500:]]  # noqa: F841
+    client = request.getfixturevalue("client") if "client" in engine else None
+    spark = request.getfixturevalue("spark") if engine == "spark" else None
+    frame = spark_frame(spark, pieces, tmp_path) if spark else dask_frame(pieces)
+    expected = DistributedGLM.from_formula("poisson ~ x + g", data, "poisson", partitions="site")
+    gc.collect()
+    others = count_kept()
+    model = DistributedGLM.from_formula(
+        "poisson ~ noted(x) + g", frame, "poisson", partitions="site"
+    )
+    model.fit(rounds=1)
+    before, own = log.read_text(), model.fit(varying="Intercept", rounds=2)
+    assert log.read_text() == before and (count_kept() > others or engine == "dask")
+    np.testing.assert_allclose(own.bse, expected.fit(varying="Intercept", rounds=2).bse, rtol=1e-8)
+    del model, own
+    gc.collect()
+    for _ in range(100):  # Dask's scheduler hears of it a moment later
+        time.sleep(0.05 * (count_kept() > others))
+    assert count_kept() == others
+
+
+def test_dask_reads_again_where_there_is_no_room(data, no_room):
+    ours, expected = (
+        DistributedGLM.from_formula(FORMULA, rows, "binomial").fit(cov_type="HC1")
+        for rows in (dd.from_pandas(data, npartitions=3), data)
+    )
+    assert_same(ours, expected, 1e-6)
 
 
 @pytest.mark.parametrize("engine", ["dask", "spark"])
@@ -54,7 +95,7 @@ def test_rows_stay_on_the_workers_and_sums_go_up_a_tree(
         return values
 
     pieces = [data[start : start + 60] for start in range(0, len(data), 60)]
-    assert len(pieces) > engines.FAN_IN
+    assert len(pieces) > workers.FAN_IN
     expected = DistributedGLM.from_formula(FORMULA, pieces, "binomial").fit(rounds=1)
     if engine == "dask":
         request.getfixturevalue("client")
@@ -126,7 +167,9 @@ def test_two_models_share_nothing_that_they_persist(client, data):
     frame = dd.from_pandas(data, npartitions=4)
     models = [DistributedGLM.from_formula("gaussian ~ x", frame, partitions="site") for _ in "ab"]
     assert_same(*(model.fit() for model in models))
-    first, second = ({f.key for f in futures_of(m._source._regrouped("site", 0))} for m in models)
+    first, second = (
+        {f.key for f in futures_of(list(m._source._kept.blocks.parts))} for m in models
+    )
     assert first and not first & second
 
 
@@ -176,7 +219,7 @@ for partitions in (None, "site"):
         for rows in (frame, data)
     ]
     assert_same(*(model.fit() for model in models))
-assert ", 3)" in models[0]._source._regrouped(0)._explain_string()
+assert models[0]._source._kept.blocks.width == 3
 """
 
 

@@ -219,13 +219,13 @@ def test_learning_costs_one_scan_at_most(formula, scans):
     assert len(read) == 1 + scans * len(PIECES)
     read.clear()
     results = model.fit()
-    assert len(read) == results.rounds * len(PIECES)
+    assert len(read) == len(PIECES)
     assert_close_to(
         DistributedGLM.from_formula(formula, WHOLE, "poisson").fit(method="mle"), results
     )
 
 
-def test_a_function_must_give_the_same_data_each_time():
+def test_a_function_must_give_the_same_data_each_time(no_room):
     sizes = iter([3, 3, 2])
     model = DistributedGLM.from_formula("poisson ~ x", lambda: PIECES[: next(sizes)], "poisson")
     with pytest.raises(DataError, match="differs from before"):

@@ -10,7 +10,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacWarning
-from modac.sources.blocks import reading as streamed
+from modac.sources.blocks import sizes
 from tests.helpers import assert_close_to, assert_same, pooled
 
 FORMULA = "gaussian ~ x + g"
@@ -71,7 +71,7 @@ def test_an_arrow_dataset_with_its_keys_and_its_filter(data, tmp_path):
 
 
 def test_a_duckdb_relation_is_run_once_and_keeps_its_enum(data, monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_CELLS", 68 * 250)
+    monkeypatch.setattr(sizes, "BLOCK_CELLS", 68 * 250)
     rows = duckdb.connect().from_df(data)
     relation = rows.select("* replace (g::enum('c', 'a', 'b') as g)").order("random()")
     options = {"cov_type": "cluster", "cov_kwds": {"groups": "cluster"}}
@@ -83,7 +83,7 @@ def test_a_duckdb_relation_is_run_once_and_keeps_its_enum(data, monkeypatch):
     assert fit(rows.select("gaussian, random() as u"), "gaussian ~ u").deviance > 0
 
 
-def test_rows_that_change_between_passes_are_blamed_and_not_the_link(data):
+def test_rows_that_change_between_passes_are_blamed_and_not_the_link(data, no_room):
     rng = np.random.default_rng(0)
     model = DistributedGLM.from_formula(
         "binomial ~ x", lambda: [data.assign(x=rng.normal(size=len(data)))], "binomial"

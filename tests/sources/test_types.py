@@ -18,7 +18,7 @@ from pyarrow import feather
 from modac import DistributedGLM
 from modac.errors import DataError, ModacError, OptionError
 from modac.sources import opening
-from modac.sources.engines import workers as engines
+from modac.sources.engines import workers
 from tests import datasets
 from tests.helpers import assert_same, pooled
 
@@ -231,7 +231,7 @@ def test_a_codec_that_is_no_encoding(tmp_path):
 
 
 def test_spark_with_large_types_unknown_ones_and_too_many_partitions(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(engines, "FAN_IN", 2)  # so that three partitions are summed in a tree
+    monkeypatch.setattr(workers, "FAN_IN", 2)  # so that three partitions are summed in a tree
     ROWS.to_parquet(tmp_path / "a.parquet")
     frame = spark.read.parquet(str(tmp_path / "a.parquet"))
     frame = frame.selectExpr("*", "make_ym_interval(0, int(k)) as g")

@@ -1,28 +1,53 @@
 """A column's distinct values, on which an expression need be evaluated only once."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from modac.numerics.arrays import Array
 from modac.numerics.equal_rows import Distinct, equal_values
 
 # On fewer rows than this the search would cost more than it saves.
 LEAST_ROWS = 4096
+# A column has few values if there are at least so many rows for each.
+_ROWS_PER_VALUE = 4
 
 
-def distinct_values(column: pd.Series) -> Distinct | None:
-    """A gap is one of them. None if they are many, or objects, among which 1 would equal True."""
+def value_codes(column: pd.Series) -> Array | None:
+    """Whole numbers that are equal only where the cells are. A gap is a value too.
+
+    None for objects, among which 1 would equal True.
+    """
     dtype = column.dtype
     if isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype):
         codes = column.array.__arrow_array__().unify_dictionaries().combine_chunks().indices
-        values = (codes.cast(pa.int64()).fill_null(-1) if codes.null_count else codes).to_numpy()
-    elif isinstance(dtype, pd.CategoricalDtype):
-        values = column.array.codes
-    elif isinstance(dtype, pd.StringDtype):
-        values = pd.factorize(column.array)[0]
-    elif isinstance(dtype, np.dtype) and dtype.kind in "fiubMm" and dtype.itemsize <= 8:
+        return (codes.cast(pa.int64()).fill_null(-1) if codes.null_count else codes).to_numpy()
+    if isinstance(dtype, pd.CategoricalDtype):
+        return column.array.codes
+    if isinstance(dtype, pd.StringDtype):
+        return pd.factorize(column.array)[0]
+    if isinstance(dtype, np.dtype) and dtype.kind in "fiubMm" and dtype.itemsize <= 8:
         values = column.to_numpy()
-        values = values.view(f"i{dtype.itemsize}") if dtype.isnative else values.astype(float)
-    else:
-        return None
-    return equal_values(values, len(column) // 4)
+        return values.view(f"i{dtype.itemsize}") if dtype.isnative else values.astype(float)
+    return None
+
+
+class DistinctColumns:
+    """A frame, each of whose columns is searched for its distinct values at most once."""
+
+    def __init__(self, frame: pd.DataFrame) -> None:
+        self.frame = frame
+        self._found: dict[Hashable, Distinct | None] = {}
+
+    def search(self, name: Hashable) -> Distinct | None:
+        """None if the rows are few, or the values many."""
+        if name not in self._found and len(self.frame) >= LEAST_ROWS:
+            codes, most = value_codes(self.frame[name]), len(self.frame) // _ROWS_PER_VALUE
+            self._found[name] = None if codes is None else equal_values(codes, most)
+        return self.known(name)
+
+    def known(self, name: Hashable) -> Distinct | None:
+        """What a search has found, without starting one."""
+        return self._found.get(name)

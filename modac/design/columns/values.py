@@ -17,6 +17,8 @@ from patsy.categorical import _CategoricalBox
 from modac.design.columns.arrow import arrow_series
 from modac.glm import Array
 
+# From here on a float64 no longer tells neighbouring whole numbers apart.
+EXACT_FLOATS = 2**53
 # The values that make a factor without C().
 _LEVEL_TYPES = (str, bytes, numbers.Real, tuple, enum.Enum, uuid.UUID, pd.Period, pd.Interval)
 
@@ -43,8 +45,11 @@ class Labels:
 Value = Array | Labels
 
 
-def plain(column: pd.Series) -> pd.Series:
-    """Give a column a dtype that NumPy knows and that does not overflow, where it has one."""
+def plain(column: pd.Series, as_levels: bool = False) -> pd.Series:
+    """Give a column a dtype that NumPy knows and that does not overflow, where it has one.
+
+    If its values are to be levels, whole numbers that floats would merge stay Python's own.
+    """
     dtype = column.dtype
     if dtype in (np.float64, np.int64, np.bool_) or isinstance(dtype, pd.CategoricalDtype):
         return column
@@ -63,7 +68,11 @@ def plain(column: pd.Series) -> pd.Series:
     if kind in ("integer", "floating", "mixed-integer-float", "decimal") or (
         kind in ("mixed", "mixed-integer") and _are_all_numbers(column)
     ):
-        return pd.Series(as_floats(column), index=column.index)
+        floats = as_floats(column)
+        if as_levels and kind != "floating" and (np.abs(floats) >= EXACT_FLOATS).any():
+            exact = [None if pd.isna(v) else int(v) if v == int(v) else v for v in column.array]
+            return pd.Series(exact, column.index, dtype=object)
+        return pd.Series(floats, index=column.index)
     if kind in ("date", "datetime") and column.dtype == object:
         with contextlib.suppress(ValueError):  # mixed zones
             return pd.to_datetime(column).dt.as_unit("us")
@@ -100,7 +109,7 @@ def as_floats(values: Any) -> Array:
 def to_value(result: Any) -> Value:
     """Classify the result of an expression as patsy does."""
     if isinstance(result, _CategoricalBox):
-        labels = labels_of(_column(result.data))
+        labels = labels_of(_column(result.data, as_levels=True))
         if result.levels is not None:
             labels = replace(labels, declared=natives(result.levels), fixed=True)
         return replace(labels, contrast=result.contrast, wrapped=True)
@@ -123,14 +132,14 @@ def to_value(result: Any) -> Value:
     return labels
 
 
-def _column(result: Any) -> pd.Series:
+def _column(result: Any, as_levels: bool = False) -> pd.Series:
     if isinstance(result, pd.DataFrame) and result.shape[1] == 1:
         result = result.iloc[:, 0]
     elif np.ndim(result) == 2 and np.shape(result)[1] == 1:
         result = np.asarray(result)[:, 0]
     if np.ndim(result) != 1:
         raise TypeError("it does not give one value for each row")
-    column = plain(result if isinstance(result, pd.Series) else pd.Series(result))
+    column = plain(result if isinstance(result, pd.Series) else pd.Series(result), as_levels)
     return column.astype(float) if column.dtype in (np.float32, np.float16) else column
 
 

@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from modac.design.columns.labels import GroupLabels
 from modac.design.columns.value_labels import codes_of
-from modac.design.columns.values import as_floats, natives, whole
+from modac.design.columns.values import as_floats
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Array, Loss, Rows
+from modac.numerics.codes import Codes
+from modac.numerics.matrix import RowMatrix
 
 ROLES = ("offset", "exposure", "freq_weights", "var_weights")
 # Says where a row is, for a message, given its position.
@@ -101,9 +104,9 @@ def _refuse(bad: Array, locate: Locate, problem: str, remedy: str, values: Any =
         raise DataError(f"{problem}{value} in {locate(first)}{more}. {remedy}")
 
 
-def make_rows(x: Any, columns: Columns, keep: Array) -> Rows:
+def make_rows(x: RowMatrix, columns: Columns, keep: Array) -> Rows:
     """Join the design matrix of the kept rows with their response, weights and offset."""
-    index = slice(None) if keep.all() else keep
+    index = slice(None) if keep.all() else np.flatnonzero(keep)
     roles = {role: np.ascontiguousarray(v[index]) for role, (_, v) in columns.roles.items()}
     y, *failures = (np.ascontiguousarray(v[index], dtype=float) for _, v in columns.response)
     trials = None
@@ -129,20 +132,11 @@ def numbers(values: Any, name: object) -> Array:
         raise DataError(f"{name!r} must be numeric ({error}). Correct or convert it.") from None
 
 
-def cluster_ids(columns: Sequence[pd.Series], keep: Array, locate: Locate) -> Array:
-    """The kept rows' `Rows.groups`, for one way of clustering or two."""
-    ids = [_hashed(column, keep, locate)[keep] for column in columns]
-    crossed = [pd.util.hash_array(ids[0]) ^ second for second in ids[1:]]
-    return np.column_stack([*ids, *crossed])
-
-
-def _hashed(column: pd.Series, keep: Array, locate: Locate) -> Array:
-    """Hash cluster labels, so that a cluster has one id in all pieces, whatever their dtypes."""
-    codes, uniques = pd.factorize(column)
+def cluster_codes(labels: GroupLabels, name: Hashable, keep: Array, locate: Locate) -> Codes:
+    """The clusters of the rows in the mask, each of which must have one."""
     remedy = "Fill it in, or remove those rows before building the model."
-    _refuse(keep & (codes < 0), locate, f"The cluster label {column.name!r} is missing", remedy)
-    texts = [str(whole(label)) for label in natives(uniques)]
-    return pd.util.hash_array(np.array([*texts, ""], dtype=object))[codes]
+    _refuse(keep & (labels.codes < 0), locate, f"The cluster label {name!r} is missing", remedy)
+    return labels.of_rows(keep)
 
 
 def check_missing(missing: Any) -> str:

@@ -1,151 +1,234 @@
-"""Assemble a design matrix from encoded factors.
+"""Assemble the design matrix from the values of a formula's factors.
 
-Each builder also says whether all entries are finite, which saves reading them again.
+Terms whose factors have few values become lookups, as many together as keep a table small. All
+other terms become columns of numbers.
 """
 
+import functools
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+import math
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from modac.design.design import Block, Design, products
-from modac.glm import Array
-from modac.glm.sparse import SparseRows
+from modac.design.columns.distinct import LEAST_ROWS
+from modac.design.design import Block, Coded, Design, products
+from modac.numerics.arrays import Array, runs
+from modac.numerics.equal_rows import Distinct, equal_rows
 from modac.numerics.jit import kernel
+from modac.numerics.lookup import Lookup
+from modac.numerics.matrix import ROWS_PER_CODE, SLAB_CELLS, RowMatrix
 
 # Calls a function on each item, perhaps in threads.
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Any]
+# The rows of a table whose sums by code stay in a core's own cache, and in the shared one.
+_MOST_CODES, _MOST_CELLS = 2**14, 2**16
+# So few columns are quicker to multiply as numbers than to look up.
+_LEAST_LOOKUP_COLUMNS = 4
 
 
 def in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
     return list(map(work, items))
 
 
-def _runs(n: int, height: int) -> list[slice]:
-    return [slice(top, min(top + height, n)) for top in range(0, n, height)]
+def design_matrix_of(
+    design: Design, coded: Mapping[str, Coded], n: int, mapper: Mapper = in_turn
+) -> tuple[RowMatrix, bool]:
+    """The matrix of n rows that lack no value, and whether all its entries are finite."""
+    builder = _Builder(design, coded, n)
+    # With few rows, setting up a lookup takes longer than all that it would save.
+    is_large = n >= LEAST_ROWS or (design.is_mostly_zero and n > 0)
+    lookups = tuple(builder.lookups()) if is_large else ()
+    is_number = np.ones(builder.width, dtype=bool)
+    for lookup in lookups:
+        is_number[lookup.columns] = False
+    rest = [k for k, span in enumerate(builder.spans) if is_number[span].any()]
+    numbers, is_finite = _numbers([design.layout.blocks[k] for k in rest], design, coded, n, mapper)
+    x = RowMatrix(numbers, np.flatnonzero(is_number), builder.width, lookups)
+    parts = [one.table.data for one in lookups] + [one.scale for one in lookups]
+    is_finite = is_finite and all(np.isfinite(part).all() for part in parts if part is not None)
+    return x if design.layout.kept is None else x.select(design.layout.kept), is_finite
 
 
-def _columns(block: Block, encoded: Mapping[str, Array], rows: slice) -> Array:
-    """The block's columns, one in each row."""
-    parts = [
-        (encoded[code][rows] if coding is None else coding.dense[encoded[code][rows]]).T
-        for code, coding in block
-    ]
-    return parts[0] if len(parts) == 1 else products(parts, rows.stop - rows.start)
+class _Builder:
+    """Makes the lookups of one piece. A block of the layout is known by its position there."""
+
+    def __init__(self, design: Design, coded: Mapping[str, Coded], n: int) -> None:
+        self._design, self._coded, self._n = design, coded, n
+        self._blocks = design.layout.blocks
+        ends = np.cumsum([0, *map(design.block_width, self._blocks)]).tolist()
+        self.spans = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        self.width = ends[-1]
+        self._most_codes = max(min(n // ROWS_PER_CODE, _MOST_CODES), min(n, LEAST_ROWS))
+
+    @functools.cached_property
+    def _codes(self) -> dict[str, tuple[Array, int]]:
+        """For each factor that has few values: its codes, and how many there may be."""
+        found = {code: self._coded[code].as_codes() for code in self._design.predictors}
+        return {code: codes for code, codes in found.items() if codes is not None}
+
+    def _few(self, chosen: Sequence[int]) -> list[str]:
+        """The factors of these blocks that have few values."""
+        used = (code for k in chosen for code, _ in self._blocks[k])
+        return [code for code in dict.fromkeys(used) if code in self._codes]
+
+    def _cells(self, chosen: Sequence[int], limit: int) -> Distinct | None:
+        """The combinations of those factors' values that occur, if they are at most `limit`."""
+        return equal_rows([self._codes[code] for code in self._few(chosen)], self._n, limit)
+
+    def _width(self, chosen: Sequence[int]) -> int:
+        return sum(self.spans[k].stop - self.spans[k].start for k in chosen)
+
+    def _is_sparse(self, chosen: Sequence[int]) -> bool:
+        entries = sum(self._design.block_entries(self._blocks[k]) for k in chosen)
+        return 2 * entries <= self._width(chosen)
+
+    def lookups(self) -> Iterator[Lookup]:
+        used = [k for k in range(len(self._blocks)) if self._width([k])]
+        plain = [k for k in used if all(code in self._codes for code, _ in self._blocks[k])]
+        if self._width(plain) >= _LEAST_LOOKUP_COLUMNS:
+            yield from self._plain_lookups(plain)
+        for k in sorted(set(used).difference(plain)):
+            if self._is_sparse([k]) and self._width([k]) >= _LEAST_LOOKUP_COLUMNS:
+                yield from self._scaled_lookups(k)
+
+    def _plain_lookups(self, chosen: list[int]) -> Iterator[Lookup]:
+        """One lookup for all these blocks if its table is small, and otherwise several."""
+        # If no block is left over, equal rows will be counted, and so a larger table serves too.
+        is_all = self._width(chosen) == self.width
+        most = max(self._most_codes, min(self._n // ROWS_PER_CODE, _MOST_CELLS) * is_all)
+        if cells := self._cells(chosen, most):
+            yield self._lookup(chosen, cells)
+            return
+        # Beside other lookups, only one of mostly zeros is quicker than its numbers.
+        for group in filter(self._is_sparse, self._grouped(chosen)):
+            if cells := self._cells(group, self._n):
+                yield self._lookup(group, cells)
+
+    def _grouped(self, chosen: list[int]) -> list[list[int]]:
+        """Put each block, largest first, into the first group whose table stays small with it."""
+
+        def count(group: list[int]) -> int:
+            return math.prod(self._codes[code][1] for code in self._few(group))
+
+        groups: list[list[int]] = []
+        for k in sorted(chosen, key=lambda k: -count([k])):
+            fitting = (g for g in groups if count([*g, k]) <= max(self._most_codes, count(g)))
+            if (group := next(fitting, None)) is None:
+                groups.append([k])
+            else:
+                group.append(k)
+        return [sorted(group) for group in groups]
+
+    def _lookup(self, chosen: list[int], cells: Distinct) -> Lookup:
+        values = {code: self._coded[code].spelled_out(cells.first) for code in self._few(chosen)}
+        columns = np.zeros(self.width, dtype=bool)
+        for k in chosen:
+            columns[self.spans[k]] = True
+        return Lookup.of(cells.places, self._table(chosen, values, len(cells.first)), columns)
+
+    def _scaled_lookups(self, k: int) -> Iterator[Lookup]:
+        """For factors that interact with numbers: a lookup for each product of those numbers."""
+        block, cells = self._blocks[k], self._cells([k], self._n)
+        assert cells is not None, "no more rows can differ than there are"
+        size, codes = len(cells.first), cells.places
+        few = {code: self._coded[code].spelled_out(cells.first) for code in self._few([k])}
+        many = {code: self._coded[code].values for code, _ in block if code not in few}
+        widths = {code: self._design.block_width(((code, coding),)) for code, coding in block}
+        for choice in itertools.product(*(range(widths[code]) for code in many)):
+            picked = dict(zip(many, choice, strict=True))
+            units = {code: np.eye(widths[code])[j] for code, j in picked.items()}
+            marks = [units.get(code, np.ones(width))[:, None] for code, width in widths.items()]
+            columns = np.zeros(self.width, dtype=bool)
+            columns[self.spans[k]] = products(marks, 1)[:, 0]
+            values = few | {code: np.tile(unit, (size, 1)) for code, unit in units.items()}
+            scale = products([many[code][None, :, j] for code, j in picked.items()], self._n)[0]
+            yield Lookup.of(codes, self._table([k], values, size), columns, scale)
+
+    def _table(self, chosen: list[int], values: Mapping[str, Array], size: int) -> sparse.csr_array:
+        """The rows of these blocks at the factors' `values`."""
+        places, entries = [], []
+        for k in chosen:
+            where, what = _entries(self._design, self._blocks[k], values, size)
+            places.append(np.broadcast_to(where + self.spans[k].start, what.shape))
+            entries.append(what)
+        where, what = np.concatenate(places).T, np.concatenate(entries).T
+        is_entry = what != 0
+        starts = np.append(0, np.cumsum(is_entry.sum(axis=1)))
+        return sparse.csr_array((what[is_entry], where[is_entry], starts), (size, self.width))
 
 
-def _kept(design: Design, strip: Array) -> Array:
-    return strip if design.layout.kept is None else strip[design.layout.kept]
-
-
-def dense_matrix(
-    design: Design, encoded: Mapping[str, Array], n: int, mapper: Mapper = in_turn
-) -> tuple[Array, bool]:
-    p = len(design.layout.names)
-    x = np.empty((n, p))
-
-    def fill(rows: slice) -> float:
-        # Columns are gathered as the rows of a strip, then turned over in cache-sized tiles.
-        strip = np.concatenate([_columns(block, encoded, rows) for block in design.layout.blocks])
-        return _turn(np.ascontiguousarray(_kept(design, strip)), x[rows])
-
-    # A height that is no power of two keeps the strip's rows from sharing cache lines.
-    sums = mapper(fill, _runs(n, max(2**19 // p, 2048) // 8 * 8 + 8))
-    return x, bool(np.isfinite(sum(sums)))
-
-
-def column_major_matrix(design: Design, encoded: Mapping[str, Array], n: int) -> tuple[Array, bool]:
-    """The same in Fortran's order, which spares turning it over."""
-    parts = [_columns(block, encoded, slice(0, n)) for block in design.layout.blocks]
-    strip = _kept(design, np.concatenate(parts, out=np.empty((sum(map(len, parts)), n))))
-    with np.errstate(all="ignore"):
-        return strip.T, bool(np.isfinite(strip.ravel() @ strip.ravel()))
-
-
-def columns_of(
-    design: Design, codes: Collection[str], encoded: Mapping[str, Array], n: int
+def _entries(
+    design: Design, block: Block, values: Mapping[str, Array], n: int
 ) -> tuple[Array, Array]:
-    """The positions of the columns that these factors enter, and those columns, one in each row."""
-    blocks, kept = design.layout.blocks, design.layout.kept
-    touched = [any(code in codes for code, _ in block) for block in blocks]
-    parts = [_columns(block, encoded, slice(0, n)) for block in itertools.compress(blocks, touched)]
-    mask, strip = (
-        np.repeat(touched, list(map(design.block_width, blocks))),
-        np.vstack([np.empty((0, n)), *parts]),
-    )
-    return (
-        (np.flatnonzero(mask), strip)
-        if kept is None
-        else (np.flatnonzero(mask[kept]), strip[kept[mask]])
-    )
+    """The columns within the block that each row can fill, and their values, one entry a line.
 
-
-@kernel("mat Mat")
-def _turn(strip: Array, out: Array) -> float:
-    total = 0.0
-    for top in range(0, strip.shape[1], 32):
-        for j in range(strip.shape[0]):
-            row = strip[j]
-            for i in range(top, min(top + 32, strip.shape[1])):
-                out[i, j] = row[i]
-                total += row[i]
-    return total
-
-
-def sparse_matrix(
-    design: Design,
-    encoded: Mapping[str, Array],
-    n: int,
-    mapper: Mapper = in_turn,
-    chosen: Callable[[Block], bool] = lambda _: True,
-) -> tuple[SparseRows, bool]:
-    """Only the `chosen` blocks get entries."""
-    widths = [design.block_width(block) for block in design.layout.blocks]
-    counts = [design.block_entries(block) for block in design.layout.blocks]
-    full = np.repeat(np.equal(widths, counts), widths)
-    used = [k for k, block in enumerate(design.layout.blocks) if widths[k] and chosen(block)]
-    blocks, counts = [design.layout.blocks[k] for k in used], [counts[k] for k in used]
-    columns, values = np.empty((n, sum(counts)), np.int32), np.empty((n, sum(counts)))
-
-    starts = np.cumsum([0, *widths])[used]
-
-    def fill(rows: slice) -> float:
-        parts = [_sparse_block(design, block, encoded, rows) for block in blocks]
-        where = np.empty((sum(counts), rows.stop - rows.start), np.int32)
-        for (own, _), start, end in zip(parts, starts, np.cumsum(counts), strict=True):
-            np.add(own, start, out=where[end - len(own) : end], casting="unsafe")
-        _turn_index(where, columns[rows])
-        return _turn(
-            np.concatenate([what for _, what in parts], out=np.empty(where.shape)), values[rows]
-        )
-
-    finite = bool(np.isfinite(sum(mapper(fill, _runs(n * bool(used), 20_008)))))
-    return SparseRows(columns, values, full), finite
-
-
-@kernel("index Index")
-def _turn_index(strip: Array, out: Array) -> None:
-    for i in range(strip.shape[1]):
-        for j in range(strip.shape[0]):
-            out[i, j] = strip[j, i]
-
-
-def _sparse_block(
-    design: Design, block: Block, encoded: Mapping[str, Array], rows: slice
-) -> tuple[Array, Array]:
-    """Columns within the block and their values. A baseline has a zero in the first column."""
-    size = rows.stop - rows.start
-    where, what, stride = np.zeros((1, 1), np.int32), None, 1
+    A baseline has a zero in the first column.
+    """
+    where, what, stride = np.zeros((1, 1), np.int32), np.ones((1, n)), 1
     for code, coding in block:
         width = design.block_width(((code, coding),))
         if coding is not None and coding.positions is not None:
-            levels, positions = encoded[code][rows], np.array(coding.positions, np.int32)
-            where = where + (stride * positions.clip(0)).take(levels)
-            part = (1.0 * (positions >= 0)).take(levels)[None]
+            positions = np.array(coding.positions, np.int32).take(values[code])
+            where, part = where + stride * positions.clip(0), (1.0 * (positions >= 0))[None]
         else:
             steps = stride * np.arange(width, dtype=np.int32)
             where = (steps[:, None, None] + where).reshape(-1, where.shape[1])
-            part = _columns(((code, coding),), encoded, rows)
-        what, stride = part if what is None else products([what, part], size), stride * width
-    return where, np.ones((1, size)) if what is None else what
+            part = (values[code] if coding is None else coding.dense[values[code]]).T
+        what, stride = products([what, part], n), stride * width
+    return where, what
+
+
+def _columns(block: Block, coded: Mapping[str, Coded], rows: slice) -> Array:
+    """The block's columns, one in each line."""
+    parts = []
+    for code, coding in block:
+        values = coded[code].spelled_out(rows)
+        parts.append((values if coding is None else coding.dense[values]).T)
+    return parts[0] if len(parts) == 1 else products(parts, rows.stop - rows.start)
+
+
+def _numbers(
+    blocks: Sequence[Block], design: Design, coded: Mapping[str, Coded], n: int, mapper: Mapper
+) -> tuple[Array, bool]:
+    """These blocks' columns as a C-ordered array, and whether all its entries are finite."""
+    x = np.empty((n, sum(map(design.block_width, blocks))))
+    if not x.size:
+        return x, True
+
+    def fill(rows: slice) -> float:
+        # Columns are gathered as the lines of a strip, which is then transposed in small tiles.
+        strip = np.concatenate([_columns(block, coded, rows) for block in blocks])
+        return _transpose(np.ascontiguousarray(strip), x[rows])
+
+    height = max(4 * SLAB_CELLS // x.shape[1], 2048)
+    return x, bool(np.isfinite(sum(mapper(fill, list(runs(n, height))))))
+
+
+@kernel("mat Mat")
+def _transpose(strip: Array, out: Array) -> float:
+    """Also gives the sum of the entries, which shows for free whether all are finite."""
+    total, tile = 0.0, 32
+    for top in range(0, strip.shape[1], tile):
+        for j in range(strip.shape[0]):
+            line = strip[j]
+            for i in range(top, min(top + tile, strip.shape[1])):
+                out[i, j] = line[i]
+                total += line[i]
+    return total
+
+
+def columns_of(
+    design: Design, codes: Collection[str], coded: Mapping[str, Coded], n: int
+) -> tuple[Array, Array]:
+    """The positions of the columns that these factors enter, and those columns, one a line."""
+    blocks, kept = design.layout.blocks, design.layout.kept
+    touched = [any(code in codes for code, _ in block) for block in blocks]
+    parts = [_columns(block, coded, slice(0, n)) for block in itertools.compress(blocks, touched)]
+    mask = np.repeat(touched, list(map(design.block_width, blocks)))
+    strip = np.vstack([np.empty((0, n)), *parts])
+    if kept is None:
+        return np.flatnonzero(mask), strip
+    return np.flatnonzero(mask[kept]), strip[kept[mask]]

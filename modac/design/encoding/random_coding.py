@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from modac.design.design import Design
-from modac.design.encoding.matrix import dense_matrix
+from modac.design.design import Coded, Design
+from modac.design.encoding.matrix import design_matrix_of
 from modac.design.formula.parsing import Term
 from modac.glm import Array
 
@@ -30,13 +30,13 @@ def own_columns(design: Design, terms: Sequence[Term]) -> dict[str, Array] | Non
     for term in terms:
         encoded, n = _grid(design, term)
         span = own.layout.terms[_name(term)]
-        wanted = dense_matrix(own, encoded, n)[0][:, span]
+        wanted = design_matrix_of(own, encoded, n)[0].dense()[:, span]
         # Only the term itself, its margins and the constant can take part.
         margins = [other for other in design.formula.terms if other and set(other) <= set(term)]
         places = [j for other in margins for j in design.layout.terms[_name(other)]]
         chosen = np.equal.outer(np.arange(len(design.layout.names)), places)
         parts = np.column_stack([chosen, design.constant_coef])
-        given = dense_matrix(design, encoded, n)[0] @ parts
+        given = design_matrix_of(design, encoded, n)[0] @ parts
         weights = np.linalg.lstsq(given, wanted)[0]
         if not np.allclose(given @ weights, wanted):
             return None
@@ -49,7 +49,7 @@ def _name(term: Term) -> str:
     return ":".join(term) or "Intercept"
 
 
-def _grid(design: Design, term: Term) -> tuple[dict[str, Array], int]:
+def _grid(design: Design, term: Term) -> tuple[dict[str, Coded], int]:
     """Encoded rows that determine the term's columns, and their number.
 
     They are all combinations of its factors' levels, with 0 and each unit vector for a number.
@@ -62,4 +62,4 @@ def _grid(design: Design, term: Term) -> tuple[dict[str, Array], int]:
     rows = np.array(list(itertools.product(*(range(len(values[code])) for code in term))), int)
     places = dict(zip(term, rows.T, strict=True))
     first = np.zeros(len(rows), dtype=int)
-    return {code: values[code][places.get(code, first)] for code in values}, len(rows)
+    return {code: Coded(values[code][places.get(code, first)]) for code in values}, len(rows)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.columns.distinct import LEAST_ROWS, distinct_values
+from modac.design.columns.distinct import DistinctColumns
 from modac.design.columns.types import ColumnType, text_as_dates
 from modac.design.columns.values import Value, among_all, blank_cells, plain, same_row, to_value
 from modac.design.expressions.booleans import Kind, holds_booleans
@@ -69,21 +69,18 @@ class Expression:
         return list(booleans.differences(self.compiled.tree, self.traits.sees_missing))
 
     def evaluate_few(
-        self, frame: pd.DataFrame, states: Mapping[str, State], always: bool = False
+        self, distinct: DistinctColumns, states: Mapping[str, State]
     ) -> tuple[Value | None, Array | None]:
-        """The value for the distinct inputs and each row's place among them; or for all rows.
-
-        Unless `always`, a column that is a number as it stands is not searched.
-        """
-        if len(frame) < LEAST_ROWS or len(self.columns) != 1 or self.traits.may_mix_rows:
+        """The value for the distinct inputs and each row's place among them; or for all rows."""
+        frame = distinct.frame
+        if len(self.columns) != 1 or self.traits.may_mix_rows:
             return self.evaluate(frame, states), None
         column = frame[self.columns[0]]
-        is_number = self.bare is not None and column.dtype.kind in "fiu"
-        if (always or not is_number) and (found := distinct_values(column)):
-            return self.evaluate(column.take(found.first).to_frame(), states), found.places
-        if is_number:
+        if self.bare is not None and column.dtype.kind in "fiu":  # nothing is computed for it
             with blame(self.code):
                 return self._bare(column), None
+        if found := distinct.search(self.columns[0]):
+            return self.evaluate(column.take(found.first).to_frame(), states), found.places
         return self.evaluate(frame, states), None
 
     def evaluate(self, frame: pd.DataFrame, states: Mapping[str, State]) -> Value | None:
@@ -219,7 +216,8 @@ class Expression:
             for column in columns.values():
                 present &= column.notna().to_numpy()
         rows = slice(None) if present.all() else present
-        return {name: plain(c[rows].reset_index(drop=True)) for name, c in columns.items()}, present
+        own = {name: column[rows].reset_index(drop=True) for name, column in columns.items()}
+        return {name: plain(column, not self.is_typed) for name, column in own.items()}, present
 
     def _inputs(
         self, frame: pd.DataFrame, names: tuple[str, ...] = ()

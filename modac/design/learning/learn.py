@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import pandas as pd
 
+from modac.design.columns.distinct import DistinctColumns
 from modac.design.columns.types import ColumnType
 from modac.design.columns.values import Labels
 from modac.design.design import Design, require_columns
@@ -133,7 +134,7 @@ class Scanner:
         if expression.calls and not expression.traits.may_mix_rows:
             value = expression.evaluate(frame.iloc[:_FIRST_ROWS], self.states)
         if value is None or isinstance(value, Labels):
-            value, places = expression.evaluate_few(frame, self.states)
+            value, places = expression.evaluate_few(DistinctColumns(frame), self.states)
         if value is not None:
             seen = ObservedLevels.of(expression.code, label, value, places)
             observed[expression.code] = replace(seen, computed=expression.is_typed)

@@ -1,176 +1,173 @@
-"""A partition that is built from frames each time it is read, a bounded block at a time."""
+"""From the frames of a piece of the data to encoded blocks."""
 
-import weakref
-from collections.abc import Hashable, Iterable, Iterator
-from functools import cached_property
+import contextlib
+import functools
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.design.encoding.compact import compact_blocks
-from modac.design.encoding.encoder import Encoder
+from modac.design.columns.labels import GroupLabels
+from modac.design.design import require_columns
+from modac.design.encoding.checks import cluster_codes
+from modac.design.encoding.encoder import Encoder, row_locator
+from modac.design.encoding.variables import Variables
 from modac.design.learning.learn import within
-from modac.errors import DataError
-from modac.glm import Array, Rows
-from modac.glm.sparse import join_rows
-from modac.sources.base import check_stop
-from modac.sources.partitions import NO_LABEL
-
-# A block's matrix, the lasso's copy of it and the folds' working vectors hold this many numbers.
-BLOCK_CELLS = 2**24
-_MARKS = 6  # the length of `marks_of`
-_GOLDEN_RATIO = (1 + 5**0.5) / 2  # the fractions of its multiples lie far apart
+from modac.errors import DataError, ModacError
+from modac.numerics.arrays import Array, runs
+from modac.numerics.codes import Codes
+from modac.sources.blocks.block import BlockChecks, EncodedBlock, checksums_of
+from modac.sources.blocks.partition_table import PartitionTable
+from modac.sources.blocks.sizes import read_rows
+from modac.sources.execution import check_stop
+from modac.sources.partitions import NO_LABEL, NO_LABEL_KEY
 
 
-def block_rows(p: int) -> int:
-    """The most rows that are held, or shown to the lasso, at once."""
-    return max(BLOCK_CELLS // (2 * p + 60), 10 * p)
+@dataclass(frozen=True)
+class Piece:
+    """`frames` can be read many times. `whole` says that they are in memory anyway."""
+
+    label: Hashable
+    frames: Iterable[pd.DataFrame]
+    whole: bool = False
 
 
-def frame_rows(p: int) -> int:
-    """How many rows are read at once. More would cost memory, and fewer the GIL's time."""
-    return -(-block_rows(p) // 2)
+@dataclass(frozen=True)
+class Bundle:
+    """Many tiny pieces in one frame, since pandas has a cost for every frame.
 
-
-def read_rows(columns: int) -> int:
-    """A whole number of such frames. In a narrow table, pandas' cost for each would dominate."""
-    return frame_rows(columns) * (5 if columns < 10 else 2 if columns < 100 else 1)
-
-
-class FramePartition:
-    """`frames` can be read many times. With `whole`, they are in memory, and stay one block.
-
-    `compact` blocks are made by `compact_blocks`, and are never held.
+    `frames` is that one frame, with the rows of all `pieces` in turn: `sizes` of each.
     """
 
-    def __init__(
-        self,
-        label: Hashable,
-        frames: Iterable[pd.DataFrame],
-        recipe: Encoder,
-        whole: bool = False,
-        compact: bool = False,
-    ) -> None:
-        self.label, self._frames, self._recipe = label, frames, recipe
-        p = len(recipe.design.layout.names)
-        self._limit, self._height = (2**62, 2**62) if whole else (block_rows(p), frame_rows(p))
-        if compact:
-            self._height = max(read_rows(len(recipe.columns)) * 3 // 2, frame_rows(p))
-        # Joining copies, which in compact blocks pays only for short frames.
-        self._compact, self._joined = compact, self._height // 4 if compact else self._height
-        self._begun: Iterator[pd.DataFrame] | None = None
-        self.dropped, self.marks = 0, np.zeros(_MARKS)
+    pieces: Sequence[Piece]
+    sizes: Sequence[int]
+    frames: Iterable[pd.DataFrame]
 
-    @cached_property
-    def blocks(self) -> Iterable[Rows]:
-        """A tuple if all rows fit in one block; else the partition itself, which reads anew."""
-        if self._compact:
-            return _Reading(self)
-        frames, first, held = self._regrouped(), [], 0
+
+@dataclass(frozen=True)
+class BlockReader:
+    """Encodes frames, with the codes of their partitions and `clusters`.
+
+    Without a `partition_column`, each piece is a partition. Rows that may differ in another
+    reading need `checksums`.
+    """
+
+    encoder: Encoder
+    partition_column: Hashable = None
+    clusters: tuple[Hashable, ...] = ()
+    checksums: bool = False
+
+    @property
+    def columns(self) -> list[Hashable]:
+        partition = [] if self.partition_column is None else [self.partition_column]
+        return list(dict.fromkeys([*self.encoder.columns, *partition, *self.clusters]))
+
+    def blocks(self, piece: Piece | Bundle, position: int = 0) -> Iterator[EncodedBlock]:
+        """At least one block. `position` is the number of pieces before this one."""
+        if isinstance(piece, Piece):
+            # Unlike a loop, `map` holds on to no block while the next one is read.
+            encode = functools.partial(self.block, piece=piece.label, position=position)
+            yield from map(encode, self._in_blocks(piece.frames))
+            return
+        # The pieces one by one can say where a fault is.
+        with contextlib.suppress(ModacError):
+            (frame,) = piece.frames
+            labels = [one.label for one in piece.pieces]
+            return (yield self._block(frame, labels, piece.sizes, position))
+        for k, one in enumerate(piece.pieces):
+            yield from self.blocks(one, position + k)
+
+    def block(self, frame: pd.DataFrame, piece: Hashable = None, position: int = 0) -> EncodedBlock:
+        with within(piece):
+            return self._block(frame, [piece], [len(frame)], position)
+
+    def _block(
+        self, frame: pd.DataFrame, pieces: Sequence[Hashable], sizes: Sequence[int], position: int
+    ) -> EncodedBlock:
+        """The block of a frame that has so many rows of each of these pieces."""
+        if not len(frame):
+            frame = pd.DataFrame(columns=self.columns, dtype=float)
+        require_columns(frame, self.columns)
+        piece, column = pieces[0], self.partition_column
+        named = dict.fromkeys(self.clusters if column is None else (column, *self.clusters))
+        labels = {name: GroupLabels.of(frame[name], piece) for name in named}
+        among, names = None, pieces
+        if column is None:
+            keys = position + np.arange(len(pieces), dtype=np.uint64)
+            of_all = Codes(np.repeat(np.arange(len(pieces), dtype=np.int32), sizes), keys)
+        else:
+            of_all, names, among = self._partitions(labels[column])
+        encoded = self.encoder.encode(frame, among=among)
+        rows, keep = encoded.rows, encoded.keep
+        partition = of_all if keep.all() else Codes(of_all.codes[keep], of_all.keys)
+        dropped = np.bincount(of_all.codes[~keep], minlength=len(names))
+        locate = row_locator(frame)
+        clusters = {name: cluster_codes(labels[name], name, keep, locate) for name in self.clusters}
+        kinds = {name: found.kinds for name, found in labels.items()}
+        return EncodedBlock(
+            piece=piece,
+            height=len(frame),
+            size=len(rows),
+            rows=_giving(rows),
+            keep=_giving(keep),
+            variables=functools.partial(Variables.of, self.encoder, encoded),
+            partition=_giving(partition),
+            table=functools.cache(lambda: PartitionTable.of(rows, partition, names, dropped)),
+            clusters={name: _giving(codes) for name, codes in clusters.items()},
+            checks=BlockChecks(checksums_of(rows) if self.checksums else np.zeros(0), kinds),
+        )
+
+    def _partitions(self, found: GroupLabels) -> tuple[Codes, Any, Array | None]:
+        """All rows' partitions, their labels, and the mask of the rows that have one."""
+        has_label = found.codes >= 0
+        if has_label.all():
+            return Codes(found.codes, found.keys), found.labels, None
+        if self.encoder.missing == "raise":
+            raise DataError("the partition label is missing. Fill it in, or pass missing='drop'.")
+        codes = np.where(has_label, found.codes, np.int32(len(found.keys)))
+        keys = np.append(found.keys, NO_LABEL_KEY)
+        return Codes(codes, keys), [*found.labels, NO_LABEL], has_label
+
+    def _in_blocks(self, frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        """The frames, with long ones cut and short ones joined; or one empty frame."""
+        design = self.encoder.design
+        height = read_rows(max(len(self.encoder.columns), design.row_entries))
+        # Joining copies the rows, which pays only for short frames.
+        joined, waiting, held = height // 4, list[pd.DataFrame](), 0
+        has_rows = False
         for frame in frames:
-            first.append(frame)
-            held += len(frame)
-            if held > self._limit:
-                self._begun = _drain(first, frames)
-                return _Reading(self)
-        return (join_rows(list(self._build(first))),)
-
-    def read(self) -> Iterator[Rows]:
-        frames, self._begun = self._begun or self._regrouped(), None
-        return self._build(frames)
-
-    def sample(self) -> Rows:
-        """All rows, or every 2nd, 4th, ... of them, so that a sorted file is still represented."""
-        kept: list[Rows] = []
-        stride, seen = 1, 0
-        for rows in self.blocks:
-            kept.append(rows if stride == 1 else _thinned(rows, -seen % stride, stride))
-            seen += len(rows)
-            while sum(map(len, kept)) > self._limit:
-                kept, stride = [_thinned(join_rows(kept), 0, 2)], 2 * stride
-        return join_rows(kept)
-
-    def with_frames(self) -> Iterator[tuple[pd.DataFrame, Rows]]:
-        """Each block, beside the rows of the frame that it was built from."""
-        for frame in () if self.label == NO_LABEL else self._regrouped():
-            with within(self.label):
-                rows, keep = self._recipe.build(frame)
-            self.marks = self.marks + marks_of(rows)
-            yield frame[keep], rows
-
-    def _regrouped(self) -> Iterator[pd.DataFrame]:
-        """The frames, with long ones cut and short ones joined."""
-        waiting: list[pd.DataFrame] = []
-        held = 0
-        for frame in self._frames:
-            for start in range(0, len(frame), self._height):
+            for span in runs(len(frame), height * 3 // 2):
                 check_stop()
-                part = frame.iloc[start : start + self._height]
-                if waiting and (held + len(part) > self._joined or not _alike(waiting[0], part)):
+                part, has_rows = frame.iloc[span], True
+                if waiting and (held + len(part) > joined or not _alike(waiting[0], part)):
                     yield _joined(waiting)
-                    waiting, held = [], 0
+                    held = 0
                 waiting.append(part)
                 held += len(part)
-        if waiting:
-            yield _joined(waiting)
-
-    def _build(self, frames: Iterable[pd.DataFrame]) -> Iterator[Rows]:
-        dropped, marks = 0, np.zeros(_MARKS)
-        for frame in _at_least_one(frames):
-            with within(self.label):
-                if self.label == NO_LABEL and self._recipe.missing == "raise":
-                    raise DataError(
-                        "the partition label is missing. Fill it in, or pass missing='drop'."
-                    )
-                used, recipe = frame.iloc[:0] if self.label == NO_LABEL else frame, self._recipe
-                blocks = compact_blocks(recipe, used) if self._compact else recipe.build(used)[:1]
-                dropped += len(frame)
-                for rows in blocks:
-                    dropped -= rows.represented
-                    marks += marks_of(rows)
-                    yield rows
-        self.dropped, self.marks = dropped, marks
+                if held >= joined:
+                    yield _joined(waiting)
+                    held = 0
+            frame = part = None  # or they would be held while the next frame is read
+        if waiting or not has_rows:
+            yield _joined(waiting) if waiting else pd.DataFrame()
 
 
-def marks_of(rows: Rows) -> Array:
-    """Sums by which the same rows can be known again, in any order and in any blocks.
+@dataclass(frozen=True)
+class ReadAgain:
+    """The blocks of a piece that are not kept, and so are encoded whenever they are read."""
 
-    With a row's size ``s = |x'c + offset|``, they are the number of rows, the weighted sum of s,
-    and those of the response's positive and negative parts, alone and times s. The products show
-    a new pairing of x and y. The entries of c all differ, so that a change of level shows too.
-    No sum cancels, so each can be compared to its own rounding error.
-    """
-    mixture = 1 + np.arange(rows.x.shape[1]) * _GOLDEN_RATIO % 1
-    sizes = rows.weights * np.abs(rows.x @ mixture + rows.offset)
-    above = np.maximum(rows.y, 0)
-    below = above - rows.y
-    of_response = [weights @ part for weights in (rows.weights, sizes) for part in (above, below)]
-    return np.array([rows.represented, sizes.sum(), *of_response])
+    reader: BlockReader
+    piece: Piece | Bundle
+    position: int = 0
+
+    def __iter__(self) -> Iterator[EncodedBlock]:
+        return self.reader.blocks(self.piece, self.position)
 
 
-class _Reading:
-    def __init__(self, partition: FramePartition) -> None:
-        self._partition = weakref.proxy(partition)
-
-    def __iter__(self) -> Iterator[Rows]:
-        return self._partition.read()
-
-
-def _drain(first: list[pd.DataFrame], rest: Iterator[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    """Like a chain, but each frame is let go once it has been handed on."""
-    while first:
-        yield first.pop(0)
-    yield from rest
-
-
-def _at_least_one(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
-    rest = iter(frames)
-    yield next(rest, pd.DataFrame())
-    yield from rest
-
-
-def _thinned(rows: Rows, start: int, stride: int) -> Rows:
-    return rows.take(np.arange(start, len(rows), stride))
+def _giving(value: Any) -> Any:
+    return lambda: value
 
 
 def _alike(a: pd.DataFrame, b: pd.DataFrame) -> bool:
@@ -179,4 +176,7 @@ def _alike(a: pd.DataFrame, b: pd.DataFrame) -> bool:
 
 
 def _joined(frames: list[pd.DataFrame]) -> pd.DataFrame:
-    return frames[0] if len(frames) == 1 else pd.concat(frames)
+    """The frames as one. The list is emptied, so that it holds on to none."""
+    joined = frames[0] if len(frames) == 1 else pd.concat(frames)
+    frames.clear()
+    return joined

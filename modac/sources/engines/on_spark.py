@@ -2,8 +2,8 @@
 
 import contextlib
 import functools
-import itertools
 import pickle
+import sys
 import threading
 import uuid
 import weakref
@@ -24,35 +24,22 @@ from modac.design.columns.arrow import arrow_frame, unknown_type
 from modac.design.encoding.encoder import Encoder
 from modac.design.learning.learn import Findings, Scanner
 from modac.errors import DataError, ModacError
-from modac.sources.base import Execution, progress_bar
-from modac.sources.blocks.temporary_file import Spool, Spooled
-from modac.sources.engines import workers as engines
-from modac.sources.engines.workers import KEY, ORDER
-from modac.sources.lazy import LazySource, Marked, Marking
-from modac.sources.partitions import check_count, partition_count
+from modac.sources.blocks import store as stores
+from modac.sources.blocks.block import Checked
+from modac.sources.blocks.reading import BlockReader
+from modac.sources.blocks.store import Store
+from modac.sources.engines import byte_rows, workers
+from modac.sources.engines.workers import KEY, ORDER, EngineSource, OverSorted
+from modac.sources.execution import Execution, add_up, progress_bar
+from modac.sources.partitions import MANY_PARTITIONS, check_count
 
 _SUMS = "position long, total binary"
-# A task keeps this many cells of a partition in memory; a larger one goes to the executor's disk.
-_HELD_CELLS = 2**25
-_FRAME_CELLS = 2**20
+# Spark's batches are joined into frames of so many cells.
+_FRAME_CELLS = 2**21
 
 
 def _column(name: Hashable) -> Any:
     return functions.col("`" + str(name).replace("`", "``") + "`")
-
-
-def _rereadable(frames: Iterator[pd.DataFrame]) -> Iterable[pd.DataFrame]:
-    """Spark hands out a partition once, and a task may need it twice."""
-    held, cells = [], 0
-    for frame in frames:
-        held.append(frame)
-        cells += frame.size
-        if cells > _HELD_CELLS:
-            stored = Spooled(Spool())
-            for each in itertools.chain(held, frames):
-                stored.append(each)
-            return stored
-    return held
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -98,28 +85,55 @@ def _received(rows: Iterable[tuple[int, bytes]]) -> Iterator[Any]:
         yield total
 
 
-def _leaf(
-    packed: bytes, names: list[str], column: Hashable, batches: Iterable[pa.RecordBatch]
-) -> Iterator[pa.RecordBatch]:
+def _index() -> int:
     context = TaskContext.get()
-    index = context.partitionId() if context else 0
+    return context.partitionId() if context else 0
 
-    def pieces() -> Iterator[tuple[Hashable, Iterable[pd.DataFrame]]]:
-        if column is None:
-            yield index, _rereadable(_frames(batches, names))
-            return
-        parts = (
-            pair for frame in _frames(batches, names) for pair in engines.by_label(frame, column)
-        )
-        for label, run in itertools.groupby(parts, key=lambda pair: pair[0]):
-            yield label, _rereadable(part for _, part in run)
 
-    yield _sent(index, lambda: engines.run_packed(packed, pieces(), False))
+def _scan(
+    packed: bytes, names: list[str], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    def compute() -> Findings:
+        with workers.at_worker(_index()):
+            return workers.unpack(packed)(_index(), _frames(batches, names))
+
+    yield _sent(_index(), compute)
+
+
+def _encode(
+    packed: bytes, names: list[str], batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    """A partition's blocks as rows of bytes, which Spark can cache. An error takes their place."""
+    try:
+        with workers.at_worker(_index()):
+            for block in workers.unpack(packed)(_index(), _frames(batches, names)):
+                yield byte_rows.dump(block.kept_in(Store(sys.maxsize)))
+    except ModacError as error:
+        yield byte_rows.dump(error)
+
+
+def _work(packed: bytes, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    def blocks() -> Iterator[Any]:
+        for block in byte_rows.load(batches):
+            if isinstance(block, ModacError):
+                raise block
+            yield block
+
+    def compute() -> Checked:
+        with workers.at_worker(_index()):
+            work = workers.unpack(packed)
+            if not isinstance(work, OverSorted):
+                return work(_index(), blocks())
+            # Spark hands out a partition once, and such a task needs it several times.
+            store = Store(stores.MEMORY_BUDGET)
+            return work(_index(), [block.kept_in(store) for block in blocks()])
+
+    yield _sent(_index(), compute)
 
 
 def _node(table: pa.Table) -> pa.Table:
     rows = list(zip(table["position"].to_pylist(), table["total"].to_pylist(), strict=True))
-    batch = _sent(rows[0][0] // engines.FAN_IN, lambda: engines.add_up(_received(rows)))
+    batch = _sent(rows[0][0] // workers.FAN_IN, lambda: add_up(_received(rows)))
     # Spark wants back the types that it gave, which a setting makes the large ones.
     return pa.Table.from_batches([batch]).cast(table.select(batch.schema.names).schema)
 
@@ -132,19 +146,21 @@ def _width(frame: Any) -> int:
     return 1 + (places.groupBy().max("place").first()[0] or 0)
 
 
-def _reduce(
-    work: Any, frame: Any, width: int, execution: Execution, column: Hashable = None
-) -> Any:
-    packed, names = engines.pack(work), frame.columns
+def _on_frames(function: Callable[..., Any], work: Any, frame: Any, schema: str) -> Any:
+    """Map ``function(packed work, the columns' names, batches)`` over the frame's partitions."""
+    packed, names = workers.pack(work), frame.columns
     # mapInArrow cannot pass on a name with a dot.
     frame = frame.toDF(*(f"c{index}" for index in range(len(names))))
-    sums = frame.mapInArrow(lambda batches: _leaf(packed, names, column, batches), _SUMS)
-    while width > engines.FAN_IN:
+    return frame.mapInArrow(lambda batches: function(packed, names, batches), schema)
+
+
+def _sum(sums: Any, width: int, execution: Execution) -> Any:
+    while width > workers.FAN_IN:
         sums = sums.groupBy(
-            functions.floor(functions.col("position") / engines.FAN_IN)
+            functions.floor(functions.col("position") / workers.FAN_IN)
         ).applyInArrow(_node, _SUMS)
-        width = -(-width // engines.FAN_IN)
-    return engines.add_up(_received((row[0], bytes(row[1])) for row in _collect(sums, execution)))
+        width = -(-width // workers.FAN_IN)
+    return add_up(_received((row[0], bytes(row[1])) for row in _collect(sums, execution)))
 
 
 def _collect(sums: Any, execution: Execution) -> list[Any]:
@@ -180,12 +196,9 @@ def _collect(sums: Any, execution: Execution) -> list[Any]:
 def _mapped(
     packed: bytes, names: list[str], places: list[int], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    context = TaskContext.get()
     for table in _gathered(batches):
         frames = _frames(table.select(places).to_batches(), names)
-        values = [
-            engines.unpack(packed)(context and context.partitionId(), frame) for frame in frames
-        ]
+        values = [workers.unpack(packed)(_index(), frame) for frame in frames]
         added = pa.array(np.concatenate([[], *values]), from_pandas=True)
         yield from table.append_column(f"c{table.num_columns}", added).to_batches()
 
@@ -210,17 +223,19 @@ class SparkFrame:
         top = self.frame.select(*map(_column, scanner.columns)).limit(1000)
         # These rows have lost their partition, so an error is left for the full scan to locate.
         with contextlib.suppress(ModacError):
-            return _reduce(engines.Scanning(scanner), top, 1, self._execution) or Findings()
+            return self._scanned(scanner, top, 1)
         return Findings()
 
     def scan(self, scanner: Scanner) -> Findings:
         frame = self.frame.select(*map(_column, scanner.columns))
-        return (
-            _reduce(engines.Scanning(scanner), frame, _width(frame), self._execution) or Findings()
-        )
+        return self._scanned(scanner, frame, _width(frame))
 
-    def bind(self, recipe: Encoder, partitions: Any) -> "SparkSource":
-        return SparkSource(self.frame, recipe, partitions)
+    def _scanned(self, scanner: Scanner, frame: Any, width: int) -> Findings:
+        sums = _on_frames(_scan, workers.Scanning(scanner), frame, _SUMS)
+        return _sum(sums, width, self._execution) or Findings()
+
+    def bind(self, encoder: Encoder, partitions: Any) -> "SparkSource":
+        return SparkSource(self.frame, encoder, partitions)
 
     def mapped(self, function: Any, columns: Sequence[Hashable], name: str) -> Any:
         """The frame with a further column: the numbers that ``function(label, frame)`` gives."""
@@ -231,62 +246,53 @@ class SparkFrame:
             f"c{len(self.columns)}", functions.lit(None).cast("double")
         ).schema
         places = [self.columns.index(column) for column in columns]
-        work = functools.partial(_mapped, engines.pack(function), list(map(str, columns)), places)
+        work = functools.partial(_mapped, workers.pack(function), list(map(str, columns)), places)
         return plain.mapInArrow(lambda batches: work(batches), schema).toDF(*self.columns, name)
 
 
-class SparkSource(LazySource):
-    ordered = False
+class _Cached:
+    """A frame of encoded blocks with so many partitions, which Spark caches while this lasts."""
 
-    @functools.cached_property
-    def _selected(self) -> tuple[Any, int]:
-        columns = dict.fromkeys(self.recipe.columns + [self.partitions] * self.named)
-        frame = self.data.select(*map(_column, columns))
-        return frame, _width(frame)
+    def __init__(self, frame: Any, width: int) -> None:
+        with contextlib.suppress(PySparkException):  # serverless clusters cache nothing
+            frame = frame.persist()
+        self.frame, self.width = frame, width
+        weakref.finalize(self, _release, frame).atexit = False
 
+
+class SparkSource(EngineSource):
     @property
     def chosen_by(self) -> str | None:
         return "Spark" if self.partitions is None else None
 
-    def _reduce(self, work: Marking, execution: Execution) -> Marked:
-        frame, width = self._selected
-        if self.partitions is None:
-            return engines.or_refuse(_reduce(work, frame, width, execution))
-        return engines.or_refuse(
-            _reduce(work, self._regrouped(execution.seed), max(width, 1), execution, KEY)
-        )
+    def _encoded(self, reader: BlockReader, execution: Execution) -> _Cached:
+        frame = self.data.select(*(_column(name) for name in reader.columns if name != KEY))
+        width = _width(frame)
+        if self.partitions is not None:
+            frame = self._shuffled(frame, max(width, 1), execution.seed)
+        # Spark shares a cache between equal plans, so each model's must differ from any other's.
+        work = workers.Encoding(reader, token=uuid.uuid4().hex)
+        return _Cached(_on_frames(_encode, work, frame, byte_rows.SCHEMA), width)
 
-    def _peek(self, work: Marking, rows: int, execution: Execution) -> Marked | None:
-        return _reduce(work, self._selected[0].coalesce(1).limit(rows), 1, execution)
+    def _run(self, work: Any, blocks: _Cached, execution: Execution) -> Checked:
+        packed = workers.pack(work)
+        sums = blocks.frame.mapInArrow(lambda batches: _work(packed, batches), _SUMS)
+        return _sum(sums, blocks.width, execution)
 
-    @property
-    def rough_count(self) -> int:
-        return partition_count(self.partitions) or self._selected[1]
-
-    def _regrouped(self, seed: int) -> Any:
-        """Each partition's rows together and in their first order, cached for the next rounds."""
-        seed = 0 if self.named else seed
-        if seed not in self._held:
-            frame, width = self._selected
-            frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
-            if not self.named:
-                if self.partitions > engines.MANY_PARTITIONS:
-                    check_count(self.partitions, frame.count())
-                key = functions.pmod(
-                    functions.xxhash64(ORDER, functions.lit(seed % 2**63)),
-                    functions.lit(int(self.partitions)),
-                )
-            elif dict(frame.dtypes)[self.partitions] in ("float", "double"):
-                key = functions.nanvl(_column(self.partitions), functions.lit(None))
-            else:
-                key = _column(self.partitions)
-            frame = frame.withColumn(KEY, key).repartition(max(width, 1), KEY)
-            frame = frame.sortWithinPartitions(KEY, ORDER).drop(ORDER)
-            with contextlib.suppress(PySparkException):  # serverless clusters cache nothing
-                frame = frame.persist()
-            self._held[seed] = frame
-            weakref.finalize(self, _release, frame).atexit = False
-        return self._held[seed]
+    def _shuffled(self, frame: Any, width: int, seed: int) -> Any:
+        """Each partition's rows together, and in their first order."""
+        frame = frame.withColumn(ORDER, functions.monotonically_increasing_id())
+        if self.count:
+            if self.count > MANY_PARTITIONS:
+                check_count(self.count, frame.count())
+            hashed = functions.xxhash64(ORDER, functions.lit(seed % 2**63))
+            key = functions.pmod(hashed, functions.lit(self.count))
+        elif dict(frame.dtypes)[self.partitions] in ("float", "double"):
+            key = functions.nanvl(_column(self.partitions), functions.lit(None))
+        else:
+            key = _column(self.partitions)
+        frame = frame.withColumn(KEY, key).repartition(width, KEY)
+        return frame.sortWithinPartitions(KEY, ORDER).drop(ORDER)
 
 
 def _release(frame: Any) -> None:

@@ -1,6 +1,7 @@
-"""Parquet and Feather, which are quick enough to read in every round."""
+"""Parquet and Feather, which are read where they lie, column by column."""
 
 import contextlib
+import functools
 import itertools
 from collections.abc import Collection, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,14 +13,14 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from modac.design.columns.arrow import arrow_frame, unknown_type
-from modac.sources.blocks.temporary_file import Spool
+from modac.sources.blocks.store import Store
 from modac.sources.files.finding.paths import DataFile
 from modac.sources.files.header import positions, tidy
 from modac.sources.files.options import Request
 from modac.sources.files.readers import Reader, Stretch, numbered
+from modac.sources.files.row_groups import row_group
 
 _TEXT = (pa.string(), pa.large_string())
-_WHOLE_CELLS = 2**24
 
 
 def open_parquet(
@@ -73,31 +74,6 @@ def check_logical_types(parquet: Any, names: Collection[str]) -> None:
             raise unknown_type(column.path, "Parquet's INTERVAL")
 
 
-def row_group(
-    parquet: Any, part: int, names: list[str], rows: int, head: bool = False
-) -> Iterator[Any]:
-    """A row group's columns, so many rows at a time; with `head`, perhaps only the first."""
-    size = parquet.metadata.row_group(part).num_rows
-
-    def batches(chosen: list[str]) -> Iterator[Any]:
-        for batch in parquet.iter_batches(rows, [part], chosen, use_threads=False):
-            # Arrow takes the name a.b for the field b of a column a as well.
-            yield batch if batch.num_columns == len(chosen) else batch.select(chosen)
-
-    if size <= rows or (size > _WHOLE_CELLS // len(names) and not head):
-        yield from batches(names)
-        return
-    # A column that is being read holds 3 MB, so one after the other takes less memory and time.
-    columns = (batches([name]) for name in names)
-    tables = [pa.Table.from_batches(itertools.islice(c, 1 if head else None)) for c in columns]
-    schema = pa.schema([one.field(0) for one in tables], tables[0].schema.metadata)
-    rest = pa.Table.from_arrays([one.column(0) for one in tables], schema=schema)
-    del tables
-    while len(rest):
-        yield rest.slice(0, rows)
-        rest = rest.slice(min(rows, len(rest)))
-
-
 @dataclass(frozen=True)
 class _Lazy:
     """Frames that are read from the file anew each time, numbered from `first_row`.
@@ -114,7 +90,8 @@ class _Lazy:
     def __iter__(self) -> Iterator[pd.DataFrame]:
         with self.reader.file.reading():
             tables = self.reader.tables(self.part, self.names, self.head)
-            yield from numbered((self.reader.frame(t, self.names) for t in tables), self.first_row)
+            frames = map(functools.partial(self.reader.frame, names=self.names), tables)
+            yield from numbered(frames, self.first_row)
 
 
 class Columnar(Reader):
@@ -141,7 +118,7 @@ class Columnar(Reader):
             yield open_parquet(stream, buffer_size, coded, int96_unit or self.int96_unit)
 
     def load(
-        self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
+        self, columns: Sequence[str], store: Store, rows: int, as_text: frozenset[str] = frozenset()
     ) -> None:
         where = positions(self.columns, self.own(columns) or self.columns[:1])
         self._where = dict(sorted(where.items(), key=lambda item: item[1]))

@@ -1,6 +1,8 @@
 """A set of files as pieces of one table."""
 
 import contextlib
+import copy
+import functools
 import posixpath
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -11,10 +13,10 @@ import pandas as pd
 
 from modac.design.formula.scope import no_column
 from modac.errors import DataError, ModacWarning, OptionError, listing, warn
-from modac.sources.base import Execution, in_threads
-from modac.sources.blocks.reading import block_rows, frame_rows, read_rows
-from modac.sources.blocks.temporary_file import Spool
-from modac.sources.bundles import Bundle, Piece
+from modac.sources.blocks.reading import Bundle, Piece
+from modac.sources.blocks.sizes import block_rows, frame_rows, read_rows
+from modac.sources.blocks.store import Store
+from modac.sources.execution import Execution, in_threads
 from modac.sources.files import tiny
 from modac.sources.files.columnar import Columnar, settle_timestamps
 from modac.sources.files.finding.formats import is_spark_part
@@ -41,12 +43,16 @@ class _Frames:
             constants = [
                 name for name in self.columns if name in hive and name not in reader.columns
             ]
-            for frame in (each.copy(deep=False) for each in frames):
-                for name in constants:
-                    frame[name] = np.nan if hive[name] is None else hive[name]
-                with reader.file.reading():
-                    frame = reader.finished(frame)
-                yield frame
+            # Unlike a loop, `map` holds on to no frame while the next one is read.
+            yield from map(functools.partial(_finished, reader, constants), frames)
+
+
+def _finished(reader: Reader, constants: Sequence[str], frame: pd.DataFrame) -> pd.DataFrame:
+    frame, hive = frame.copy(deep=False), reader.file.hive
+    for name in constants:
+        frame[name] = np.nan if hive[name] is None else hive[name]
+    with reader.file.reading():
+        return reader.finished(frame)
 
 
 def _reader(file: DataFile, request: Request) -> Reader:
@@ -87,6 +93,8 @@ def _readers(files: Sequence[DataFile], request: Request) -> list[Reader]:
 class Files(Chunked):
     """Each file is a partition, or each folder of a Hive layout; a lone file is cut into some."""
 
+    is_fixed = True
+
     def __init__(self, paths: Sequence[Any], request: Request) -> None:
         self._arguments = paths, request
         self._request, self._readers = request, _readers(find(paths, request), request)
@@ -126,7 +134,7 @@ class Files(Chunked):
                 raise no_column(name, self.columns, "types")
 
     def __getstate__(self) -> dict[str, Any]:
-        """A spool cannot be pickled, so the files are opened again."""
+        """A store cannot be pickled, so the files are opened again."""
         return {"arguments": self._arguments, "needed": self._needed, "execution": self._execution}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -140,8 +148,9 @@ class Files(Chunked):
     def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Piece]:
         if not self._loaded.issuperset(columns):
             further = {str(name) for name in columns if name not in self._needed}
-            self._request = replace(self._request, labels=self._request.labels | further)
-            self._load([str(name) for name in dict.fromkeys([*self._needed, *columns])], execution)
+            request = replace(self._request, labels=self._request.labels | further)
+            names = dict.fromkeys([*self._needed, *self._loaded, *columns])
+            self._load(list(map(str, names)), request, execution)
         return self._cut(list(map(str, self._loaded)))
 
     def bundled(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Any]:
@@ -160,8 +169,9 @@ class Files(Chunked):
             self._bundles = tiny.bundled(members, names, frame_rows(len(names)), execution)
         return self._bundles
 
-    def rough_count(self) -> int | None:
-        return super().rough_count() or -(-self._readers[0].size // self._rows)
+    def check_unchanged(self) -> None:
+        for reader in self._readers:
+            reader.file.check_unchanged()
 
     def narrowed(self, piece: Any, columns: Sequence[Hashable], head: int | None = None) -> Any:
         if not isinstance(frames := piece.frames, _Frames):
@@ -169,33 +179,36 @@ class Files(Chunked):
         runs = [(reader, reader.narrowed(run, set(columns), head)) for reader, run in frames.runs]
         return Piece(piece.label, replace(frames, runs=runs))
 
-    def _load(self, columns: list[str], execution: Execution) -> None:
-        spool, execution = Spool(), replace(execution, title="reading")
+    def _load(self, columns: list[str], request: Request, execution: Execution) -> None:
+        """Copies of the readers do the work, so that a failure leaves the earlier load whole."""
+        readers = list(map(copy.copy, self._readers))
+        store, execution = Store(), replace(execution, title="reading")
 
         def load(item: tuple[Reader, frozenset[str]]) -> None:
             reader, as_text = item
-            reader.request = self._request
+            reader.request = request
             with reader.file.reading():
                 height = read_rows if isinstance(reader, Columnar) else frame_rows
-                reader.load(columns, spool, height(len(columns)), as_text)
+                reader.load(columns, store, height(len(columns)), as_text)
 
-        items = [(reader, frozenset[str]()) for reader in self._readers]
-        parses = not all(isinstance(reader, Columnar) for reader in self._readers)
+        items = [(reader, frozenset[str]()) for reader in readers]
+        parses = not all(isinstance(reader, Columnar) for reader in readers)
         list(in_threads(load, items, execution, len(items)) if parses else map(load, items))
-        texts = [reader for reader in self._readers if isinstance(reader, TextReader)]
+        texts = [reader for reader in readers if isinstance(reader, TextReader)]
         doubts: list[str] = []
-        again = column_types.columns_to_reread(texts, self._request, doubts)
+        again = column_types.columns_to_reread(texts, request, doubts)
         list(in_threads(load, again.items(), execution))
-        settle_timestamps([r for r in self._readers if isinstance(r, Columnar)])
-        settle_labels([r for r in self._readers if isinstance(r, Statistical)], self._request)
+        settle_timestamps([r for r in readers if isinstance(r, Columnar)])
+        settle_labels([r for r in readers if isinstance(r, Statistical)], request)
         if not self._loaded:
             for doubt in doubts:
                 warn(doubt, ModacWarning)
             column_types.warn_of_guesses(texts)
-            column_types.warn_of_typed_gaps(texts, self._request)
+            column_types.warn_of_typed_gaps(texts, request)
             column_types.warn_of_totals(texts)
-            hives = [r.file.hive for r in self._readers if not r.file.in_table]
-            warn_of_keys(hives, columns, self._request)
+            hives = [r.file.hive for r in readers if not r.file.in_table]
+            warn_of_keys(hives, columns, request)
+        self._readers, self._request = readers, request
         self._loaded, self._bundles = set(columns), None
 
     def _cut(self, columns: list[str]) -> Iterable[Piece]:

@@ -9,8 +9,8 @@ import pyarrow.compute as pc
 
 from modac.design.columns.arrow import arrow_frame, in_tables
 from modac.design.formula.scope import no_column
-from modac.sources.base import check_stop
-from modac.sources.blocks.temporary_file import Spool, Spooled
+from modac.sources.blocks.store import Store, StoredList
+from modac.sources.execution import check_stop
 from modac.sources.files.apply_options import as_requested
 from modac.sources.files.finding.paths import DataFile
 from modac.sources.files.header import positions, tidy
@@ -40,7 +40,7 @@ class Reader:
         return [name for name in columns if name in present]
 
     def load(
-        self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
+        self, columns: Sequence[str], store: Store, rows: int, as_text: frozenset[str] = frozenset()
     ) -> None:
         """Get ready to give these columns, in frames of about so many rows."""
         raise NotImplementedError
@@ -62,7 +62,7 @@ class Reader:
 
 
 class Parsed(Reader):
-    """A format that is slow to parse, and so is parsed once, into a spool."""
+    """A format that is slow to parse, and so is parsed once, into a store."""
 
     def _frames(
         self, columns: list[str], rows: int, as_text: frozenset[str]
@@ -70,13 +70,13 @@ class Parsed(Reader):
         raise NotImplementedError
 
     def load(
-        self, columns: Sequence[str], spool: Spool, rows: int, as_text: frozenset[str] = frozenset()
+        self, columns: Sequence[str], store: Store, rows: int, as_text: frozenset[str] = frozenset()
     ) -> None:
         self._stretches: list[Stretch] = []
         own = self.own(columns) or [next(filter(None, self.columns))]
         for frame in self._frames(own, rows, as_text):
             check_stop()
-            stored = Spooled(spool)
+            stored = StoredList(store)
             stored.append(frame)
             self._stretches.append((len(frame), stored))
 
@@ -166,3 +166,4 @@ def numbered(frames: Iterable[pd.DataFrame], row: int = 1) -> Iterator[pd.DataFr
         frame.index = pd.RangeIndex(row, row + len(frame))
         row += len(frame)
         yield frame
+        del frame  # or it would be held while the next one is read

@@ -9,9 +9,9 @@ import pyarrow as pa
 
 from modac.design.columns.arrow import arrow_series
 from modac.design.columns.distinct import LEAST_ROWS
-from modac.sources.base import Execution, in_threads
-from modac.sources.blocks.temporary_file import Spool, Spooled
-from modac.sources.bundles import Bundle, Piece
+from modac.sources.blocks.reading import Bundle, Piece
+from modac.sources.blocks.store import Store, StoredList
+from modac.sources.execution import Execution, in_threads
 from modac.sources.files.columnar import Columnar
 from modac.sources.files.readers import Reader
 
@@ -26,14 +26,14 @@ def bundled(
     """The pieces in their order, with each run of tiny ones joined up to `height` rows."""
     if sum(_size(member) < LEAST_ROWS for member in members) < _LEAST_PIECES:
         return [piece for piece, _ in members]
-    spool = Spool()
+    store = Store()
 
     def join(run: list[Member]) -> list[Any]:
         pieces = [piece for piece, _ in run]
         frame = _joined(run, columns) if len(run) > 1 else None
         if frame is None:
             return pieces
-        stored = Spooled(spool)
+        stored = StoredList(store)
         stored.append(frame)
         return [Bundle(pieces, list(map(_size, run)), stored)]
 

@@ -14,7 +14,8 @@ from modac.design.formula.parsing import MAX_COLUMNS
 from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Array, Loss
-from modac.sources.base import Execution, blas_threads, in_threads
+from modac.numerics.matrix import RowMatrix
+from modac.sources.execution import Execution, blas_threads, in_threads
 from modac.sources.memory.frames import as_frame, is_table
 from modac.sources.memory.source import MemorySource, Split
 from modac.sources.partitions import check_aligned, per_row
@@ -56,9 +57,10 @@ def open_arrays(
         [(names[j], x[:, j]) for j in suspects],
     )
     keep = complete_rows(columns, loss, missing, split.locator(index)) & split.labelled(n)
-    rows = make_rows(x if keep.all() else x[keep], columns, keep)
+    x = x if keep.all() else x[keep]
+    rows = make_rows(RowMatrix.of(x), columns, keep)
     if like is None and not keep.all():
-        names = _names(exog, constant_coef := _unit(rows.x))
+        names = _names(exog, constant_coef := _unit(x))
     if like is not None and constant_coef.any() and not np.allclose(rows.x @ constant_coef, 1):
         raise DataError(
             f"The constant column {listing(like.pick(constant_coef != 0))} is not constant here."

@@ -1,6 +1,5 @@
 """Data frames in memory, one or several."""
 
-import functools
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
@@ -9,19 +8,21 @@ import numpy as np
 import pandas as pd
 
 from modac.design.columns.arrow import arrow_frame, polars_table
-from modac.design.design import Design, require_columns
-from modac.design.encoding.compact import by_cell
-from modac.design.encoding.encoder import Encoder
-from modac.design.encoding.matrix import dense_matrix, sparse_matrix
+from modac.design.columns.labels import GroupLabels
+from modac.design.design import require_columns
+from modac.design.encoding.encoder import Encoded, Encoder
+from modac.design.encoding.matrix import in_turn
 from modac.design.learning.learn import Findings, Scannable, Scanner, within
-from modac.errors import DataError, OptionError, listing
-from modac.glm.rows import spread_places
-from modac.glm.sparse import join_rows
-from modac.sources.base import Execution, Source, in_threads, total_of
+from modac.errors import DataError, listing
+from modac.glm import Rows
+from modac.numerics.arrays import spread_places
+from modac.sources.base import Source
+from modac.sources.blocks.block import few_distinct
+from modac.sources.execution import Execution, add_up, in_threads, total_of
 from modac.sources.memory.source import MemorySource, Split
 from modac.sources.partitions import per_row
 
-# From so many rows on, it pays to scan a frame's columns side by side.
+# From so many rows on, it pays to work on a frame's columns side by side.
 _LONG = 200_000
 
 
@@ -38,8 +39,8 @@ class Pieces(Scannable, Protocol):
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         """Learn which columns the model needs, before any is read."""
 
-    def bind(self, recipe: Encoder, partitions: Any) -> Source:
-        """The partitions of rows that the recipe makes."""
+    def bind(self, encoder: Encoder, partitions: Any) -> Source:
+        """The partitions of rows that the encoder makes."""
 
 
 def is_table(data: Any) -> bool:
@@ -76,13 +77,6 @@ def as_frame(table: Any, columns: Sequence[Hashable] | None = None) -> pd.DataFr
 def spread(frame: pd.DataFrame, rows: int) -> pd.DataFrame:
     """At most so many of the frame's rows, from all parts of it."""
     return frame if len(frame) <= rows else frame.take(spread_places(len(frame), rows))
-
-
-def refuse_arrays(arguments: Mapping[str, Any]) -> None:
-    """Data that are not in memory have no row order for an array to follow."""
-    for name, value in arguments.items():
-        if np.ndim(value):
-            raise OptionError(f"For data that are not in memory, {name} must be a column's name.")
 
 
 def _pinned(table: Any) -> Any:
@@ -162,83 +156,78 @@ class HeldFrames:
         first, *rest = map(as_frame, self._tables.values())
         return pd.concat([first, *rest]) if rest else first.copy(deep=False)
 
-    def column(self, name: Hashable) -> pd.Series:
-        """One column of all the pieces."""
-        parts = []
+    def _parts(self, name: Hashable) -> dict[Hashable, pd.Series]:
+        """One column of each piece that has rows."""
+        parts = {}
         for label, table in self._tables.items():
             with within(label):
                 frame = as_frame(table, [name])
                 if len(frame):
                     require_columns(frame, [name])
-                    parts.append(frame[name])
-        return pd.concat(parts, ignore_index=True) if parts else pd.Series([], name=name)
+                    parts[label] = frame[name]
+        return parts
 
-    def bind(self, recipe: Encoder, partitions: Any) -> MemorySource:
+    def column(self, name: Hashable) -> pd.Series:
+        """One column of all the pieces."""
+        return _stacked(list(self._parts(name).values()), name)
+
+    def label_column(self, name: Hashable) -> pd.Series:
+        """The same for labels, which keep their own types where the pieces' differ."""
+        parts = self._parts(name)
+        if len({str(part.dtype) for part in parts.values()}) > 1:
+            add_up(GroupLabels.of(part, label).kinds for label, part in parts.items()).check(name)
+            parts = {label: part.astype(object) for label, part in parts.items()}
+        return _stacked(list(parts.values()), name)
+
+    def bind(self, encoder: Encoder, partitions: Any) -> MemorySource:
         index, sizes = self._index, [len(frame) for frame in self._frames.values()]
         if isinstance(partitions, str):
-            split = Split.of(self.column(partitions), len(index), None, recipe.missing)
+            split = Split.of(self.label_column(partitions), len(index), None, encoder.missing)
         elif partitions is None and None not in self._frames:
             codes = np.repeat(np.arange(len(sizes)), sizes)
             split = Split(None, codes, list(self._frames), self._named)
         else:
-            split = Split.of(partitions, len(index), self._own_index, recipe.missing)
+            split = Split.of(partitions, len(index), self._own_index, encoder.missing)
         labelled, locate = split.labelled(len(index)), split.locator(index)
         starts = np.cumsum([0, *sizes])
 
-        def mapper(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-            return list(
-                in_threads(work, items, self._execution) if len(items) > 1 else map(work, items)
-            )
+        def in_parallel(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+            return list(in_threads(work, items, self._execution))
 
-        design = recipe.design
-        is_sparse = is_mostly_zero(design, len(index))
-        builder = sparse_matrix if is_sparse else dense_matrix
-        matrix: Callable[..., Any] = functools.partial(builder, mapper=mapper)
-
-        def build(position: int, label: Hashable, frame: pd.DataFrame) -> Any:
+        def encode(position: int, label: Hashable, frame: pd.DataFrame) -> Encoded:
             among = labelled[starts[position] : starts[position + 1]]
+            mapper = in_parallel if frame.size >= _LONG else in_turn
+            try:
+                with within(label):
+                    return encoder.encode(frame, locate if label is None else None, among, mapper)
+            except DataError as error:
+                if label is None:
+                    _blame_a_partition(error, split, frame, encoder)
+                raise
 
-            def whole(_: pd.DataFrame) -> Any:
-                if not is_sparse:
-                    return recipe.build(frame, locate, among, matrix)
-                roles = recipe.role_values(frame)
-                each = mapper(
-                    lambda c: design.encode_few(frame, [c], always=True), list(design.factors)
-                )
-                coded = {code: one for found in each for code, one in found.items()}
-                if built := by_cell(recipe, coded, roles, locate, among, mapper):
-                    return built
-                encoded = {code: one.spelled_out() for code, one in coded.items()}
-                return recipe.assemble(encoded, roles, locate, among, matrix)
-
-            with within(label):
-                if label is not None:
-                    return recipe.build(frame, None, among, matrix)
-                return _blaming(split, frame, whole, recipe)
-
-        built = [build(position, *item) for position, item in enumerate(self._frames.items())]
-        rows, keep = zip(*built, strict=True)
-        given = [recipe.role_values(frame) for frame in self.frames if len(frame) and recipe.roles]
-        roles = {role: np.concatenate([[], *(one[role] for one in given)]) for role in recipe.roles}
-        return MemorySource(join_rows(rows), np.concatenate(keep), split, index, roles, self)
+        encoded = [encode(k, *item)[:2] for k, item in enumerate(self._frames.items())]
+        rows = Rows.stack([rows for rows, _ in encoded])
+        keep = np.concatenate([keep for _, keep in encoded])
+        given = [
+            encoder.role_values(frame) for frame in self.frames if len(frame) and encoder.roles
+        ]
+        roles = {
+            name: np.concatenate([[], *(one[name] for one in given)]) for name in encoder.roles
+        }
+        return MemorySource(rows, keep, split, index, roles, self, few_distinct(rows))
 
 
-def is_mostly_zero(design: Design, n: int) -> bool:
-    """Whether a dense matrix would be both large and wasteful."""
-    return n * len(design.layout.names) >= 2**22 and design.is_mostly_zero
+def _stacked(parts: list[pd.Series], name: Hashable) -> pd.Series:
+    return pd.concat(parts, ignore_index=True) if parts else pd.Series([], name=name)
 
 
-def _blaming(
-    split: Split, frame: pd.DataFrame, build: Callable[[pd.DataFrame], Any], recipe: Encoder
-) -> Any:
-    """Build the whole frame at once; if an error names no partition, find the first that has it."""
-    try:
-        return build(frame)
-    except DataError as error:
-        if split.codes is not None and " of partition " not in str(error):
-            for code, part in frame.groupby(split.codes):
-                try:
-                    recipe.build(part)
-                except DataError:
-                    raise DataError(f"Partition {listing([split.labels[code]])}: {error}") from None
-        raise
+def _blame_a_partition(
+    error: DataError, split: Split, frame: pd.DataFrame, encoder: Encoder
+) -> None:
+    """If an error in the whole frame names no partition, raise it for the first that has it."""
+    if split.codes is not None and " of partition " not in str(error):
+        for code, part in frame.groupby(split.codes):
+            try:
+                encoder.encode(part)
+            except DataError:
+                raise DataError(f"Partition {listing([split.labels[code]])}: {error}") from None

@@ -1,21 +1,26 @@
 """Rows in memory: one design matrix, and a rule that splits it."""
 
 import functools
-import itertools
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from modac.design.encoding.checks import Locate, cluster_ids
+from modac.design.columns.labels import GroupLabels
+from modac.design.encoding.checks import Locate, cluster_codes
 from modac.errors import DataError, OptionError, listing
-from modac.glm import Array, Loss, Partition, Rows
-from modac.glm.rows import HeldPartition, Mapped, slabs
-from modac.glm.sparse import SparseRows, dense
-from modac.method.densities import PartitionInfo, infos_of
-from modac.sources.base import Execution, T, in_threads, total_of
+from modac.glm import Partition, Rows
+from modac.glm.rows import HeldPartition
+from modac.mixed.batches import GroupBatch
+from modac.numerics.arrays import Array, narrowest, runs
+from modac.numerics.codes import Codes
+from modac.sources.base import Source
+from modac.sources.blocks.block import frame_runs
+from modac.sources.blocks.partition_table import PartitionTable
+from modac.sources.blocks.sorted_rows import Cutter, SortedRows
+from modac.sources.execution import Execution, T, in_threads, total_of
 from modac.sources.partitions import (
     NO_LABEL,
     check_count,
@@ -25,8 +30,8 @@ from modac.sources.partitions import (
     sensible_count,
 )
 
-# On partitions smaller than this, threads spend longer passing the GIL than they gain.
-_SMALL_CELLS = 40_000
+# A pass is cut into so many runs for the threads to share, unless they would be too short or long.
+_RUNS, _LEAST_RUN_ROWS, _MOST_RUN_ROWS = 8, 2**12, 2**17
 
 
 @dataclass(frozen=True)
@@ -82,8 +87,7 @@ class Split:
             kept = np.resize(np.arange(len(labels), dtype=np.min_scalar_type(len(labels))), n)
             np.random.default_rng(seed).shuffle(kept)
             lost = np.arange(len(keep) - n) % len(labels)
-        kept = kept.astype(np.min_scalar_type(len(labels)), copy=False)
-        return Dealt(labels, kept, np.bincount(lost, minlength=len(labels)).tolist())
+        return Dealt(labels, kept.astype(np.int32), np.bincount(lost, minlength=len(labels)))
 
 
 @dataclass(frozen=True)
@@ -92,46 +96,34 @@ class Dealt:
 
     labels: Sequence[Hashable]
     codes: Array
-    dropped: list[int]
-
-    def totals(self, values: Array | None = None) -> list[Any]:
-        return np.bincount(self.codes, values, len(self.labels)).tolist()
-
-    @functools.cached_property
-    def positions(self) -> list[Array | slice]:
-        spans = list(
-            itertools.starmap(slice, itertools.pairwise([0, *itertools.accumulate(self.totals())]))
-        )
-        if (self.codes[1:] >= self.codes[:-1]).all():
-            return list(spans)
-        order = np.argsort(self.codes, kind="stable")
-        return [order[span] for span in spans]
-
-
-@dataclass(frozen=True)
-class _Unpacked:
-    """A partition of sparse rows, which become dense a slab at a time."""
-
-    label: Hashable
-    rows: Rows
-    dropped: int
+    dropped: Array
 
     @property
-    def blocks(self) -> Iterable[Rows]:
-        return Mapped(_dense, list(slabs([self.rows])) or [self.rows])
+    def partition(self) -> Codes:
+        return Codes(self.codes, np.arange(len(self.labels), dtype=np.uint64))
 
-    def sample(self) -> Rows:
-        return _dense(self.rows)
-
-
-def _dense(rows: Rows) -> Rows:
-    return replace(rows, x=dense(rows.x))
+    @functools.cached_property
+    def order(self) -> Array | None:
+        """The rows' positions, partition by partition; None if they lie so already."""
+        if (self.codes[1:] >= self.codes[:-1]).all():
+            return None
+        return np.argsort(narrowest(self.codes, len(self.labels)), kind="stable")
 
 
 @dataclass(frozen=True)
-class MemorySource:
-    """`keep` marks the input's rows that are in `rows`; `roles` has its offset, exposure and
-    weights as they were given, and `tables` its frames, if it had any.
+class MemorySource(Source):
+    """Rows that the user holds in memory, as one block.
+
+    Attributes
+    ----------
+    keep
+        Marks the input's rows that are in `rows`.
+    roles
+        The input's offset, exposure and weights, as they were given.
+    tables
+        Its frames, if it had any.
+    counted
+        The distinct rows, if they are few.
     """
 
     rows: Rows
@@ -140,9 +132,8 @@ class MemorySource:
     index: pd.Index
     roles: Mapping[str, Array]
     tables: Any = None
+    counted: Rows | None = None
     _dealt: dict[int, Dealt] = field(default_factory=dict, repr=False)
-
-    repeatable = ordered = True
 
     @property
     def named(self) -> bool:
@@ -152,61 +143,87 @@ class MemorySource:
     def chosen_by(self) -> str | None:
         return "modac" if self.split.codes is None and self.split.count is None else None
 
+    @property
+    def in_memory(self) -> "MemorySource":
+        return self
+
     def dealt(self, seed: int) -> Dealt:
         found = self._dealt.get(seed)
         if found is None:
-            found = self.split.deal(self.keep, self.rows.x.shape[1], seed)
+            found = self.split.deal(self.keep, self.rows.x.width, seed)
             self._dealt.clear()
             self._dealt[seed] = found
         return found
 
-    def infos(self, loss: Loss, seed: int) -> tuple[PartitionInfo, ...]:
-        """The partitions table, for a fit that does not go through the partitions one by one."""
-        rows, dealt = self.rows, self.dealt(seed)
-        counts = dealt.totals()
-        weights = counts if (rows.weights == 1).all() else dealt.totals(rows.weights)
-        responses = dealt.totals(rows.weights * rows.y) if loss.zero_is_boundary else weights
-        return infos_of(loss, dealt.labels, counts, dealt.dropped, weights, responses)
+    def partition_table(self, execution: Execution) -> PartitionTable:
+        dealt = self.dealt(execution.seed)
+        return PartitionTable.of(self.rows, dealt.partition, dealt.labels, dealt.dropped)
 
     def reduce(self, task: Callable[[Partition], T], execution: Execution) -> T:
+        return self._over_sorted(task, SortedRows.partitions, execution)
+
+    def reduce_batches(self, task: Callable[[GroupBatch], T], execution: Execution) -> T:
+        return self._over_sorted(task, SortedRows.batches, execution)
+
+    def _over_sorted(self, task: Callable[[Any], T], cut: Cutter, execution: Execution) -> T:
+        """Each item's rows are gathered when its turn comes, so the whole is never copied."""
         dealt = self.dealt(execution.seed)
-        kind = _Unpacked if isinstance(self.rows.x, SparseRows) else HeldPartition
+        order, sizes = dealt.order, np.bincount(dealt.codes, minlength=len(dealt.labels))
 
-        def work(member: tuple[Hashable, Array | slice, int]) -> T:
-            label, index, dropped = member
-            return task(kind(label, self.rows.take(index), dropped))
+        def between(start: int, stop: int) -> list[Rows]:
+            return [self.rows.take(slice(start, stop) if order is None else order[start:stop])]
 
-        if len(self.rows) * (self.rows.x.shape[1] + 10) < _SMALL_CELLS * len(dealt.labels):
+        items = cut(SortedRows(dealt.labels, sizes, dealt.dropped, between))
+        execution = execution.for_items(len(items), *self.rows.x.shape)
+        return total_of(in_threads(lambda fetch: task(fetch()), items, execution, len(items)))
+
+    def reduce_rows(
+        self, task: Callable[[Partition], T], execution: Execution, with_codes: bool = False
+    ) -> T:
+        """No row is copied. The runs depend on the data's size alone."""
+        if with_codes:
+            rows = replace(self.rows, partition=self.dealt(execution.seed).partition)
+        else:
+            rows = self.counted or replace(self.rows, clusters=())
+        n, p = rows.x.shape
+        # A run must have many rows for each column, since it has a cost for every cell of X'WX.
+        least, most = max(_LEAST_RUN_ROWS, 4 * p), max(_MOST_RUN_ROWS, 40 * p)
+        height = min(max(-(-n // _RUNS), 2 * least), most)
+        spans = list(runs(n, height)) or [slice(0)]
+
+        def run(span: slice) -> T:
+            return task(HeldPartition(None, rows.take(span)))
+
+        if len(spans) == 1:
             execution = replace(execution, threads=1)
-        members = zip(dealt.labels, dealt.positions, dealt.dropped, strict=True)
-        return total_of(in_threads(work, members, execution, len(dealt.labels)))
+        return total_of(in_threads(run, spans, execution, len(spans)))
 
-    @property
-    def rough_count(self) -> int:
-        """The number of runs in `reduce_runs`."""
-        n, p = self.rows.x.shape
-        return max(min(n // max(4 * p, 4096), 8), -(-n // max(2**17, 40 * p)), 1)
+    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
+        def each_run() -> Iterator[tuple[pd.DataFrame, Rows]]:
+            frames, top = self.tables.frames, 0
+            masks = np.split(self.keep, np.cumsum([len(frame) for frame in frames]))
+            for frame, keep in zip(frames, masks, strict=False):
+                kept = frame if keep.all() else frame[keep]
+                yield from frame_runs(kept, self.rows.take(slice(top, top + len(kept))))
+                top += len(kept)
 
-    def reduce_runs(self, task: Callable[[Partition], T], execution: Execution) -> T:
-        """The sum over runs of consecutive rows, for a task that does not care about partitions.
+        return total_of(in_threads(lambda run: task(*run), each_run(), execution))
 
-        No row is copied, and `x` may be `SparseRows`. The runs depend on the data's size alone.
-        """
-        n, count = len(self.rows), self.rough_count
-        ends = np.linspace(0, n, count + 1).astype(int).tolist()
-        runs = [
-            HeldPartition(None, self.rows.take(slice(*span))) for span in itertools.pairwise(ends)
-        ]
-        return total_of(in_threads(task, runs, execution, count))
-
-    def with_groups(self, ways: list[Any]) -> "MemorySource":
+    def with_clusters(self, ways: list[Any]) -> "MemorySource":
         if self.tables is None and any(isinstance(groups, str) for groups in ways):
             raise OptionError("A model of arrays has no columns: give groups as an array.")
-        columns = [
-            self.tables.column(groups)
-            if isinstance(groups, str)
-            else per_row(groups, "groups", len(self.keep), self.index)
-            for groups in ways
-        ]
-        ids = cluster_ids(columns, self.keep, self.split.locator(self.index))
-        return replace(self, rows=replace(self.rows, groups=ids))
+        clusters = []
+        for groups in ways:
+            if isinstance(groups, str):
+                column = self.tables.label_column(groups)
+            else:
+                column = per_row(groups, "groups", len(self.keep), self.index)
+            labels = GroupLabels.of(column)
+            labels.kinds.check(column.name)
+            locate = self.split.locator(self.index)
+            clusters.append(cluster_codes(labels, column.name, self.keep, locate))
+        return replace(self, rows=replace(self.rows, clusters=tuple(clusters)))
+
+    def changed(self, change: Callable[[Rows], Rows]) -> "MemorySource":
+        counted = None if self.counted is None else change(self.counted)
+        return replace(self, rows=change(self.rows), counted=counted)

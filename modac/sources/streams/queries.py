@@ -13,17 +13,17 @@ import pyarrow.dataset as ds
 
 from modac.design.columns.arrow import arrow_frame, in_tables, polars_table, unknown_type
 from modac.errors import DataError, ModacError
-from modac.sources.base import Execution
-from modac.sources.blocks.reading import block_rows, frame_rows
-from modac.sources.blocks.temporary_file import Spool, Spooled
-from modac.sources.bundles import Piece
+from modac.sources.blocks.reading import Piece
+from modac.sources.blocks.sizes import block_rows, frame_rows
+from modac.sources.blocks.store import Store, StoredList
+from modac.sources.execution import Execution
 from modac.sources.files.columnar import (
     check_logical_types,
     exceeds_nanoseconds,
     int96_columns,
     open_parquet,
-    row_group,
 )
+from modac.sources.files.row_groups import row_group
 from modac.sources.memory.frames import column_names
 from modac.sources.streams.chunked import Chunked
 
@@ -40,7 +40,7 @@ def _frugally(columns: int) -> dict[str, Any]:
 
 
 class Query(Chunked):
-    """A query is run once, into a spool, since another run may give other rows or another order."""
+    """A query is run once, into a store, since another run may give other rows or another order."""
 
     same_types, chosen_by = True, "modac"
 
@@ -55,9 +55,9 @@ class Query(Chunked):
     def pieces(self, columns: Sequence[Hashable], execution: Execution) -> list[Piece]:
         if not self._loaded.issuperset(columns):
             names = [str(name) for name in dict.fromkeys([*self._needed, *columns])]
-            spool, self._pieces, height = Spool(), [], block_rows(len(names))
+            store, self._pieces, height = Store(), [], block_rows(len(names))
             for number, table in enumerate(in_tables(self._batches(names), height)):
-                frames = Spooled(spool)
+                frames = StoredList(store)
                 frames.append(arrow_frame(table.combine_chunks()))
                 self._pieces.append(Piece(number, frames))
             self._loaded = set(names)
@@ -217,17 +217,30 @@ class _Fragments:
 class DatasetFiles(Chunked):
     """An Arrow dataset of files. Each is a partition, or each folder of a partitioned one."""
 
-    same_types = named = True
+    same_types = named = is_fixed = True
 
     def __init__(self, dataset: Any) -> None:
         self._dataset, self.columns = dataset, list(dataset.schema.names)
         self._checked: set[str] = set()
+        self._stamps = self._sizes_and_times()
         self._groups: dict[str, list[Any]] = {}
         root = posixpath.commonpath([posixpath.dirname(path) for path in dataset.files])
         for fragment in dataset.get_fragments():
             name = fragment.path.removeprefix(root).lstrip("/")
             keyed = ds.get_partition_keys(fragment.partition_expression)
             self._groups.setdefault(posixpath.dirname(name) if keyed else name, []).append(fragment)
+
+    def _sizes_and_times(self) -> dict[str, Any]:
+        found = self._dataset.filesystem.get_file_info(self._dataset.files)
+        return {file.path: (file.size, file.mtime_ns) for file in found}
+
+    def check_unchanged(self) -> None:
+        for path, stamp in self._sizes_and_times().items():
+            if stamp != self._stamps[path]:
+                raise DataError(
+                    f"{path}: it has changed since the model was built. Open the dataset and "
+                    "build the model again."
+                )
 
     def pieces(self, columns: Sequence[Hashable], execution: Execution) -> list[Piece]:
         names = list(map(str, columns))

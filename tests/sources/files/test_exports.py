@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
 from modac.errors import DataError, ModacWarning
-from modac.sources.blocks import reading as streamed
+from modac.sources.blocks import sizes
 from tests import datasets
 from tests.helpers import assert_same, pooled
 from tests.sources.test_sources import WRITERS
@@ -124,7 +124,7 @@ def test_a_transport_file_in_latin_1_or_cut_at_a_record(tmp_path):
 
 @pytest.mark.parametrize("kind", ["xpt", "sav", "sas7bdat", "dta"])
 def test_a_long_file_is_read_in_runs(kind, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_CELLS", 64 * 30)
+    monkeypatch.setattr(sizes, "BLOCK_CELLS", 64 * 30)
     WRITERS[kind](data[["gaussian", "x"]], tmp_path / f"a.{kind}")
     assert_same(fit(tmp_path, "gaussian ~ x"), pooled("gaussian ~ x", data))
 
@@ -261,7 +261,7 @@ def test_whole_numbers_that_one_file_lacks(tmp_path):
 
 
 def test_one_long_row_group_is_cut_into_partitions(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_CELLS", 64 * 400)
+    monkeypatch.setattr(sizes, "BLOCK_CELLS", 64 * 400)
     data.to_parquet(tmp_path / "a.parquet")
     results = fit(tmp_path, "gaussian ~ x")
     assert list(results.partitions.nobs) == [400] * 3

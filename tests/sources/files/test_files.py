@@ -19,7 +19,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
 from modac.errors import DataError, FormulaError, ModacWarning, OptionError
-from modac.sources.blocks import reading as streamed
+from modac.sources.blocks import sizes
 from modac.sources.files.text import delimited
 from tests import datasets
 from tests.helpers import assert_close_to, assert_same, pooled
@@ -307,7 +307,7 @@ def test_text_is_parsed_once_and_only_needed_columns_are_read(data, tmp_path, mo
 
 @pytest.mark.parametrize("partitions", [None, "h"])
 def test_partitions_larger_than_a_block(data, partitions, tmp_path, monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_CELLS", 70 * 100)
+    monkeypatch.setattr(sizes, "BLOCK_CELLS", 70 * 100)
     data = data.sort_values("binomial")
     data.loc[::50, "x"] = np.nan
     data[::2].to_parquet(tmp_path / "a.parquet")
@@ -327,7 +327,7 @@ def test_partitions_larger_than_a_block(data, partitions, tmp_path, monkeypatch)
 
 
 def test_a_lone_file_is_cut_into_partitions(data, tmp_path, monkeypatch):
-    monkeypatch.setattr(streamed, "BLOCK_CELLS", 64 * 400)
+    monkeypatch.setattr(sizes, "BLOCK_CELLS", 64 * 400)
     data.to_parquet(tmp_path / "a.parquet", row_group_size=100)
     table = fit(tmp_path / "a.parquet", "gaussian ~ x").partitions
     assert list(zip(table.label, table.nobs, strict=True)) == [

@@ -181,7 +181,7 @@ def test_a_damaged_file_of_an_arrow_dataset_is_named(filtered, tmp_path):
 
 
 @pytest.mark.parametrize("column", ["y", "x", "g", "w", "sign"])
-def test_a_column_that_is_shuffled_between_passes(column):
+def test_a_column_that_is_shuffled_between_passes(column, no_room):
     data, rng = (
         ROWS.assign(g=np.resize(list("abc"), 90), w=1 + ROWS.index % 4),
         np.random.default_rng(0),

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from modac import DistributedGLM
 from modac.errors import DataError
 from modac.sources import opening
-from modac.sources.bundles import Bundle
+from modac.sources.blocks.reading import Bundle
 from modac.sources.files import tiny
 from tests import datasets
 from tests.helpers import assert_same

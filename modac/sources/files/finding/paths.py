@@ -54,6 +54,10 @@ class DataFile:
         """The path or address that the user knows."""
         return self.remote.url if self.remote else str(self.path)
 
+    def check_unchanged(self) -> None:
+        with self.reading():
+            pass
+
     @contextlib.contextmanager
     def reading(self) -> Iterator[None]:
         """Name the file in whatever goes wrong, and refuse one that has changed."""

@@ -20,6 +20,7 @@ from typing import Any
 from urllib.parse import quote, urlsplit
 
 from modac.errors import DataError, ModacError
+from modac.sources.blocks.store import NO_TEMPORARY_FILES, may_use_temporary_files
 from modac.sources.files.finding.formats import FORMATS
 
 _LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "_spark_metadata": "streaming"}
@@ -149,6 +150,11 @@ class Address:
         name = re.sub(r"[^\w.-]", "_", name[-100:], flags=re.ASCII).rstrip(".") or "file"
         local = Path(tempfile.mkdtemp(dir=self._folder.name), name)
         is_copied = self._is_copied or FORMATS.get(local.suffix.lower()) != "parquet"
+        if is_copied and not may_use_temporary_files():
+            raise DataError(
+                f"{self.url_of(path)} must be copied to the temporary folder to be read, and "
+                f"{NO_TEMPORARY_FILES} is set. Download it yourself, or save it as Parquet."
+            )
         system, watched = self._archive or (self._system, path)
         remote = RemoteFile(system, watched, self.url_of(path), is_copied, self._folder)
         with _reaching(remote.url):

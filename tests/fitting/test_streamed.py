@@ -1,7 +1,6 @@
-"""The default fit of data that are not in memory: few passes, and the same promise."""
+"""The default fit of data that are not in memory: one reading, and the same promise."""
 
 import pickle
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -13,17 +12,21 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, simulate
 from modac.errors import AliasWarning, DataError, OptionError, SeparationWarning
-from modac.fitting import two_passes
-from modac.fitting.confirmation import Extent, Yardstick
+from modac.fitting import pooled as pooled_fit
 from modac.fitting.row_sample import Drawn
-from modac.glm import Quadratic, Rows
-from modac.glm.sparse import SparseRows
+from modac.glm import Rows
+from modac.numerics.matrix import RowMatrix
 from tests import datasets
 from tests.helpers import assert_close_to, pooled
 
 DATA = datasets.mixed(90_000, sites=40)
 MEASURES = ("llf", "deviance", "pearson_chi2", "null_deviance", "llnull", "aic")
 LINKS = sm.families.links
+
+
+@pytest.fixture(autouse=True)
+def _as_if_large(monkeypatch):
+    monkeypatch.setattr(pooled_fit, "LEAST_CELLS", 0)
 
 
 class Counted:
@@ -39,15 +42,14 @@ class Counted:
 
 
 def fitted(formula, data, family, fit=None, **roles):
-    """The results, and the passes from the fit to the summary."""
+    """The results, which have read the data once from the fit to the summary."""
     source = Counted(data)
     model = DistributedGLM.from_formula(formula, source, family, **roles)
     source.calls = 0
     results = model.fit(**{"sample_rows": 40_000, **(fit or {})})
-    passes = source.calls
     assert "needs rows" not in str(results.summary())
-    assert source.calls == passes
-    return results, passes
+    assert source.calls == 1
+    return results
 
 
 def assert_agrees(results, oracle, measures=MEASURES, rtol=1e-7):
@@ -67,10 +69,9 @@ def assert_agrees(results, oracle, measures=MEASURES, rtol=1e-7):
         ("poisson ~ x * z + C(g, Sum)", "poisson", {"freq_weights": "f"}),
     ],
 )
-def test_two_passes_reach_the_mle_and_its_measures(formula, family, roles):
+def test_one_reading_reaches_the_mle_and_its_measures(formula, family, roles):
     data = DATA.assign(x=DATA.x.mask(DATA.index % 97 == 0), g=DATA.g.mask(DATA.index % 89 == 1))
-    results, passes = fitted(formula, data, family, **roles)
-    assert passes == results.rounds == 2
+    results = fitted(formula, data, family, **roles)
     complete = data.dropna(subset=["x", "g"] if "g" in formula else ["x"])
     # With counts, statsmodels' null model forgets the trials.
     measures = MEASURES[:3] if "wins" in formula else MEASURES
@@ -79,21 +80,20 @@ def test_two_passes_reach_the_mle_and_its_measures(formula, family, roles):
 
 
 @pytest.mark.parametrize(
-    ("response", "family", "roles", "fit", "most"),
+    ("response", "family", "roles", "fit"),
     [
-        ("gaussian", sm.families.Gaussian(), {}, {}, 1),
-        ("binomial", sm.families.Binomial(LINKS.Probit()), {}, {}, 3),
-        ("binomial", sm.families.Binomial(), {"offset": "o"}, {}, 6),
-        ("poisson", sm.families.NegativeBinomial(alpha=0.5), {}, {}, 3),
-        ("poisson", sm.families.Poisson(), {}, {"scale": "X2"}, 3),
-        ("positive", sm.families.Gamma(LINKS.Log()), {}, {}, 5),
-        ("binomial", sm.families.Binomial(), {}, {"cov_type": "HC0"}, 3),
+        ("gaussian", sm.families.Gaussian(), {}, {}),
+        ("binomial", sm.families.Binomial(LINKS.Probit()), {}, {}),
+        ("binomial", sm.families.Binomial(), {"offset": "o"}, {}),
+        ("poisson", sm.families.NegativeBinomial(alpha=0.5), {}, {}),
+        ("poisson", sm.families.Poisson(), {}, {"scale": "X2"}),
+        ("positive", sm.families.Gamma(LINKS.Log()), {}, {}),
+        ("binomial", sm.families.Binomial(), {}, {"cov_type": "HC0"}),
     ],
 )
-def test_other_families_and_options(response, family, roles, fit, most):
+def test_other_families_and_options(response, family, roles, fit):
     formula = f"{response} ~ x + z + g"
-    results, passes = fitted(formula, DATA, family, fit, **roles)
-    assert passes <= most
+    results = fitted(formula, DATA, family, fit, **roles)
     assert_agrees(results, pooled(formula, DATA, family, fit, **roles), MEASURES[:4], 1e-6)
 
 
@@ -105,11 +105,11 @@ def test_other_families_and_options(response, family, roles, fit, most):
         ("poisson ~ g + cluster", "poisson", {"exposure": "k", "freq_weights": "f"}),
     ],
 )
-def test_equal_rows_are_counted_in_one_pass(formula, family, roles):
+def test_equal_rows_are_counted(formula, family, roles):
     data = pd.concat([DATA[:20_000]] * 6, ignore_index=True)
     data["g"] = data.g.mask(data.index % 50 == 0)
-    results, passes = fitted(formula, data, family, **roles)
-    assert (passes, results.partitions.dropped.sum()) == (1, len(data) // 50)
+    results = fitted(formula, data, family, **roles)
+    assert results.partitions.dropped.sum() == len(data) // 50
     oracle = pooled(
         formula,
         data.dropna().replace({"h": {"no": 0, "yes": 1}}).astype({"h": int}),
@@ -120,11 +120,11 @@ def test_equal_rows_are_counted_in_one_pass(formula, family, roles):
     assert results.heterogeneity().pvalue > 0.99  # the pieces are copies of each other
 
 
-def test_strongly_correlated_columns_need_no_third_pass():
+def test_strongly_correlated_columns_need_few_rounds():
     data, truth = simulate(300_000, 30, "binomial")
     formula = "y ~ " + " + ".join(truth.index)
-    results, passes = fitted(formula, data, "binomial", {"sample_rows": 100_000})
-    assert passes == 2 and results.converged
+    results = fitted(formula, data, "binomial", {"sample_rows": 100_000})
+    assert results.rounds <= 3 and results.converged
     assert_close_to(
         results, DistributedGLM.from_formula(formula, data, "binomial").fit(method="mle")
     )
@@ -145,14 +145,14 @@ def test_flights_from_files_in_their_own_order(tmp_path):
 @pytest.mark.parametrize("by", ["binomial", "x", "site"])
 def test_sorted_rows_only_cost_passes(by):
     formula = "binomial ~ x + z + C(site)"
-    results, _ = fitted(formula, DATA.sort_values(by), "binomial", {"sample_rows": 3000})
+    results = fitted(formula, DATA.sort_values(by), "binomial", {"sample_rows": 3000})
     assert_agrees(results, pooled(formula, DATA, "binomial"))
 
 
 def test_a_pilot_that_overflows_in_later_rows_does_no_harm():
     data = DATA.copy()
     data.loc[80_000:80_020, "x"] = 300.0
-    results, _ = fitted("poisson ~ x + z", data, "poisson")
+    results = fitted("poisson ~ x + z", data, "poisson")
     assert_agrees(results, pooled("poisson ~ x + z", data, "poisson"), ["deviance"])
 
 
@@ -162,7 +162,7 @@ def test_separation_and_aliasing_are_still_found(rows, sample_rows):
     data = DATA.assign(lone=0.0, twice=2 * DATA.x)
     data.loc[data.index[rows], ["lone", "binomial"]] = [1.0, 0]
     with pytest.warns(SeparationWarning, match="'lone'"), pytest.warns(AliasWarning, match="twice"):
-        results, _ = fitted(
+        results = fitted(
             "binomial ~ x + twice + lone", data, "binomial", {"sample_rows": sample_rows}
         )
     assert not results.converged
@@ -171,11 +171,11 @@ def test_separation_and_aliasing_are_still_found(rows, sample_rows):
 
 
 def test_no_row_reaches_the_driver_if_forbidden_and_none_is_kept(monkeypatch):
-    results, _ = fitted("binomial ~ x + z", DATA, "binomial")
+    results = fitted("binomial ~ x + z", DATA, "binomial")
     assert len(pickle.dumps(results._estimate)) < 20_000
-    monkeypatch.setattr(two_passes, "Drawn", None)
-    without, passes = fitted("binomial ~ x + z", DATA, "binomial", {"sample_rows": 0})
-    assert passes <= 3 and without.converged
+    monkeypatch.setattr(pooled_fit, "DrawSubsample", None)
+    without = fitted("binomial ~ x + z", DATA, "binomial", {"sample_rows": 0})
+    assert without.converged
     assert_close_to(without, results)
     with pytest.raises(OptionError, match="sample_rows"):
         fitted("binomial ~ x", DATA, "binomial", {"sample_rows": -1})
@@ -189,29 +189,11 @@ def test_a_bad_row_is_named_and_counted_whatever_the_path(formula):
         fitted(formula, data, "poisson")
 
 
-@given(st.integers(0, 10**6), st.booleans())
-def test_the_swing_is_a_bound(seed, sparse):
-    rng = np.random.default_rng(seed)
-    values = np.column_stack(
-        [np.ones(50), rng.standard_t(2, (50, 2)) + 100, rng.integers(2, size=50)]
-    )
-    columns = np.column_stack([np.tile([0, 1, 2], (50, 1)), rng.integers(3, 6, 50)]).astype(
-        np.int32
-    )
-    x = SparseRows(columns, values, np.arange(6) < 3)
-    center, step = np.r_[0, rng.normal(100, 1, 2), rng.random(3)], rng.normal(size=6)
-    z = x.dense() - center
-    quadratic = replace(Quadratic.plain(z.T @ z, step, 0.0), center=center)
-    extent = Extent.of(x if sparse else x.dense(), Yardstick.of(quadratic))
-    actual = np.abs(x @ step).max()
-    assert actual <= extent.swing(step, np.eye(6)[0]) * (1 + 1e-9)
-
-
 @given(st.integers(0, 10**6))
 def test_a_thinned_sample_stands_for_all_rows(seed):
     importance = np.random.default_rng(seed).pareto(1.0, 5000) + 0.01
     ones = np.ones(5000)
-    drawn = Drawn(Rows(ones[:, None], importance, ones, ones), ones, importance, ones)
-    few = drawn.thinned(1000).thinned(300)
-    assert 290 <= len(few) <= 301 and few.inflation[few.importance.argmax()] == 1
-    assert_allclose(few.inflation @ few.importance, importance.sum(), rtol=0.01)
+    drawn = Drawn(Rows(RowMatrix.of(ones[:, None]), ones, ones, ones), ones, importance, ones)
+    chosen, chance = drawn.choose(300)
+    assert 290 <= len(chosen) <= 301 and chance[importance.argmax()] == 1
+    assert_allclose((importance / chance)[chosen].sum(), importance.sum(), rtol=0.01)

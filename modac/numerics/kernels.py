@@ -1,0 +1,132 @@
+"""Compiled loops over the rows of a matrix.
+
+A sparse table comes as SciPy's three arrays: row c has ``values[starts[c]:starts[c + 1]]`` in the
+columns ``columns[starts[c]:starts[c + 1]]``. Positions are made unsigned, which spares the compiled
+code its test for negative ones.
+"""
+
+import numpy as np
+
+from modac.numerics.arrays import Array
+from modac.numerics.jit import kernel
+
+# With fewer columns than this, a loop along a row is too short for vector instructions.
+NARROW = 8
+# So many rows of those columns stay in the first level of the cache.
+TILE = 256
+
+
+@kernel("mat vec vec Mat")
+def weigh_rows(numbers: Array, center: Array, roots: Array, out: Array) -> None:
+    """Fill `out` with the centred rows, each times its root."""
+    for i in range(numbers.shape[0]):
+        row, target = numbers[i], out[i]
+        for j in range(numbers.shape[1]):
+            target[j] = (row[j] - center[j]) * roots[i]
+
+
+@kernel("mat vec vec Vec")
+def add_centered_sums(numbers: Array, center: Array, values: Array, out: Array) -> None:
+    """Add ``(numbers - center)' values``. The inner loop runs along the longer side of a tile."""
+    n, width = numbers.shape
+    if width >= NARROW:
+        for i in range(n):
+            for j in range(width):
+                out[j] += values[i] * (numbers[i, j] - center[j])
+        return
+    for top in range(0, n, TILE):
+        for j in range(width):
+            total = 0.0
+            for i in range(np.uint32(top), np.uint32(min(top + TILE, n))):
+                total += values[i] * (numbers[i, j] - center[j])
+            out[j] += total
+
+
+@kernel("mat vec vec Mat Mat")
+def add_narrow_gram(numbers: Array, center: Array, weights: Array, tile: Array, out: Array) -> None:
+    """Add the lower half of ``Z'WZ`` for few columns. `tile` has a line of workspace for each."""
+    n, width = numbers.shape
+    for top in range(0, n, tile.shape[1]):
+        size, own = min(tile.shape[1], n - top), weights[top:]
+        for a in range(width):
+            left = tile[a]
+            for i in range(size):
+                left[i] = numbers[np.uint32(top + i), a] - center[a]
+            for b in range(a + 1):
+                right, total = tile[b], 0.0
+                for i in range(size):
+                    total += own[i] * left[i] * right[i]
+                out[a, b] += total
+
+
+@kernel("codes vec Vec")
+def add_values_by_code(codes: Array, values: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        out[np.uint32(codes[i])] += values[i]
+
+
+@kernel("codes vec mat vec Mat")
+def add_rows_by_code(
+    codes: Array, weights: Array, numbers: Array, center: Array, out: Array
+) -> None:
+    """Add each centred row, times its weight, to the row of `out` that its code names."""
+    for i in range(len(codes)):
+        code = np.uint32(codes[i])
+        for j in range(np.uint32(numbers.shape[1])):
+            out[code, j] += weights[i] * (numbers[i, j] - center[j])
+
+
+@kernel("codes vec codes codes codes vec Mat")
+def add_table_rows_by_code(
+    groups: Array,
+    weights: Array,
+    codes: Array,
+    starts: Array,
+    columns: Array,
+    values: Array,
+    out: Array,
+) -> None:
+    """Add row ``codes[i]`` of a table, times its weight, to row ``groups[i]`` of `out`."""
+    for i in range(len(groups)):
+        group, code = np.uint32(groups[i]), np.uint32(codes[i])
+        for k in range(np.uint32(starts[code]), np.uint32(starts[code + np.uint32(1)])):
+            out[group, np.uint32(columns[k])] += weights[i] * values[k]
+
+
+@kernel("vec codes codes codes vec codes codes codes vec Mat")
+def add_table_products(
+    weights: Array,
+    left_codes: Array,
+    left_starts: Array,
+    left_columns: Array,
+    left_values: Array,
+    right_codes: Array,
+    right_starts: Array,
+    right_columns: Array,
+    right_values: Array,
+    out: Array,
+) -> None:
+    """Add ``sum_i w_i a_i b_i'``, where a_i and b_i are the rows that i has in two tables."""
+    one = np.uint32(1)
+    for i in range(len(weights)):
+        left, right = np.uint32(left_codes[i]), np.uint32(right_codes[i])
+        first, last = np.uint32(right_starts[right]), np.uint32(right_starts[right + one])
+        for a in range(np.uint32(left_starts[left]), np.uint32(left_starts[left + one])):
+            column, weighed = np.uint32(left_columns[a]), weights[i] * left_values[a]
+            for b in range(first, last):
+                out[column, np.uint32(right_columns[b])] += weighed * right_values[b]
+
+
+@kernel("mat mat ints Mat")
+def products_by_run(left: Array, right: Array, ends: Array, out: Array) -> None:
+    """For each run of positions, fill `out` with ``left[:, run] @ right[:, run].T`` in turn."""
+    start = 0
+    for k in range(len(ends)):
+        for a in range(left.shape[0]):
+            one = left[a, start : ends[k]]
+            for b in range(right.shape[0]):
+                other, total = right[b, start : ends[k]], 0.0
+                for i in range(len(one)):
+                    total += one[i] * other[i]
+                out[k * left.shape[0] + a, b] = total
+        start = ends[k]

@@ -1,0 +1,381 @@
+"""The design matrix X of a block of rows, and every product that a fit takes of it."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from modac.numerics import kernels
+from modac.numerics.arrays import Array, Index, runs, taken
+from modac.numerics.codes import Codes, sums_by_code
+from modac.numerics.lookup import Lookup
+
+# A dense slab has about so many cells, which is 1 MB and stays in a core's own cache.
+SLAB_CELLS = 2**17
+# BLAS needs about so many rows at once to reach its speed, however wide they are.
+_LEAST_SLAB_ROWS = 1024
+# The rows that a pass works on at once, and their numbers, stay in the processor's shared cache.
+_PASS_ROWS, _PASS_CELLS = 2**17, 2**20
+# Work on a table is small beside that on the rows once there are so many rows for each of its own.
+ROWS_PER_CODE = 8
+# With fewer columns of numbers than this, reading them takes longer than multiplying them.
+_FEW_NUMBERS = 12
+# The most cells of a table's product with a matrix that are held at once, which is 32 MB.
+_PRODUCT_CELLS = 2**22
+
+
+def slab_rows(p: int) -> int:
+    """The number of rows in a dense slab of p columns."""
+    return max(SLAB_CELLS // max(p, 16), _LEAST_SLAB_ROWS)
+
+
+@dataclass(frozen=True)
+class RowMatrix:
+    """A design matrix, as columns of numbers plus `lookups` for the terms that have few values.
+
+    A factor thus costs a row one code, however many dummies it has. No other code needs to know
+    which columns are held in which way.
+
+    Attributes
+    ----------
+    numbers
+        A C-ordered array with a row for each of the matrix's.
+    columns
+        The positions, in ascending order, that the columns of `numbers` have among all `width`.
+    """
+
+    numbers: Array
+    columns: Array
+    width: int
+    lookups: tuple[Lookup, ...] = ()
+
+    # Without this, NumPy would take the matrix for a single object in ``array @ matrix``.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, x: Array) -> "RowMatrix":
+        """A matrix of numbers alone. It shares the memory of a C-ordered array of floats."""
+        return cls(np.ascontiguousarray(x, dtype=float), np.arange(x.shape[1]), x.shape[1])
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Numbers that lose nothing in single precision are stored and sent in it."""
+        is_exact = all(_fits_single(part) for part in (self.numbers[:1], self.numbers))
+        return {
+            **vars(self),
+            "numbers": self.numbers.astype(np.float32) if is_exact else self.numbers,
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, numbers=state["numbers"].astype(float, copy=False))
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.numbers), self.width
+
+    @property
+    def pass_rows(self) -> int:
+        """How many rows a pass should work on at once."""
+        cached = min(_PASS_CELLS // max(len(self.columns), 1), _PASS_ROWS)
+        # Each run of rows has a cost for every row of a table, and for every cell of X'WX.
+        for_tables = [ROWS_PER_CODE * lookup.size + self.width**2 for lookup in self.lookups]
+        return max(cached, 4 * _LEAST_SLAB_ROWS, *for_tables)
+
+    @property
+    def has_cheap_gram(self) -> bool:
+        """Whether X'WX takes little longer than X'r does."""
+        return bool(self.lookups) and len(self.columns) < _FEW_NUMBERS
+
+    def take(self, rows: Index) -> "RowMatrix":
+        lookups = tuple(lookup.take(rows) for lookup in self.lookups)
+        return RowMatrix(taken(self.numbers, rows), self.columns, self.width, lookups)
+
+    def __matmul__(self, coef: Array) -> Array:
+        """``X @ coef``, for a vector or a matrix with a row for each column of X."""
+        product = _times_numbers(self.numbers, coef[self.columns])
+        for lookup in self.lookups:
+            product += lookup.spread(lookup.table @ coef)
+        return product
+
+    def products_by_slab(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
+        """``X @ matrix`` a slab of rows at a time, for a product that is too large to hold."""
+        spans, k = runs(len(self), slab_rows(matrix.shape[1])), matrix.shape[1]
+        if any(lookup.size * k > _PRODUCT_CELLS for lookup in self.lookups):
+            yield from ((span, self.take(span) @ matrix) for span in spans)
+            return
+        by_code, own = [lookup.table @ matrix for lookup in self.lookups], matrix[self.columns]
+        for span in spans:
+            product = _times_numbers(self.numbers[span], own)
+            for lookup, values in zip(self.lookups, by_code, strict=True):
+                product += lookup.spread(values, span)
+            yield span, product
+
+    def squared_lengths(self, matrix: Array) -> Array:
+        """Those of the rows of ``X @ matrix``. With a factor of ``J^-1``, they are ``x'J^-1 x``."""
+        lengths = np.empty(len(self))
+        for span, product in self.products_by_slab(matrix):
+            lengths[span] = np.einsum("ij,ij->i", product, product)
+        return lengths
+
+    def usable_center(self, center: Array) -> Array:
+        """The centre, with 0 for the columns of mostly zeros, which centring would fill."""
+        usable = np.zeros(self.width, dtype=bool)
+        usable[self.columns] = True
+        for lookup in self.lookups:
+            usable |= lookup.full
+        return center * usable
+
+    def _centered(self, center: Array) -> tuple[Array, list[Lookup], Array]:
+        """The centre of the numbers, the centred lookups, and the part of `center` that is left."""
+        left, lookups = center.copy(), []
+        left[self.columns] = 0.0
+        for lookup in self.lookups:
+            lookups.append(lookup.centered(left * lookup.full))
+            left[lookup.full] = 0.0
+        return center[self.columns], lookups, left
+
+    def rmatvec(self, values: Array, center: Array | None = None) -> Array:
+        """``(X - center)' values``."""
+        own_center, lookups, left = self._centered(
+            np.zeros(self.width) if center is None else center
+        )
+        product = -left * values.sum() if left.any() else np.zeros(self.width)
+        sums = np.zeros(len(self.columns))
+        if len(sums):
+            kernels.add_centered_sums(self.numbers, own_center, _vector(values), sums)
+        product[self.columns] = sums
+        for lookup in lookups:
+            product += lookup.rmatvec(values)
+        return product
+
+    def gram(self, weights: Array, center: Array | None = None) -> Array:
+        """``(X - center)' W (X - center)``. The weights may be negative.
+
+        Columns are centred before they are multiplied, which keeps the digits that a raw year
+        would cost. Only what is not `usable_center` is taken off afterwards.
+        """
+        center = np.zeros(self.width) if center is None else center
+        own_center, lookups, left = self._centered(center)
+        gram = of_numbers = _gram_of_numbers(self.numbers, own_center, weights)
+        if len(self.columns) < self.width or lookups:
+            gram, weights = np.zeros((self.width, self.width)), _vector(weights)
+            for one, other in itertools.combinations(lookups, 2):
+                one.add_products(other, weights, gram)
+            for lookup in lookups if len(self.columns) else ():
+                gram[:, self.columns] += lookup.products_with(self.numbers, own_center, weights)
+            gram += gram.T
+            for lookup in lookups:
+                lookup.add_gram(weights, gram)
+            gram[np.ix_(self.columns, self.columns)] += of_numbers
+        if left.any():
+            # For Z with the sums s: (Z - d)'W(Z - d) = Z'WZ - d s' - s d' + sum(w) d d'.
+            half = np.outer(left, self.rmatvec(weights, center - left) - weights.sum() * left / 2)
+            gram -= half + half.T
+        return gram
+
+    def sums_by(self, groups: Codes, values: Array, center: Array | None = None) -> Array:
+        """For each group, the sum of ``values[i] * (x_i - center)`` over its rows."""
+        own_center, lookups, left = self._centered(
+            np.zeros(self.width) if center is None else center
+        )
+        count, values = len(groups.keys), _vector(values)
+        sums = of_numbers = np.zeros((count, len(self.columns)))
+        kernels.add_rows_by_code(groups.codes, values, self.numbers, own_center, of_numbers)
+        if len(self.columns) < self.width:
+            sums = np.zeros((count, self.width))
+            sums[:, self.columns] = of_numbers
+        for lookup in lookups:
+            lookup.add_sums_by(groups.codes, values, sums)
+        return sums - np.outer(groups.sums(values), left) if left.any() else sums
+
+    def sums_by_run(self, ends: Array, values: Array, center: Array) -> Array:
+        """`sums_by` for each row of `values`, where the groups are runs that stop at `ends`.
+
+        The result's axes are the groups, the rows of `values`, and the columns.
+        """
+        sums = np.zeros((len(ends), len(values), self.width))
+        if self.lookups:
+            codes = np.repeat(np.arange(len(ends), dtype=np.int32), np.diff(ends, prepend=0))
+            groups, rest = Codes(codes, np.arange(len(ends))), center.copy()
+            rest[self.columns] = 0.0
+            sums += self.of_lookups()._sums_of_each(groups, values, rest)
+        centered = self.numbers.T - center[self.columns, None]
+        sums[..., self.columns] += products_by_run(values, centered, ends)
+        return sums
+
+    def _sums_of_each(self, groups: Codes, values: Array, center: Array) -> Array:
+        """`sums_by` of a matrix of lookups alone, for each row of `values`."""
+        _, lookups, left = self._centered(center)
+        sums = np.zeros((len(values), len(groups.keys), self.width))
+        for line, out in zip(values, sums, strict=True):
+            for lookup in lookups:
+                lookup.add_sums_by(groups.codes, _vector(line), out)
+        totals = sums_by_code(groups.codes, len(groups.keys), values.T)
+        return sums.transpose(1, 0, 2) - totals[..., None] * left
+
+    def dense(self, rows: Index = slice(None)) -> Array:
+        """These rows as a plain array, which may share the matrix's memory."""
+        numbers = taken(self.numbers, rows)
+        if len(self.columns) == self.width and not self.lookups:
+            return numbers
+        x = np.zeros((len(numbers), self.width))
+        x[:, self.columns] = numbers
+        for lookup in self.lookups:
+            lookup.add_sums_by(np.arange(len(x), dtype=np.int32), np.ones(len(x)), x, rows)
+        return x
+
+    def dense_slabs(self) -> Iterator[tuple[slice, Array]]:
+        return ((span, self.dense(span)) for span in runs(len(self), slab_rows(self.width)))
+
+    def telling_columns(self) -> Iterator[Array]:
+        """Vectors in all of which two rows agree only if they are equal, the most telling first."""
+        yield from self.numbers.T[::-1]
+        yield from (lookup.scale for lookup in self.lookups if lookup.scale is not None)
+        yield from (lookup.codes for lookup in self.lookups)
+
+    def rarest_counts(self, copies: Array) -> Array:
+        """For each row, how many rows have the rarest of its dummies; at most, all of them."""
+        least = np.full(len(self), copies.sum())
+        for lookup in self.lookups:
+            np.minimum(least, lookup.rarest_counts(copies), out=least)
+        return least
+
+    def of_lookups(self) -> "RowMatrix":
+        """The matrix with zeros in place of its `numbers`, for a kernel that takes those itself."""
+        return RowMatrix(np.empty((len(self), 0)), self.columns[:0], self.width, self.lookups)
+
+    def select(self, columns: Array) -> "RowMatrix":
+        """The columns in a mask."""
+        own, places = columns[self.columns], np.cumsum(columns) - 1
+        lookups = tuple(
+            Lookup.of(one.codes, one.table[:, columns], one.columns[columns], one.scale)
+            for one in self.lookups
+            if one.columns[columns].any()
+        )
+        numbers = self.numbers if own.all() else self.numbers.compress(own, axis=1)
+        return RowMatrix(numbers, places[self.columns[own]], int(columns.sum()), lookups)
+
+    def times(self, matrix: Array) -> "RowMatrix":
+        """``X @ matrix`` as a matrix of this kind, for constraints and changes of basis.
+
+        A new column that is made from one lookup's columns alone stays a lookup.
+        """
+        uses = [matrix[lookup.columns].any(axis=0) for lookup in self.lookups]
+        is_number = matrix[self.columns].any(axis=0) | (np.sum(uses, axis=0) > 1)
+        lookups = tuple(
+            lookup.times(sparse.csr_array(matrix * stays), stays)
+            for lookup, used in zip(self.lookups, uses, strict=True)
+            if (stays := used & ~is_number).any()
+        )
+        numbers = self @ matrix[:, is_number]
+        return RowMatrix(numbers, np.flatnonzero(is_number), matrix.shape[1], lookups)
+
+    def beside(self, other: "RowMatrix") -> "RowMatrix":
+        """These columns, followed by those of another matrix of the same rows."""
+        width = self.width + other.width
+        lookups = tuple(
+            lookup.times(
+                sparse.eye(part.width, width, start, format="csr"),
+                np.pad(lookup.columns, (start, width - start - part.width)),
+            )
+            for part, start in ((self, 0), (other, self.width))
+            for lookup in part.lookups
+        )
+        columns = np.concatenate([self.columns, self.width + other.columns])
+        return RowMatrix(np.hstack([self.numbers, other.numbers]), columns, width, lookups)
+
+    def minus(self, groups: Codes, by_group: Array) -> "RowMatrix":
+        """X with ``by_group[k]`` taken from each row of group k, such as the group's means."""
+        numbers = self.numbers - by_group[:, self.columns].take(groups.codes, axis=0)
+        rest = -by_group
+        rest[:, self.columns] = 0.0
+        further = (
+            (Lookup.of(groups.codes, rest, np.asarray(rest.any(axis=0))),) if rest.any() else ()
+        )
+        return RowMatrix(numbers, self.columns, self.width, self.lookups + further)
+
+    @classmethod
+    def stack(cls, parts: Sequence["RowMatrix"]) -> "RowMatrix":
+        """The rows of several matrices of one design in turn.
+
+        The parts may hold a column in different ways. It is a number here if it is one in any of
+        them, and columns share a lookup here if they do so in all of them.
+        """
+        parts = [part for part in parts if len(part)] or parts[:1]
+        is_number = np.zeros(parts[0].width, dtype=bool)
+        for part in parts:
+            is_number[part.columns] = True
+        numbers = np.concatenate([part.select(is_number).dense() for part in parts])
+        owners = np.array([part._owners() for part in parts])
+        lookups = []
+        for owner in np.unique(owners[:, ~is_number], axis=1).T if not is_number.all() else ():
+            columns = (owners == owner[:, None]).all(axis=0) & ~is_number
+            own = (part.lookups[k] for part, k in zip(parts, owner, strict=True))
+            lookups.append(Lookup.stack([_restricted(lookup, columns) for lookup in own]))
+        return cls(numbers, np.flatnonzero(is_number), len(is_number), tuple(lookups))
+
+    def _owners(self) -> Array:
+        """For each column, the position of the lookup that fills it."""
+        owners = np.zeros(self.width, dtype=int)
+        for k, lookup in enumerate(self.lookups):
+            owners[lookup.columns] = k
+        return owners
+
+
+def products_by_run(left: Array, right: Array, ends: Array) -> Array:
+    """``left[:, run] @ right[:, run].T`` for each of the runs that stop at `ends`."""
+    if len(ends) == 1:
+        return np.dot(left, right.T)[None]
+    out = np.empty((len(ends) * len(left), len(right)))
+    kernels.products_by_run(np.ascontiguousarray(left), np.ascontiguousarray(right), ends, out)
+    return out.reshape(len(ends), len(left), len(right))
+
+
+def _restricted(lookup: Lookup, columns: Array) -> Lookup:
+    if np.array_equal(lookup.columns, columns):
+        return lookup
+    return lookup.times(sparse.diags(1.0 * columns, format="csr"), columns)
+
+
+def _times_numbers(numbers: Array, coef: Array) -> Array:
+    """NumPy's `dot`, unlike its ``@``, always lets other threads run. It is slow for one column."""
+    if numbers.shape[1] == 1 and coef.ndim == 1:
+        return numbers[:, 0] * coef[0]
+    return np.dot(numbers, coef)
+
+
+def _fits_single(numbers: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((numbers.astype(np.float32) == numbers).all())
+
+
+def _vector(values: Array) -> Array:
+    return np.ascontiguousarray(values, dtype=float)
+
+
+def _gram_of_numbers(numbers: Array, center: Array, weights: Array) -> Array:
+    """``Z'Z`` for the rows times the roots of their weights takes half the work of ``Z'WZ``."""
+    n, width = numbers.shape
+    gram, height = np.zeros((width, width)), slab_rows(width)
+    if not width:
+        return gram
+    if width < kernels.NARROW:
+        tile = np.empty((width, kernels.TILE))
+        kernels.add_narrow_gram(numbers, center, _vector(weights), tile, gram)
+        return gram + np.tril(gram, -1).T
+    is_negative, roots = weights < 0, np.sqrt(np.abs(weights), dtype=float)
+    has_negative = is_negative.any()
+    buffer = np.empty((min(height, n), width))
+    for span in runs(n, height):
+        z = buffer[: span.stop - span.start]
+        kernels.weigh_rows(numbers[span], center, roots[span], z)
+        if has_negative:
+            negative, z = z[is_negative[span]], z[~is_negative[span]]
+            gram -= np.dot(negative.T, negative)
+        gram += np.dot(z.T, z)
+    return gram
