@@ -10,7 +10,7 @@ from benchmarks.reporting import publish
 from modac import sites
 from modac.combiner import estimate_from
 from modac.errors import DataError
-from modac.inference.site_checks import study_findings
+from modac.inference.partitions.site_checks import study_findings
 from tests import datasets
 
 LEAST_ROWS, TRIED_SITES, OTHER_SITES = 30, 4, 19

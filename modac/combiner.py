@@ -12,10 +12,10 @@ from modac.errors import OptionError
 from modac.fitting.conclusion import cautioned, conclude
 from modac.fitting.estimate import Convergence, Estimate, Fit
 from modac.fitting.feasibility import unchecked
-from modac.fitting.mixed_study import study_estimate
+from modac.fitting.mixed.options import with_random
 from modac.fitting.one_round import one_round
-from modac.fitting.random_options import with_random
-from modac.fitting.study_measures import alpha_step, with_alpha, with_measures
+from modac.fitting.studies.measures import alpha_step, with_alpha, with_measures
+from modac.fitting.studies.mixed import study_estimate
 from modac.glm import Solution
 from modac.glm.clusters import VarianceShares
 from modac.glm.sandwich import Sandwich

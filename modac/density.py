@@ -15,11 +15,11 @@ from scipy import stats
 from modac import storage
 from modac.design.spec import Spec
 from modac.errors import DataError, FormatError, ModacError, OptionError, listing
-from modac.fitting.study import SiteMetadata
+from modac.fitting.studies.rounds import SiteMetadata
 from modac.glm import Array, Quadratic, Solution, Totals, solve
 from modac.glm.families import make_family
-from modac.inference.contrasts import by_name, read_contrasts
-from modac.inference.ratios import UNKNOWN, scale_of, scale_of_model
+from modac.inference.effects.ratios import UNKNOWN, scale_of, scale_of_model
+from modac.inference.tests.contrasts import by_name, read_contrasts
 from modac.method.arguments import check_level, whole_number
 from modac.method.densities import PartitionDensity, PartitionInfo
 from modac.method.marginal import marginal

@@ -13,8 +13,8 @@ from modac.design.design import Design
 from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
 from modac.glm import custom, families
-from modac.inference.contrasts import read_contrasts
-from modac.inference.ratios import UNKNOWN, scale_of
+from modac.inference.effects.ratios import UNKNOWN, scale_of
+from modac.inference.tests.contrasts import read_contrasts
 from modac.method.densities import PartitionDensity
 from modac.sources.published.estimates import common_name
 

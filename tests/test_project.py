@@ -122,6 +122,10 @@ def test_the_layer_test_sees_an_import_that_runs_up(line):
     assert list(upward_imports(Path("glm/newton.py"), ast.parse(f"def f():\n    {line}")))
 
 
+def test_no_folder_has_too_many_files_to_take_in():
+    assert max(collections.Counter(path.parent for path in SOURCES).values()) <= 20
+
+
 def test_a_class_name_means_one_thing():
     names = collections.Counter(
         node.name

@@ -115,8 +115,8 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
 
     from modac import DistributedGLM
     from modac.cli.printing import render
-    from modac.inference.contrasts import read_contrasts
-    from modac.inference.ratios import ratio_name
+    from modac.inference.effects.ratios import ratio_name
+    from modac.inference.tests.contrasts import read_contrasts
 
     model = DistributedGLM.from_formula(
         formula,

@@ -52,7 +52,7 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
     """
     check_outputs([(out, "predictions")], [results, *files], given["force"])
     from modac.cli.scored import ENDINGS, write_scored
-    from modac.inference.bulk_prediction import Predict
+    from modac.inference.prediction.bulk import Predict
     from modac.sources.files.pieces import Files
 
     if not out.lower().endswith(ENDINGS):

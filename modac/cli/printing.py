@@ -11,7 +11,7 @@ import pandas as pd
 from modac.cli.command import say, wording
 from modac.errors import UnavailableError
 from modac.glm import families
-from modac.inference.table_one import table_one_cells
+from modac.inference.partitions.table_one import table_one_cells
 from modac.storage import files
 from modac.tables import markup
 

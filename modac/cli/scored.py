@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from modac.errors import DataError
-from modac.inference.bulk_prediction import COLUMN, Predict, predicted_frames, require
+from modac.inference.prediction.bulk import COLUMN, Predict, predicted_frames, require
 from modac.sources.blocks.store import Store, StoredList
 from modac.sources.execution import Execution
 from modac.sources.files.carried import Block, CarriedColumn, carried_blocks

@@ -44,7 +44,7 @@ class Spec:
         The columns whose coefficients vary at random between partitions.
     external
         If some densities are estimates made elsewhere: what ``exp(coef)`` means, as in
-        `inference.ratios`. Without a `design`, `family` then says nothing.
+        `inference.effects.ratios`. Without a `design`, `family` then says nothing.
     """
 
     columns: tuple[str, ...]

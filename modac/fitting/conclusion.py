@@ -7,8 +7,8 @@ import numpy as np
 
 from modac.design.spec import Spec
 from modac.errors import DataError, PrecisionWarning, listing, warn
-from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate, Fit
+from modac.fitting.warnings.of_fit import cautions
 from modac.glm import Array, Solution
 from modac.glm.sandwich import Sandwich
 from modac.method.densities import CombinedDensity

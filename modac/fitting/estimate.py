@@ -13,12 +13,12 @@ from modac.errors import UnavailableError
 from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Quadratic, Solution
 from modac.glm.convergence import CLOSE, is_precise
-from modac.glm.covariance import FactoredCovariance, MatrixCovariance
 from modac.glm.nuisance import OwnIntercepts
-from modac.glm.row_space import RowSpace
 from modac.method.densities import CombinedDensity
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities
+from modac.numerics.covariance import FactoredCovariance, MatrixCovariance
+from modac.numerics.row_space import RowSpace
 
 
 @dataclass(frozen=True)

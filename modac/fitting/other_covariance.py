@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from modac.errors import OptionError, UnavailableError, silenced
-from modac.fitting.constrained import fit_constrained
 from modac.fitting.estimate import Estimate, GivenCovariance
+from modac.fitting.fit import fit
 from modac.fitting.problem import FitProblem, require_rows
-from modac.fitting.rounds import fit
+from modac.fitting.variants.constrained import fit_constrained
 from modac.glm import Array
 
 # The kinds that need no further argument, so that naming one is enough to get it.

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from modac.fitting.estimate import Fit
-from modac.fitting.own_intercepts import reduce_within, without_intercepts
 from modac.fitting.problem import FitProblem
-from modac.fitting.testability import NEGLIGIBLE_VARIANCE
+from modac.fitting.variants.own_intercepts import reduce_within, without_intercepts
+from modac.fitting.warnings.testability import NEGLIGIBLE_VARIANCE
 from modac.glm import solve
 from modac.glm.sandwich import Robust, Sandwich
 from modac.method.densities import CombinedDensity

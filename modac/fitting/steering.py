@@ -8,9 +8,9 @@ import numpy as np
 from modac.fitting.estimate import Convergence, Fit
 from modac.fitting.feasibility import require_feasible
 from modac.fitting.objective import PooledObjective, in_basis
-from modac.fitting.pooled import LEAST_CELLS, PooledFit
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
+from modac.fitting.starts.pooled import LEAST_CELLS, PooledFit
 from modac.glm import Array, newton, solve
 from modac.glm.convergence import CLOSE, EXACT, step_length
 from modac.method.dispersion import common_phi

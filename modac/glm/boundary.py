@@ -16,9 +16,9 @@ from modac.glm import newton
 from modac.glm.convergence import CLOSE, EXACT, step_length
 from modac.glm.edges import Clearance
 from modac.glm.loss import INFEASIBLE, Loss, Terms
-from modac.glm.solution import ROUNDING_LIMIT
 from modac.glm.sums import Totals
 from modac.numerics.arrays import Array
+from modac.numerics.solution import ROUNDING_LIMIT
 
 # The rounds that Fisher scoring gets before this method takes over.
 PATIENCE = 15

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from modac.glm import kernels
-from modac.glm.quadratic import Quadratic
 from modac.numerics.arrays import Array
 from modac.numerics.codes import Codes, GroupTotals
 from modac.numerics.matrix import RowMatrix
+from modac.numerics.quadratic import Quadratic
 
 # The correlation within a cluster that the effective number assumes. With none, large clusters
 # would count for too little; in simulations, 0.1 told well which tests reject too often.

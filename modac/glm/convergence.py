@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from modac.glm.quadratic import Quadratic
-from modac.glm.solution import ROUNDING_LIMIT, Solution
 from modac.numerics.arrays import Array
+from modac.numerics.quadratic import Quadratic
+from modac.numerics.solution import ROUNDING_LIMIT, Solution
 
 # Lengths of a step, in standard errors of the contrast that it moves most.
 CLOSE, EXACT = 1e-3, 1e-7

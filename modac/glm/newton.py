@@ -12,10 +12,10 @@ import numpy as np
 
 from modac.glm.convergence import CLOSE, EXACT, growing, has_converged, running_away, step_length
 from modac.glm.loss import INFEASIBLE
-from modac.glm.quadratic import RESOLUTION, Quadratic
 from modac.glm.rows import Rows, mapped
-from modac.glm.solution import ROUNDING_LIMIT, Solution, solve
 from modac.numerics.arrays import Array
+from modac.numerics.quadratic import RESOLUTION, Quadratic
+from modac.numerics.solution import ROUNDING_LIMIT, Solution, solve
 
 MAX_ROUNDS = 100
 # From a flat region of the likelihood, Newton's step can be too long by a factor of 1e16.

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm.quadratic import Quadratic
 from modac.glm.rows import Rows
-from modac.glm.solution import solve
 from modac.numerics.arrays import Array
 from modac.numerics.codes import KeyIndex
+from modac.numerics.quadratic import Quadratic
+from modac.numerics.solution import solve
 
 
 @dataclass(frozen=True)

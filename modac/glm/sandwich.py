@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from modac.glm.clusters import VarianceShares, add_ways
-from modac.glm.covariance import positive_part
 from modac.glm.loss import Loss
 from modac.glm.nuisance import VaryingFit, eliminate
-from modac.glm.quadratic import Quadratic
 from modac.glm.rows import Rows, dense_slabs, in_runs
-from modac.glm.solution import solve
 from modac.numerics.arrays import Array
 from modac.numerics.codes import Codes, GroupTotals
+from modac.numerics.covariance import positive_part
 from modac.numerics.matrix import RowMatrix
+from modac.numerics.quadratic import Quadratic
+from modac.numerics.solution import solve
 
 # An eigenvalue of the meat below this share of the largest is rounding error, and a negative one
 # beyond the second share is not.

@@ -7,9 +7,9 @@ from typing import Self
 import numpy as np
 
 from modac.glm.loss import Loss
-from modac.glm.quadratic import RESOLUTION, ROUNDING, Quadratic
 from modac.glm.rows import Rows, in_runs
 from modac.numerics.arrays import Array
+from modac.numerics.quadratic import RESOLUTION, ROUNDING, Quadratic
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from modac.glm import Array, Quadratic, Solution
-from modac.glm.solution import triangular_root, without_noise
+from modac.numerics.solution import triangular_root, without_noise
 
 
 def marginal(full: Quadratic, fit: Solution, contrasts: Array) -> tuple[Quadratic, int]:

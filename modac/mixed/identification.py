@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from modac.glm import Array, solve
-from modac.glm.solution import triangular_root
 from modac.mixed.densities import GroupDensities
 from modac.mixed.normal import NormalModel
+from modac.numerics.solution import triangular_root
 
 # A share of the information that is this small is rounding error.
 _NONE = 1e-8

@@ -20,10 +20,10 @@ import numpy as np
 from scipy import linalg, optimize
 
 from modac.glm import Array
-from modac.glm.quadratic import ROUNDING
-from modac.glm.solution import triangular_root
 from modac.mixed.densities import GroupDensities
 from modac.mixed.model import filled, whitening
+from modac.numerics.quadratic import ROUNDING
+from modac.numerics.solution import triangular_root
 
 # A sum of squares within groups that is this share of the total still has about five digits.
 _RESOLVED = 1e-10

@@ -7,12 +7,12 @@ import numpy as np
 
 from modac.glm import Array, Loss, Quadratic
 from modac.glm.loss import INFEASIBLE
-from modac.glm.quadratic import RESOLUTION
 from modac.mixed.batches import GroupBatch, Slab, without_x
 from modac.mixed.densities import GroupSums, Strips
 from modac.mixed.model import MixedModel
 from modac.mixed.modes import add_slabs, find_modes
 from modac.mixed.quadrature import MarginalLikelihood
+from modac.numerics.quadratic import RESOLUTION
 
 # The step of central differences in the logarithm of the dispersion, or of alpha.
 LOG_STEP = 3e-4

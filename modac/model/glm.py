@@ -11,13 +11,13 @@ from modac.density import ConfidenceDensity
 from modac.design.encoding.checks import check_missing, check_roles
 from modac.design.spec import Spec
 from modac.errors import ModacWarning, OptionError, listing, warn
-from modac.fitting import rounds as fitting
+from modac.fitting import fit as fitting
 from modac.fitting.estimate import Estimate
-from modac.fitting.mixed import fit_mixed
+from modac.fitting.mixed.fit import fit_mixed
+from modac.fitting.mixed.options import refuse_varying, with_random
 from modac.fitting.problem import FitProblem
-from modac.fitting.random_options import refuse_varying, with_random
 from modac.glm.families import as_family, leaves_alpha_open, make_family
-from modac.inference.contrasts import coefficients
+from modac.inference.tests.contrasts import coefficients
 from modac.method.arguments import flag, whole_number
 from modac.method.combination import combine_densities
 from modac.method.defaults import DEFAULTS

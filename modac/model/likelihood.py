@@ -14,8 +14,8 @@ from modac.fitting.measures import Measure
 from modac.fitting.problem import FitProblem
 from modac.glm import Array, Loss, Totals, solve
 from modac.glm.families import make_family
-from modac.inference import score as score_tests
-from modac.inference.contrasts import coefficients
+from modac.inference.tests import score as score_tests
+from modac.inference.tests.contrasts import coefficients
 from modac.method.arguments import real_number
 from modac.method.options import check_options
 from modac.method.partition_model import PartitionModel

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from modac.errors import ConvergenceWarning, ModacWarning, OptionError, silenced, warn
-from modac.fitting.constrained import fit_constrained
-from modac.fitting.elastic_net import fit_elastic_net
 from modac.fitting.estimate import Constraints, Estimate
+from modac.fitting.fit import fit
 from modac.fitting.problem import FitProblem
-from modac.fitting.rounds import fit
-from modac.inference.contrasts import coefficients, read_contrasts
+from modac.fitting.variants.constrained import fit_constrained
+from modac.fitting.variants.elastic_net import fit_elastic_net
+from modac.inference.tests.contrasts import coefficients, read_contrasts
 from modac.method.arguments import flag, one_of, real_number
 from modac.method.defaults import DEFAULTS
 from modac.method.solver import Solver

@@ -1,1 +1,1 @@
-"""The design matrix and its products. This layer knows no model."""
+"""The design matrix, its products, and the quadratics that they make. This layer knows no model."""

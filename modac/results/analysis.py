@@ -8,14 +8,14 @@ import pandas as pd
 from modac.design.encoding.checks import ROLES
 from modac.errors import OptionError, UnavailableError
 from modac.fitting.problem import FitProblem, require_rows
-from modac.fitting.updating import open_further
-from modac.inference import likelihood_ratio, score
-from modac.inference.calibration import Calibration, calibration, site_calibration
-from modac.inference.contrasts import coefficients
-from modac.inference.margins import MarginalEffects, column_effects
-from modac.inference.nesting import Fitted
-from modac.inference.table_one import table_one
-from modac.inference.variable_effects import variable_effects
+from modac.fitting.variants.updating import open_further
+from modac.inference.effects.margins import MarginalEffects, column_effects
+from modac.inference.effects.variable_effects import variable_effects
+from modac.inference.partitions.table_one import table_one
+from modac.inference.prediction.calibration import Calibration, calibration, site_calibration
+from modac.inference.tests import likelihood_ratio, score
+from modac.inference.tests.contrasts import coefficients
+from modac.inference.tests.nesting import Fitted
 from modac.results.measures import Measures
 from modac.sources.execution import Execution
 

@@ -12,15 +12,15 @@ from statsmodels.base._constraints import LinearConstraints
 from statsmodels.base.model import LikelihoodModelResults
 
 from modac.errors import OptionError, UnavailableError, warn
-from modac.fitting.cautions import inference_cautions
 from modac.fitting.estimate import Estimate
 from modac.fitting.other_covariance import with_cov_type, with_matrix, without_given
 from modac.fitting.problem import FitProblem
-from modac.fitting.testability import standard_errors
+from modac.fitting.warnings.of_fit import inference_cautions
+from modac.fitting.warnings.testability import standard_errors
 from modac.glm import Array
-from modac.glm.covariance import FactoredCovariance
-from modac.inference.contrasts import by_name
+from modac.inference.tests.contrasts import by_name
 from modac.method.arguments import check_level, real_number
+from modac.numerics.covariance import FactoredCovariance
 from modac.results.model_base import ModelBase
 from modac.results.sealed import read_only
 

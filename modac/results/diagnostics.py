@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from modac.errors import ModacWarning, UnavailableError, warn
-from modac.fitting.constrained import with_free_columns
 from modac.fitting.problem import require_rows
+from modac.fitting.variants.constrained import with_free_columns
 from modac.glm import Array
 from modac.results.measures import null_intercept
 from modac.results.prediction import Predictions
-from modac.results.stock import stock_results
+from modac.results.statsmodels_bridge import stock_results
 
 
 def _from_statsmodels(name: str, about: str, refits: bool = False) -> Any:

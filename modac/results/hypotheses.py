@@ -1,6 +1,6 @@
 """Tests of ``H beta = q``, singly and jointly.
 
-All follow the rule in `fitting.testability`. statsmodels' own versions take a pseudo-inverse, which
+All follow the rule in `fitting.warnings.testability`. statsmodels' own versions take a pseudo-inverse, which
 drops a constraint when columns differ much in scale, and let one NaN spoil every test.
 """
 
@@ -12,11 +12,11 @@ from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTes
 
 from modac.errors import OptionError
 from modac.fitting.estimate import Estimate
-from modac.fitting.testability import Obstacle
-from modac.inference.contrasts import Contrasts, read_contrasts
-from modac.inference.pairwise import pairwise_tests
-from modac.inference.terms import terms_table
-from modac.inference.wald import (
+from modac.fitting.warnings.testability import Obstacle
+from modac.inference.tests.contrasts import Contrasts, read_contrasts
+from modac.inference.tests.pairwise import pairwise_tests
+from modac.inference.tests.terms import terms_table
+from modac.inference.tests.wald import (
     JointTest,
     checked_errors,
     joint_test,

@@ -11,9 +11,9 @@ import numpy as np
 from modac.errors import ModacError, OptionError
 from modac.fitting.estimate import Estimate
 from modac.fitting.measures import FitMeasures, Measure
-from modac.fitting.negative_binomial import null_log_likelihood
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem, check_unchanged, require_rows
+from modac.fitting.variants.negative_binomial import null_log_likelihood
 from modac.glm import Partition, Rows, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
 from modac.glm.sums import Additive

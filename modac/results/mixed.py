@@ -12,14 +12,15 @@ from statsmodels.iolib.tableformatting import fmt_params
 
 from modac.errors import OptionError, UnavailableError
 from modac.fitting.estimate import Estimate
-from modac.fitting.random_effects import has_free_phi, mixed_model, without_effects
+from modac.fitting.mixed.random_effects import has_free_phi, mixed_model, without_effects
 from modac.glm import Array
-from modac.inference import forest, random_effects
-from modac.inference.heterogeneity import Heterogeneity
-from modac.inference.mixed_comparison import compare_mixed
-from modac.inference.nesting import Fitted
-from modac.inference.predictor import NewRows
-from modac.inference.random_effects import VarianceTest, random_of
+from modac.inference.partitions import random_effects
+from modac.inference.partitions.heterogeneity import Heterogeneity
+from modac.inference.partitions.random_effects import VarianceTest, random_of
+from modac.inference.plots import forest
+from modac.inference.prediction.predictor import NewRows
+from modac.inference.tests.mixed_comparison import compare_mixed
+from modac.inference.tests.nesting import Fitted
 from modac.method.arguments import flag, one_of
 from modac.results.results import DistributedGLMResults
 from modac.sources.partitions import label_codes

@@ -19,10 +19,10 @@ from modac.design.spec import Spec
 from modac.errors import UnavailableError
 from modac.glm import Array
 from modac.glm.families import is_same, snapshot
-from modac.inference.contrasts import coefficients
+from modac.inference.tests.contrasts import coefficients
 from modac.results.changes import with_family, with_names
 from modac.results.sealed import Sealed, absent, read_only
-from modac.results.stock import role_of, stock_model
+from modac.results.statsmodels_bridge import role_of, stock_model
 from modac.sources.base import Source, held
 from modac.sources.memory.source import MemorySource
 

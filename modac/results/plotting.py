@@ -5,8 +5,14 @@ from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-from modac.inference import forest, plots
-from modac.inference.comparison import Comparison, OwnEstimates, compare_partitions, own_estimates
+from modac.inference.partitions.own_estimates import (
+    Comparison,
+    OwnEstimates,
+    compare_partitions,
+    own_estimates,
+)
+from modac.inference.plots import figures as plots
+from modac.inference.plots import forest
 from modac.results.base import ResultsBase
 
 

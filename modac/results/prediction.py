@@ -11,11 +11,11 @@ from statsmodels.genmod.families import links
 from modac.design.encoding.checks import numbers
 from modac.errors import DataError, ModacWarning, OptionError, UnavailableError, warn
 from modac.fitting.problem import require_rows
-from modac.fitting.testability import Obstacle, standard_errors, warn_of_untestable
+from modac.fitting.warnings.testability import Obstacle, standard_errors, warn_of_untestable
 from modac.glm import Array
-from modac.inference.bulk_prediction import Predict, is_bulk, predict_in_bulk
-from modac.inference.margin_sums import MeanPrediction
-from modac.inference.predictor import NewRows, Predictor
+from modac.inference.effects.margin_sums import MeanPrediction
+from modac.inference.prediction.bulk import Predict, is_bulk, predict_in_bulk
+from modac.inference.prediction.predictor import NewRows, Predictor
 from modac.method.arguments import check_level, flag, one_of
 from modac.results.base import ResultsBase
 from modac.sources.base import held

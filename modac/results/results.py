@@ -12,14 +12,14 @@ from statsmodels.iolib.smpickle import load_pickle
 
 from modac import storage
 from modac.design.encoding.checks import ROLES
-from modac.fitting import updating
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
+from modac.fitting.variants import updating
 from modac.glm.families import snapshot
-from modac.inference.comparison import last_round
-from modac.inference.heterogeneity import Heterogeneity, heterogeneity
-from modac.inference.region import ConfidenceRegion, conf_region
-from modac.inference.simultaneous import simultaneous
+from modac.inference.partitions.heterogeneity import Heterogeneity, heterogeneity
+from modac.inference.partitions.own_estimates import last_round
+from modac.inference.tests.region import ConfidenceRegion, conf_region
+from modac.inference.tests.simultaneous import simultaneous
 from modac.method.densities import is_small
 from modac.results.analysis import Analysis
 from modac.results.assignments import Assignments

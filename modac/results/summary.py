@@ -12,11 +12,11 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_params
 
 from modac.errors import OptionError, UnavailableError, listing
-from modac.fitting.cautions import cautions
 from modac.fitting.estimate import Estimate
+from modac.fitting.warnings.of_fit import cautions
 from modac.glm import Array, families
-from modac.inference.ratios import ratio_name
-from modac.inference.site_checks import study_findings
+from modac.inference.effects.ratios import ratio_name
+from modac.inference.partitions.site_checks import study_findings
 from modac.method.arguments import flag
 from modac.method.voting import vote_threshold
 from modac.results.measures import Measures

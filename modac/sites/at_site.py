@@ -15,9 +15,9 @@ from modac.density import ConfidenceDensity
 from modac.design.encoding.encoder import Encoder
 from modac.design.learning.learn import within
 from modac.errors import DataError
-from modac.fitting.mixed_study import mixed_answer
-from modac.fitting.study import AT_AN_EDGE, SiteMetadata
-from modac.fitting.study_measures import site_alpha_sums, site_measures
+from modac.fitting.studies.measures import site_alpha_sums, site_measures
+from modac.fitting.studies.mixed import mixed_answer
+from modac.fitting.studies.rounds import AT_AN_EDGE, SiteMetadata
 from modac.glm import Partition, newton
 from modac.glm.rows import dense_slabs
 from modac.method.densities import PartitionDensity

@@ -21,7 +21,7 @@ from modac.errors import (
     warn,
 )
 from modac.fitting.estimate import Estimate
-from modac.inference.site_checks import study_findings
+from modac.inference.partitions.site_checks import study_findings
 from modac.matching import checked_densities
 from modac.results import DistributedGLMResultsWrapper, wrap
 from modac.sites.membership import (

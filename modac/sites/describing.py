@@ -8,7 +8,7 @@ import numpy as np
 
 from modac.design.design import Design
 from modac.glm import Array, Loss, Partition
-from modac.inference.calibration import calibration_sums
+from modac.inference.prediction.calibration import calibration_sums
 from modac.method.description import Variable
 from modac.sites.chosen import ChosenRows
 from modac.sites.disclosure import Checks, numeric_columns

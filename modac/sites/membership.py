@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from modac.density import ConfidenceDensity
 from modac.errors import FormatError, ModacWarning, listing, warn
-from modac.fitting.study import Member, SiteMetadata, StudyRound
+from modac.fitting.studies.rounds import Member, SiteMetadata, StudyRound
 from modac.sites.spellings import plain_spelling
 
 

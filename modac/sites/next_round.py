@@ -9,10 +9,10 @@ from modac.errors import (
     listing,
 )
 from modac.fitting.estimate import Estimate
-from modac.fitting.mixed_study import next_mixed_round
-from modac.fitting.random_effects import without_effects
-from modac.fitting.study import Member
-from modac.fitting.study_measures import alpha_step
+from modac.fitting.mixed.random_effects import without_effects
+from modac.fitting.studies.measures import alpha_step
+from modac.fitting.studies.mixed import next_mixed_round
+from modac.fitting.studies.rounds import Member
 from modac.sites.membership import (
     Received,
     absent_members,

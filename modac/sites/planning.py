@@ -16,8 +16,8 @@ from modac.design.formula.random_terms import Bars, take_bars
 from modac.design.formula.scope import mentioned, no_column
 from modac.design.spec import Spec
 from modac.errors import FormatError, OptionError, listing
-from modac.fitting.random_options import refuse_varying, with_random
-from modac.fitting.study import MAX_MODELS, Agenda, Member, StudyRound
+from modac.fitting.mixed.options import refuse_varying, with_random
+from modac.fitting.studies.rounds import MAX_MODELS, Agenda, Member, StudyRound
 from modac.glm import Loss, families
 from modac.method.arguments import flag
 from modac.method.defaults import DEFAULTS

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from modac.errors import ModacError, silenced
-from modac.inference.ratios import NO_RATIO, scale_of
-from modac.inference.table_one import table_one_cells
+from modac.inference.effects.ratios import NO_RATIO, scale_of
+from modac.inference.partitions.table_one import table_one_cells
 from modac.sites.coordinator import Exchange, SiteSummaries
 from modac.storage import files
 from modac.tables.markup import html_table, html_text

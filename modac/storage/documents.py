@@ -8,7 +8,7 @@ from modac.design.spec import Spec
 from modac.errors import FormatError
 from modac.fitting.estimate import Constraints, Convergence, Estimate, GivenCovariance
 from modac.fitting.measures import FitMeasures
-from modac.fitting.study import StudyRound
+from modac.fitting.studies.rounds import StudyRound
 from modac.glm import Solution
 from modac.method.options import Options
 from modac.storage.designs import version_of_expressions

@@ -8,9 +8,9 @@ from modac.design.formula.random_terms import RandomTerms
 from modac.design.spec import Spec
 from modac.errors import FormatError
 from modac.fitting.estimate import RandomFit
-from modac.fitting.random_effects import mixed_model
-from modac.fitting.random_options import MOST_NODES
-from modac.fitting.study import MixedAnswer, MixedRound, StudyRound
+from modac.fitting.mixed.options import MOST_NODES
+from modac.fitting.mixed.random_effects import mixed_model
+from modac.fitting.studies.rounds import MixedAnswer, MixedRound, StudyRound
 from modac.glm.newton import LENGTHS
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities

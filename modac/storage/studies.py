@@ -8,7 +8,7 @@ from pydantic import Field, model_validator
 from modac.design.functions.r_bases import Quadrature
 from modac.design.functions.transforms import MAX_DEGREE, Distribution, Moments
 from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
-from modac.fitting.study import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
+from modac.fitting.studies.rounds import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
 from modac.glm.newton import LENGTHS
 from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (

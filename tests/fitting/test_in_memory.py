@@ -15,8 +15,8 @@ from scipy.special import expit
 from modac import DistributedGLM
 from modac.design.encoding import matrix
 from modac.errors import AliasWarning, SeparationWarning
-from modac.fitting import pooled as pooled_fit
-from modac.fitting import quasi_newton
+from modac.fitting.starts import pooled as pooled_fit
+from modac.fitting.starts import quasi_newton
 from modac.glm.loss import Loss
 from modac.sources.memory import frames
 from tests import datasets

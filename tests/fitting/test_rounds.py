@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from modac import DistributedGLM
-from modac.fitting import rounds
+from modac.fitting import fit as rounds
 from modac.results import wrap
 from tests.helpers import assert_close_to
 

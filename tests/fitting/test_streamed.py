@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, simulate
 from modac.errors import AliasWarning, DataError, OptionError, SeparationWarning
-from modac.fitting import pooled as pooled_fit
-from modac.fitting.row_sample import Drawn
+from modac.fitting.starts import pooled as pooled_fit
+from modac.fitting.starts.row_sample import Drawn
 from modac.glm import Rows
 from modac.numerics.matrix import RowMatrix
 from tests import datasets

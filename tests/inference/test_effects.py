@@ -12,7 +12,7 @@ from scipy import stats
 
 from modac import DistributedGLM
 from modac.errors import AliasWarning, DataError, ModacWarning, OptionError, UnavailableError
-from modac.inference.medians import column_medians
+from modac.inference.effects.medians import column_medians
 from tests import datasets
 from tests.helpers import ANALYSIS, pooled
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 from modac import DistributedGLM, DistributedGLMResults, combine, simulate
 from modac.errors import ConvergenceWarning, PrecisionWarning
-from modac.inference.heterogeneity import between_variance
+from modac.inference.partitions.heterogeneity import between_variance
 from modac.method import densities
 from tests import datasets
 from tests.helpers import pooled

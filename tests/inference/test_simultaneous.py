@@ -11,7 +11,7 @@ from statsmodels.stats.multitest import multipletests
 
 from modac import DistributedGLM, combine, simulate
 from modac.errors import ModacWarning, OptionError, UnavailableError
-from modac.inference.maxz import MaxZ
+from modac.inference.tests.maxz import MaxZ
 from modac.method import densities
 from tests.helpers import pooled
 

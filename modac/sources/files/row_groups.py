@@ -42,7 +42,7 @@ def row_group(
         yield from _sweep(columns, min(last * rows, size) - first * rows, rows)
 
 
-def _sweep(columns: list[Iterable[pa.RecordBatch]], size: int, rows: int) -> Iterator[pa.Table]:
+def _sweep(columns: list[Any], size: int, rows: int) -> Iterator[pa.Table]:
     """Read so many rows of one column after the other, and give them `rows` at a time.
 
     Numbers wait in one array of NumPy's, which goes back to the system whole. Arrow's allocator

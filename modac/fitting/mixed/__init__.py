@@ -1,0 +1,1 @@
+"""Fitting a model with random effects, whose likelihood is in `modac.mixed`."""

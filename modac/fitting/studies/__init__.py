@@ -1,0 +1,1 @@
+"""The rounds of a study between sites, where each pass is an exchange of files."""

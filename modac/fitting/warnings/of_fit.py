@@ -1,0 +1,151 @@
+"""What the user must know about an estimate."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from modac.errors import (
+    AliasWarning,
+    ConvergenceWarning,
+    ModacWarning,
+    PrecisionWarning,
+    SeparationWarning,
+    listing,
+)
+from modac.fitting.estimate import Estimate
+from modac.fitting.mixed.random_effects import runs_away
+from modac.fitting.one_round import is_exact
+from modac.fitting.warnings.bias import bias_cautions
+from modac.fitting.warnings.levels import coefficient_cautions
+from modac.fitting.warnings.of_variances import random_cautions
+from modac.fitting.warnings.testability import Obstacle, standard_errors, untestable_warning
+from modac.numerics.solution import ROUNDING_LIMIT
+
+_RANGE_DOUBTS = {
+    "unchecked": "Without another look at all rows, modac cannot tell whether this estimate does",
+    "drawn back": "This estimate did, and was drawn back inside, so it and its errors are unsound",
+    "far": "Near its edge one round is unreliable, and this one is far from the pooled MLE",
+}
+
+
+def cautions(estimate: Estimate) -> Iterator[Warning]:
+    """What is warned of when the estimate is made, and repeated in its summary."""
+    spec, convergence, solution = estimate.spec, estimate.convergence, estimate.solution
+    if aliased := [
+        name for name in spec.pick(solution.aliased) if name not in convergence.separated
+    ]:
+        yield AliasWarning(
+            f"Aliased, and so NaN: {listing(aliased, 20)}. Each is constant, empty or a "
+            "combination of other columns. The rest are estimated as if it were left out."
+        )
+    if convergence.separated and runs_away(estimate):
+        pass  # `random_cautions` has the cause and the remedy
+    elif convergence.separated:
+        yield SeparationWarning(
+            "Separation: the pooled data give no finite estimate of "
+            f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
+            "Merge rare levels, or drop the terms."
+        )
+    elif convergence.moving == ("alpha",):
+        yield ConvergenceWarning(
+            "The negative binomial's alpha has not settled, so the standard errors may be far off. "
+            "Take more rounds."
+        )
+    elif convergence.moving and estimate.random:
+        yield ConvergenceWarning(
+            f"No convergence after {convergence.rounds} rounds: the mixed model's likelihood is "
+            "not at a maximum. Allow more rounds, or try fewer random terms or another link."
+        )
+    elif convergence.moving and not convergence.boundary:
+        yield ConvergenceWarning(
+            f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
+            "had not settled. The estimate may lie on the edge of the link's range; try another "
+            "link or fewer terms. If you set maxiter, raise it."
+        )
+    link = f"the {type(spec.family.link).__name__} link"
+    if convergence.boundary:
+        yield ConvergenceWarning(
+            f"The estimate lies on the boundary: under {link}, {listing(convergence.boundary, 20)} "
+            "put some fitted means on the edge of their range. Standard errors, tests and "
+            "intervals do not hold there. Use a link without edges, such as the logit, or for risk "
+            "ratios the Poisson family with cov_type='HC0'."
+        )
+    if convergence.range_doubt:
+        yield ConvergenceWarning(
+            f"Under {link}, fitted means can leave their range. "
+            f"{_RANGE_DOUBTS[convergence.range_doubt]}. Fit with rounds='auto', or between sites "
+            "take more rounds."
+        )
+    # A particular fault of one round says more than its general bias does.
+    of_one_round = list(_one_round_cautions(estimate)) if convergence.rounds == 1 else []
+    yield from of_one_round or bias_cautions(estimate)
+    limit = 100 * ROUNDING_LIMIT if estimate.at_rounding_limit else 1e-2
+    if solution.worst_rounding > limit and not convergence.is_troubled:
+        yield PrecisionWarning(
+            f"{listing(spec.pick(~solution.aliased & (solution.rounding_share > limit)))}: so "
+            "nearly aliased that the fit may have under four correct digits. Centre the "
+            "variables, or, where the rows can be read again, take more rounds."
+        )
+    if convergence.provisional:
+        yield PrecisionWarning(
+            "The robust standard errors are provisional: they rest on each partition's or "
+            "batch's own residuals, and are off where those are small or differ. A pass at the "
+            "combined estimate makes them exact."
+        )
+    if estimate.random:
+        yield from random_cautions(estimate)
+    if spec.free_alpha and spec.loss.is_poisson and "alpha" not in convergence.moving:
+        yield ModacWarning(
+            "There is no overdispersion: the estimate of the negative binomial's alpha is 0, so "
+            "this is the Poisson fit."
+        )
+    yield from inference_cautions(estimate)
+
+
+def inference_cautions(estimate: Estimate) -> Iterator[Warning]:
+    """The coefficients that have no test, and those whose test may not hold its level."""
+    if not estimate.has_covariance:
+        return
+    errors = standard_errors(estimate)
+    is_expected = np.isin(errors.obstacles, (Obstacle.ALIASED, Obstacle.FIXED))
+    if warning := untestable_warning(
+        estimate, estimate.spec.names, errors.obstacles * ~is_expected
+    ):
+        yield warning
+    yield from coefficient_cautions(estimate, errors)
+
+
+def _one_round_cautions(estimate: Estimate) -> Iterator[Warning]:
+    spec, options, infos = estimate.spec, estimate.options, estimate.combined.infos
+    flat = [info for info in infos if info.has_one_outcome]
+    failed = flat + [r for r in infos if r.status in ("separated", "not converged")]
+    if options.method == "meta" and failed:
+        yield SeparationWarning(
+            f"The MLE does not exist in {len(failed)} of {len(infos)} partitions "
+            f"({listing(info.label for info in failed)}), so they carry almost no weight where "
+            "it is infinite, which biases the result. Use method='modac'."
+        )
+    elif (
+        not (spec.varying or estimate.convergence.corrected or estimate.convergence.distance)
+        and sum(info.nobs for info in flat) > 0.05 * estimate.combined.totals.rows
+    ):
+        yield ConvergenceWarning(
+            f"Partitions {listing(info.label for info in flat)} each have a single outcome, "
+            "and one round gives them too little weight. Take more rounds, or split at random."
+        )
+    if (distance := estimate.convergence.distance or 0.0) > 0.5:
+        yield ConvergenceWarning(
+            f"One reading leaves the estimates up to about {distance:.2g} standard errors from the "
+            "pooled MLE. Raise sample_rows, or pass a function that returns the iterator."
+        )
+    if estimate.combined.sketch is not None and not estimate.convergence.corrected:
+        yield ConvergenceWarning(
+            "The curvature correction found no solution with positive definite information, so "
+            "this is the paper's uncorrected estimate. Take another round."
+        )
+    exact = estimate.sums_are_exact and options.method != "vote"
+    unresolved = not is_exact(spec, options, estimate.combined, estimate.solution, 1e-2)
+    if exact and unresolved and estimate.solution.worst_rounding <= 1e-2:
+        yield PrecisionWarning(
+            "The fit is so near perfect that one round cannot resolve its residuals. Take two."
+        )

@@ -1,0 +1,1 @@
+"""How the partitions differ: their own estimates, heterogeneity and random effects."""

@@ -1,0 +1,1 @@
+"""Figures, which need Matplotlib."""

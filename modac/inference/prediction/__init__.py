@@ -1,0 +1,1 @@
+"""Predictions for new rows, and how well they agree with the response."""

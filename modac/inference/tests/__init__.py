@@ -1,0 +1,1 @@
+"""Tests of hypotheses, and the intervals and regions that go with them."""
