@@ -23,6 +23,8 @@ _PASS_ROWS, _PASS_CELLS = 2**17, 2**20
 ROWS_PER_CODE = 8
 # With fewer columns of numbers than this, reading them takes longer than multiplying them.
 _FEW_NUMBERS = 12
+# Each pair of lookups takes a loop over the rows, so their cost grows with the square.
+_FEW_LOOKUPS = 2
 # The most cells of a table's product with a matrix that are held at once, which is 32 MB.
 _PRODUCT_CELLS = 2**22
 
@@ -89,7 +91,7 @@ class RowMatrix:
     @property
     def has_cheap_gram(self) -> bool:
         """Whether X'WX takes little longer than X'r does."""
-        return bool(self.lookups) and len(self.columns) < _FEW_NUMBERS
+        return 1 <= len(self.lookups) <= _FEW_LOOKUPS and len(self.columns) < _FEW_NUMBERS
 
     def take(self, rows: Index) -> "RowMatrix":
         lookups = tuple(lookup.take(rows) for lookup in self.lookups)

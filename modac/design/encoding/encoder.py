@@ -15,6 +15,9 @@ from modac.errors import DataError, listing
 from modac.glm import Loss, Rows
 from modac.numerics.arrays import Array
 
+# Handing a shorter column to a thread takes longer than evaluating it.
+_LONG_COLUMN = 200_000
+
 
 class Encoded(NamedTuple):
     """A frame's complete rows, the mask that chose them, and its columns' distinct values."""
@@ -54,7 +57,8 @@ class Encoder:
             coded = design.evaluate(distinct, code)
             return coded, coded.is_complete
 
-        evaluated = dict(zip(design.factors, mapper(evaluate, list(design.factors)), strict=True))
+        each = mapper if len(frame) >= _LONG_COLUMN else in_turn
+        evaluated = dict(zip(design.factors, each(evaluate, list(design.factors)), strict=True))
         coded = {code: values for code, (values, _) in evaluated.items()}
         incomplete = [code for code in design.predictors if not evaluated[code][1]]
         columns = Columns(
