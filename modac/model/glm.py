@@ -3,48 +3,62 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import patsy
+from numpy.typing import ArrayLike
+from statsmodels.genmod.families import Family
 
 from modac.density import ConfidenceDensity
 from modac.design.encoding.checks import check_missing, check_roles
 from modac.design.spec import Spec
-from modac.errors import ModacWarning, OptionError, listing, warn
+from modac.errors import OptionError
 from modac.fitting import fit as fitting
-from modac.fitting.estimate import Estimate
 from modac.fitting.mixed.fit import fit_mixed
-from modac.fitting.mixed.options import refuse_varying, with_random
-from modac.fitting.problem import FitProblem
 from modac.glm.families import as_family, leaves_alpha_open, make_family
-from modac.inference.tests.contrasts import coefficients
-from modac.method.arguments import flag, whole_number
+from modac.method.arguments import flag
 from modac.method.combination import combine_densities
 from modac.method.defaults import DEFAULTS
 from modac.method.dispersion import common_phi
-from modac.method.options import OPTIMISERS, check_options
-from modac.method.solver import check_solver
-from modac.model.restricted import Restricted, heeding
-from modac.results import DistributedGLMResultsWrapper, wrap
+from modac.method.options import OPTIMISERS
+from modac.model.restricted import RestrictedFitMethods
+from modac.model.solver_options import following_solver_options
+from modac.results import DistributedGLMResultsWrapper
+from modac.results.family.fitted_model import ByRow
 from modac.sources.base import Source
 from modac.sources.execution import Execution
 from modac.sources.memory.arrays import open_arrays
 from modac.sources.memory.subset import take_subset
 from modac.sources.opening import open_formula
-from modac.sources.partitions import cluster_ways
 
-# The methods by which a subclass of statsmodels' GLM changes what is fitted.
-_LIKELIHOOD = ("loglike", "score", "score_factor", "hessian", "hessian_factor", "estimate_scale")
-
-
-def _family(family: Any) -> Any:
-    """An alpha that is to be estimated is NaN until then."""
-    return (
-        make_family(family, parameter=math.nan) if leaves_alpha_open(family) else as_family(family)
-    )
+# A statsmodels family, its class, or its name. None is the Gaussian.
+FamilyLike: TypeAlias = Family | type[Family] | str | None
 
 
-class DistributedGLM(Restricted):
+def _as_family(family: FamilyLike) -> Family:
+    """Give the family as an object. An alpha that is to be estimated is NaN until then."""
+    if leaves_alpha_open(family):
+        return make_family("negative_binomial", parameter=math.nan)
+    return as_family(family)
+
+
+def _formula_namespace(eval_env: int | Mapping[str, Any]) -> Mapping[str, Any]:
+    """Give the names that a formula may use. A number counts frames above the user's call."""
+    if isinstance(eval_env, Mapping):
+        return eval_env
+    if eval_env == -1:  # statsmodels' way to ask for no names
+        return {}
+    # The two frames to skip are those of this function and of `from_formula`.
+    return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def _as_names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
+    if columns is None:
+        return ()
+    return (columns,) if isinstance(columns, str) else tuple(columns)
+
+
+class DistributedGLM(RestrictedFitMethods):
     """A generalized linear model for data that lie in partitions.
 
     This constructor takes arrays; most users want `from_formula`.
@@ -90,25 +104,28 @@ class DistributedGLM(Restricted):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        family: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        family: FamilyLike = None,
+        offset: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        freq_weights: ArrayLike | None = None,
+        var_weights: ArrayLike | None = None,
         missing: str = "drop",
         *,
-        partitions: Any = None,
+        partitions: int | ArrayLike | None = None,
         hasconst: bool | None = None,
         labelled: bool = True,
     ) -> None:
-        chosen = _family(family)
+        chosen = _as_family(family)
         roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
         spec, source = open_arrays(endog, exog, chosen, partitions, roles, check_missing(missing))
-        self._hold(spec, source, family, hasconst, labelled)
+        self._set_up(spec, source, family, hasconst, labelled)
 
-    def _hold(self, spec: Spec, source: Source, family: Any, hasconst: Any, labelled: Any) -> None:
+    def _set_up(
+        self, spec: Spec, source: Source, family: FamilyLike, hasconst: bool | None, labelled: bool
+    ) -> None:
+        """Finish either constructor, once the data are open. `family` is as the user gave it."""
         spec = replace(
             spec, free_alpha=leaves_alpha_open(family), labelled=flag("labelled", labelled)
         )
@@ -121,17 +138,17 @@ class DistributedGLM(Restricted):
         cls,
         formula: str,
         data: Any,
-        family: Any = None,
+        family: FamilyLike = None,
         *,
-        partitions: Any = None,
-        offset: Any = None,
-        exposure: Any = None,
-        freq_weights: Any = None,
-        var_weights: Any = None,
+        partitions: int | ByRow = None,
+        offset: ByRow = None,
+        exposure: ByRow = None,
+        freq_weights: ByRow = None,
+        var_weights: ByRow = None,
         missing: str = "drop",
         file_options: Mapping[str, Any] | None = None,
         eval_env: int | Mapping[str, Any] = 0,
-        subset: Any = None,
+        subset: ArrayLike | None = None,
         drop_cols: Iterable[str] | None = None,
         hasconst: bool | None = None,
         labelled: bool = True,
@@ -181,35 +198,31 @@ class DistributedGLM(Restricted):
         >>> model.exog_names
         ['Intercept', 'C(children > 0)[T.True]', 'age']
         """
-        chosen, missing = _family(family), check_missing(missing)
+        chosen = _as_family(family)
+        missing = check_missing(missing)
         roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
         if subset is not None:
             data, roles = take_subset(data, subset, {**roles, "partitions": partitions})
             partitions = roles.pop("partitions")
-        dropped = () if drop_cols is None else drop_cols
-        dropped = (dropped,) if isinstance(dropped, str) else tuple(dropped)
-        env = eval_env
-        if not isinstance(env, Mapping):
-            env = {} if env == -1 else patsy.EvalEnvironment.capture(env, reference=1).namespace
-        opened = open_formula(
+        spec, source = open_formula(
             formula,
             data,
-            env,
+            _formula_namespace(eval_env),
             chosen,
             partitions,
             roles,
             missing,
             file_options,
             Execution.of(),
-            dropped,
+            _as_names(drop_cols),
         )
-        model = cls.__new__(cls)
-        model._hold(*opened, family, hasconst, labelled)
+        model = cls.__new__(cls)  # `__init__` takes arrays
+        model._set_up(spec, source, family, hasconst, labelled)
         return model
 
     def fit(
         self,
-        start_params: Any = None,
+        start_params: ArrayLike | None = None,
         maxiter: int | None = None,
         method: str = DEFAULTS["method"],
         tol: float | None = None,
@@ -338,20 +351,10 @@ class DistributedGLM(Restricted):
         >>> model.fit(rounds=1).converged
         False
         """
-        problem = self._problem(locals())
-        with heeding(idle):
-            estimate = (fit_mixed if problem.spec.random else fitting.fit)(problem)
-        return self._wrapped(estimate, problem)
-
-    def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
-        results = wrap(estimate, replace(problem, spec=estimate.spec), self)
-        if (
-            problem.options.rounds is None
-            and problem.source.repeatable
-            and not problem.source.in_memory
-        ):
-            results._settle_measures()  # the data may be gone when a summary is wanted
-        return results
+        problem = self._problem(locals())  # at this point, `locals()` holds just the arguments
+        with following_solver_options(idle):
+            estimate = fit_mixed(problem) if problem.spec.random else fitting.fit(problem)
+        return self._results_of(estimate, problem)
 
     def confidence_densities(
         self,
@@ -397,57 +400,7 @@ class DistributedGLM(Restricted):
             raise OptionError(f"method={method!r} has no densities to combine. Call fit instead.")
         problem = self._problem({**locals(), "rounds": 1})
         spec, options = problem.spec, problem.options
-        combined = problem.reduce(problem.first_round(keep=True), "densities")
-        phi = common_phi(spec.loss, options, *combine_densities([combined]), first=True)
-        return [ConfidenceDensity(spec, options, density, phi) for density in combined.densities]
-
-    def _check_overrides(self) -> None:
-        """statsmodels fits and predicts through the model's methods, but modac's passes do not."""
-
-        def is_overridden(name: str) -> bool:
-            return getattr(getattr(self, name), "__func__", None) is not getattr(
-                DistributedGLM, name
-            )
-
-        if overridden := [name for name in _LIKELIHOOD if is_overridden(name)]:
-            raise OptionError(
-                f"This model has its own {listing(overridden)}, which the fit would not use. Put "
-                "the likelihood into a family of your own, or penalise with fit_regularized."
-            )
-        if is_overridden("predict"):
-            warn("The fit and its results do not call this model's own predict.", ModacWarning)
-
-    def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
-        spec, source = self._spec, self._source
-        assert source is not None
-        self._check_overrides()
-        source.check_unchanged()
-        options = check_options(arguments, spec.loss, source.repeatable)
-        if arguments.get("varying") is not None:
-            spec = spec.with_varying(arguments["varying"])
-        spec = with_random(spec, options, arguments, by_quadrature=options.rounds != 1)
-        refuse_varying(spec)
-        if spec.random and spec.loss.is_quasi:
-            raise OptionError(
-                "Random terms need a likelihood, and a family with a replaced variance has none."
-            )
-        if spec.varying and options.method == "vote":
-            raise OptionError(
-                "method='vote' weighs whole lasso estimates, so varying cannot apply."
-            )
-        if options.cov_type == "cluster":
-            source = source.with_clusters(cluster_ways(arguments["cov_kwds"]["groups"]))
-        execution = Execution.of(arguments["n_jobs"], options.seed, arguments["progress"])
-        allowed = whole_number(
-            "sample_rows", arguments.get("sample_rows", 0), "a whole number, 0 or more", 0
-        )
-        is_auto = arguments["rounds"] == "auto" and options.method in ("modac", "mle")
-        start = arguments.get("start_params")
-        start = None if start is None else coefficients(start, spec.names, "start_params")
-        solver = check_solver(arguments, start, options)
-        if spec.random and solver.maxiter == 0:
-            raise OptionError("A mixed model must take steps to find its variances. Raise maxiter.")
-        problem = FitProblem(spec, options, source, execution, allowed * is_auto, solver)
-        if spec.by_partition:
-            problem.warn_if_arbitrary("varying" if spec.varying else "random")
-        return problem
+        first_round = problem.reduce(problem.first_round(keep=True), "densities")
+        combined, solution = combine_densities([first_round])
+        phi = common_phi(spec.loss, options, combined, solution, first=True)
+        return [ConfidenceDensity(spec, options, density, phi) for density in first_round.densities]

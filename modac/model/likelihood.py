@@ -1,11 +1,11 @@
 """The model's likelihood at any coefficients. Each call is a pass over the rows."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from modac.errors import OptionError, UnavailableError
@@ -20,12 +20,22 @@ from modac.method.arguments import real_number
 from modac.method.options import check_options
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
-from modac.results.model_base import ModelBase
+from modac.results.family.model import ModelBase
 from modac.sources.execution import Execution
 
 
-class Likelihood(ModelBase):
+class _Size(NamedTuple):
+    """The counts of the rows, and the rank of the design."""
+
+    totals: Totals
+    rank: int
+
+
+class LikelihoodMethods(ModelBase):
+    """The part of `DistributedGLM` that evaluates the likelihood, and counts the rows."""
+
     def _passes(self, wanted: str) -> FitProblem:
+        """Give the model with its rows, or raise an error that says why `wanted` cannot be had."""
         if self._source is None or not self._source.repeatable:
             raise UnavailableError(
                 f"{wanted} needs a pass of its own over the rows, and a one-time iterator can be "
@@ -33,48 +43,60 @@ class Likelihood(ModelBase):
             )
         self._source.check_unchanged()
         spec = replace(self._spec, random=None)
-        return FitProblem(spec, check_options({}, spec.loss, True), self._source, Execution.of())
+        default_options = check_options({}, spec.loss, True)
+        return FitProblem(spec, default_options, self._source, Execution.of())
 
     @cached_property
-    def _size(self) -> tuple[Totals, int]:
-        problem, constant_coef = self._passes("The model's size"), self._spec.constant_coef
-        linear = PartitionModel(Loss(make_family("gaussian")), constant_coef)
-        found = problem.reduce_rows(NextRound(linear, 0 * constant_coef), "counting")
-        return found.totals, solve(found.quadratic).rank
+    def _size(self) -> _Size:
+        # A linear model's information is X'WX at any coefficients, so it has the design's rank.
+        problem = self._passes("The model's size")
+        constant_coef = self._spec.constant_coef
+        linear_model = PartitionModel(Loss(make_family("gaussian")), constant_coef)
+        task = NextRound(linear_model, np.zeros_like(constant_coef))
+        sums = problem.reduce_rows(task, "counting")
+        return _Size(sums.totals, solve(sums.quadratic).rank)
 
     @property
     def nobs(self) -> int:
         """The number of rows that are used."""
-        return self._size[0].rows
+        return self._size.totals.rows
 
     @property
     def wnobs(self) -> float:
         """The number of observations, which counts the frequency weights."""
-        return self._size[0].size
+        return self._size.totals.size
 
     @property
     def df_model(self) -> int:
         """The rank of the design, less 1."""
-        return self._size[1] - 1
+        return self._size.rank - 1
 
     @property
     def df_resid(self) -> float:
         """The observations, less the rank of the design."""
-        return self.wnobs - self._size[1]
+        return self.wnobs - self._size.rank
 
-    def _point(self, params: Any) -> Array:
-        return coefficients(params, list(self._definite().columns), "params")
+    def _as_coefficients(self, params: ArrayLike) -> Array:
+        """Check `params`, and put labelled ones into the order of the columns."""
+        return coefficients(params, list(self._spec_with_likelihood().columns), "params")
 
-    def _derivatives(self, params: Any, information: str | None = None) -> LikelihoodSums:
-        task = Differentiate(self._spec.loss, self._point(params), information)
+    def _derivatives(
+        self, params: ArrayLike, information: Literal["observed", "expected"] | None = None
+    ) -> LikelihoodSums:
+        """Sum the score, Pearson's statistic and any `information`, at a dispersion of 1."""
+        task = Differentiate(self._spec.loss, self._as_coefficients(params), information)
         return self._passes("The likelihood").reduce_rows(task, "derivatives")
 
-    def _scale(self, scale: Any, pearson: Callable[[], float]) -> float:
+    def _dispersion(self, scale: float | None, sums: LikelihoodSums | None) -> float:
+        """Give the user's `scale`, or 1 if the family fixes it, or else Pearson's estimate."""
         if scale is not None:
             return real_number("scale", float(scale))
-        return 1.0 if self._spec.loss.unit_scale else pearson() / self.df_resid
+        if self._spec.loss.unit_scale:
+            return 1.0
+        assert sums is not None
+        return sums.pearson / self.df_resid
 
-    def loglike(self, params: Any, scale: float | None = None) -> float:
+    def loglike(self, params: ArrayLike, scale: float | None = None) -> float:
         """Give the log-likelihood.
 
         Parameters
@@ -90,14 +112,13 @@ class Likelihood(ModelBase):
         float
             NaN if some mean is outside the family's range.
         """
-        problem, scale = (
-            self._passes("loglike"),
-            self._scale(scale, lambda: self._derivatives(params).pearson),
-        )
-        task = Measure(problem.spec.partition_model, self._point(params), scale)
+        problem = self._passes("loglike")
+        needs_pearson = scale is None and not self._spec.loss.unit_scale
+        dispersion = self._dispersion(scale, self._derivatives(params) if needs_pearson else None)
+        task = Measure(problem.spec.partition_model, self._as_coefficients(params), dispersion)
         return problem.reduce_rows(task, "likelihood").llf
 
-    def score(self, params: Any, scale: float | None = None) -> Array:
+    def score(self, params: ArrayLike, scale: float | None = None) -> Array:
         """Give the gradient of the log-likelihood.
 
         Parameters
@@ -110,10 +131,10 @@ class Likelihood(ModelBase):
         ndarray
         """
         sums = self._derivatives(params)
-        return sums.score / self._scale(scale, lambda: sums.pearson)
+        return sums.score / self._dispersion(scale, sums)
 
     def hessian(
-        self, params: Any, scale: float | None = None, observed: bool | None = None
+        self, params: ArrayLike, scale: float | None = None, observed: bool | None = None
     ) -> Array:
         """Give the second derivatives of the log-likelihood.
 
@@ -129,17 +150,17 @@ class Likelihood(ModelBase):
         ndarray
         """
         sums = self._derivatives(params, "observed" if observed or observed is None else "expected")
-        return -sums.information / self._scale(scale, lambda: sums.pearson)
+        return -sums.information / self._dispersion(scale, sums)
 
-    def information(self, params: Any, scale: float | None = None) -> Array:
+    def information(self, params: ArrayLike, scale: float | None = None) -> Array:
         """As in statsmodels, this is ``hessian(params, scale, observed=False)``, sign included."""
         return self.hessian(params, scale, observed=False)
 
     def score_test(
         self,
-        params_constrained: Any,
+        params_constrained: ArrayLike,
         k_constraints: int | None = None,
-        exog_extra: Any = None,
+        exog_extra: ArrayLike | None = None,
         observed: bool = True,
     ) -> tuple[float, float, int]:
         """Make Rao's score test at an estimate under the hypothesis.
@@ -159,19 +180,19 @@ class Likelihood(ModelBase):
         -------
         statistic, pvalue, df
         """
-        problem, point, df = (
-            self._passes("score_test"),
-            self._point(params_constrained),
-            k_constraints or 0,
-        )
+        problem = self._passes("score_test")
+        point = self._as_coefficients(params_constrained)
         if exog_extra is not None:
             problem, point = score_tests.with_extra_columns(problem, point, exog_extra)
         elif k_constraints is None:
             raise OptionError("score_test needs k_constraints or exog_extra.")
+
+        # The statistic is score' information^-1 score / dispersion, with information^-1 = R R'.
         sums, _ = score_tests.differentiate(problem, point, observed)
         root = score_tests.inverse_root(sums.information)
-        df += 0 if exog_extra is None else root.shape[1] - self._size[1]
-        statistic = float(np.sum((sums.score @ root) ** 2)) / self._scale(
-            None, lambda: sums.pearson
-        )
+        statistic = float(np.sum((sums.score @ root) ** 2)) / self._dispersion(None, sums)
+        df = k_constraints or 0
+        if exog_extra is not None:
+            rank_with_extra = root.shape[1]
+            df += rank_with_extra - self._size.rank
         return statistic, float(stats.chi2.sf(statistic, df)), df

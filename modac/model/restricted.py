@@ -1,57 +1,38 @@
-"""The fits that hold the coefficients back: by constraints, or by a penalty."""
+"""The fits under linear constraints, and with an elastic net's penalty."""
 
 import inspect
-from collections.abc import Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from modac.errors import ConvergenceWarning, ModacWarning, OptionError, silenced, warn
+from modac.errors import OptionError
 from modac.fitting.estimate import Constraints, Estimate
 from modac.fitting.fit import fit
 from modac.fitting.problem import FitProblem
 from modac.fitting.variants.constrained import fit_constrained
 from modac.fitting.variants.elastic_net import fit_elastic_net
+from modac.glm import Array
 from modac.inference.tests.contrasts import coefficients, read_contrasts
 from modac.method.arguments import flag, one_of, real_number
 from modac.method.defaults import DEFAULTS
 from modac.method.solver import Solver
-from modac.model.likelihood import Likelihood
-from modac.results import DistributedGLMResultsWrapper
-
-# These tune statsmodels' own solvers, where modac solves exactly.
-_IDLE = (
-    *("opt_method", "cnvrg_tol", "check_step", "disp", "acc"),
-    *("trim_mode", "auto_trim_tol", "qc_tol", "qc_verbose"),
+from modac.model.problem import FittableModel
+from modac.model.solver_options import (
+    check_regularized_options,
+    following_solver_options,
+    zero_threshold,
 )
+from modac.results import DistributedGLMResultsWrapper
+from modac.results.wald import Hypothesis
 
 
-def heeding(idle: Mapping[str, Any]) -> AbstractContextManager[None]:
-    """The context of a fit, for those of statsmodels' solver options that a user would notice."""
-    if idle.get("callback") is not None:
-        warn("callback is never called. For the steps, see results.fit_history.", ModacWarning)
-    return nullcontext() if idle.get("warn_convergence", True) else silenced(ConvergenceWarning)
-
-
-def _trimming(idle: dict[str, Any], method: str) -> float:
-    """Take from `idle` the size below which statsmodels' user wants a coefficient to be 0."""
-    zero, size = idle.pop("zero_tol", 0.0), idle.pop("size_trim_tol", 1e-4)
-    if method == "elastic_net":
-        return real_number("zero_tol", zero)
-    return real_number("size_trim_tol", size) if idle.get("trim_mode") == "size" else 0.0
-
-
-class Restricted(Likelihood):
-    def _problem(self, arguments: Mapping[str, Any]) -> FitProblem:
-        raise NotImplementedError
-
-    def _wrapped(self, estimate: Estimate, problem: FitProblem) -> DistributedGLMResultsWrapper:
-        raise NotImplementedError
+class RestrictedFitMethods(FittableModel):
+    """The part of `DistributedGLM` that fits under constraints or with a penalty."""
 
     def fit_constrained(
-        self, constraints: Any, start_params: Any = None, **fit_kwds: Any
+        self, constraints: Hypothesis, start_params: ArrayLike | None = None, **fit_kwds: Any
     ) -> DistributedGLMResultsWrapper:
         """Fit the model under linear constraints ``R beta = q``.
 
@@ -68,21 +49,22 @@ class Restricted(Likelihood):
             With all coefficients. One that the constraints fix has a standard error of 0, and no
             test. Its `score_test` tests the constraints.
         """
-        bound = inspect.signature(self.fit).bind(start_params, **fit_kwds)
-        bound.apply_defaults()
-        problem = self._problem(bound.arguments)
+        # The other arguments are those of `fit`, with its defaults.
+        call = inspect.signature(self.fit).bind(start_params, **fit_kwds)
+        call.apply_defaults()
+        problem = self._problem(call.arguments)
         if problem.spec.random:
             raise OptionError("fit_constrained takes no random terms. Test with wald_test instead.")
         rows = read_contrasts(constraints, problem.spec).independent()
-        with heeding(fit_kwds):
+        with following_solver_options(fit_kwds):
             estimate = fit_constrained(problem, Constraints(rows.matrix, np.array(rows.values)))
-        return self._wrapped(estimate, problem)
+        return self._results_of(estimate, problem)
 
     def fit_regularized(
         self,
         method: str = "elastic_net",
-        alpha: Any = 0.0,
-        start_params: Any = None,
+        alpha: ArrayLike = 0.0,
+        start_params: ArrayLike | None = None,
         refit: bool = False,
         *,
         L1_wt: float = 1.0,
@@ -119,11 +101,10 @@ class Restricted(Likelihood):
             Without standard errors, unless `refit` is set.
         """
         method = one_of("method", method, ("elastic_net", "l1_slsqp"))
-        least = _trimming(idle, method)
-        if unknown := [name for name in idle if name not in _IDLE]:
-            raise TypeError(f"fit_regularized() got an unexpected keyword argument {unknown[0]!r}")
-        share = real_number("L1_wt", L1_wt, high=1)
-        if method == "l1_slsqp" and share != 1:
+        threshold = zero_threshold(idle, method)
+        check_regularized_options(idle)
+        l1_share = real_number("L1_wt", L1_wt, high=1)
+        if method == "l1_slsqp" and l1_share != 1:
             raise OptionError("L1_wt must be 1 with method='l1_slsqp'.")
         if self._spec.random:
             raise OptionError("fit_regularized takes no random terms. Leave them out.")
@@ -131,7 +112,8 @@ class Restricted(Likelihood):
             raise OptionError(
                 "fit_regularized needs a fixed alpha, as in NegativeBinomial(alpha=0.5)."
             )
-        self._passes("fit_regularized")
+        self._passes("fit_regularized")  # refuses a one-time iterator
+
         given = {
             "start_params": start_params,
             "maxiter": maxiter,
@@ -139,18 +121,29 @@ class Restricted(Likelihood):
             "progress": progress,
         }
         problem = self._problem(DEFAULTS | given)
-        names = problem.spec.names
-        penalty = coefficients(
-            alpha if np.ndim(alpha) else [real_number("alpha", alpha)] * len(names), names, "alpha"
-        )
-        if (penalty < 0).any():
-            raise OptionError("alpha must be 0 or more for every coefficient.")
-        estimate = fit_elastic_net(problem, penalty, share, least)
+        penalty = _penalty_by_column(alpha, problem.spec.names)
+        estimate = fit_elastic_net(problem, penalty, l1_share, threshold)
         if flag("refit", refit):
-            plain, dropped = replace(problem, solver=Solver()), estimate.solution.coef == 0
-            if dropped.all():
-                raise OptionError("The penalty leaves no column to refit. Lower alpha.")
-            zeros = Constraints(np.eye(len(names))[dropped], np.zeros(dropped.sum()))
-            refitted = fit_constrained(plain, zeros) if dropped.any() else fit(plain)
+            refitted = _fit_chosen_columns(problem, estimate.solution.coef != 0)
             estimate = replace(refitted, penalty=penalty, path=estimate.path)
-        return self._wrapped(estimate, problem)
+        return self._results_of(estimate, problem)
+
+
+def _penalty_by_column(alpha: ArrayLike, names: list[str]) -> Array:
+    if np.ndim(alpha) == 0:
+        alpha = [real_number("alpha", alpha)] * len(names)
+    penalty = coefficients(alpha, names, "alpha")
+    if (penalty < 0).any():
+        raise OptionError("alpha must be 0 or more for every coefficient.")
+    return penalty
+
+
+def _fit_chosen_columns(problem: FitProblem, is_chosen: Array) -> Estimate:
+    """Fit without a penalty, under the constraint that all other coefficients are 0."""
+    if not is_chosen.any():
+        raise OptionError("The penalty leaves no column to refit. Lower alpha.")
+    problem = replace(problem, solver=Solver())  # the start and maxiter were for the penalised fit
+    if is_chosen.all():
+        return fit(problem)
+    unit_rows = np.eye(len(is_chosen))[~is_chosen]
+    return fit_constrained(problem, Constraints(unit_rows, np.zeros(len(unit_rows))))

@@ -1,10 +1,23 @@
-"""What the user reads: statsmodels results that need no rows."""
+"""What a fit returns: statsmodels results that need no rows.
 
-from modac.results.results import (
-    DistributedGLMResults,
-    DistributedGLMResultsWrapper,
-    restore_results,
-    wrap,
-)
+Each class adds to the one above it::
 
-__all__ = ["DistributedGLMResults", "DistributedGLMResultsWrapper", "restore_results", "wrap"]
+    CoreResults                     core.py    estimates, Wald tests, summaries and saving
+        FamilyResults               family/    a family and a link: predictions and residuals
+            DistributedGLMResults   glm/       independent rows: deviances, effects and influence
+            MixedResults            mixed/     random effects
+
+A model of another kind subclasses `CoreResults`. `results.py` picks the class for an estimate.
+"""
+
+from modac.results.glm import DistributedGLMResults
+from modac.results.mixed import MixedResults
+from modac.results.results import DistributedGLMResultsWrapper, restore_results, wrap
+
+__all__ = [
+    "DistributedGLMResults",
+    "DistributedGLMResultsWrapper",
+    "MixedResults",
+    "restore_results",
+    "wrap",
+]

@@ -2,23 +2,23 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 from modac.errors import UnavailableError
-from modac.glm import Array
+from modac.numerics.arrays import Array
 
 
 def read_only(array: Array) -> Array:
-    """A view that refuses changes, which would reach only some of the array's users."""
+    """Give a view that cannot be changed in place, since a change would not reach the fit."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
-def absent(name: str, reason: str) -> Any:
-    """A member of statsmodels' class that modac does not have."""
+def not_offered(name: str, reason: str) -> property:
+    """Make a property that raises `UnavailableError`, for an attribute that statsmodels has."""
 
-    def refuse(self: Any) -> Any:
+    def refuse(self: object) -> NoReturn:
         raise UnavailableError(f"modac has no {name}: {reason}")
 
     refuse.__doc__ = f"Not offered: {reason}"
@@ -28,25 +28,40 @@ def absent(name: str, reason: str) -> Any:
 class Sealed:
     """Refuses to have its attributes assigned, since its methods would not use the new values.
 
-    The exceptions are properties with a setter, the names in `_assignable`, and new names, under
-    which users keep their own notes. `_remedies` says what to do instead, by name or else under "".
+    Users may still assign a property that has a setter, and a new name, for notes of their own.
+
+    Attributes
+    ----------
+    _assignable
+        Further attributes that may be assigned.
+    _remedies
+        By attribute, what the refusal tells the user to do instead.
+    _default_remedy
+        The same for all other attributes.
     """
 
     _assignable: ClassVar[tuple[str, ...]] = ()
     _remedies: ClassVar[Mapping[str, str]]
+    _default_remedy: ClassVar[str]
     _sealed: frozenset[str] = frozenset()
 
     def _seal(self) -> None:
-        """Fix the public attributes that have been set so far."""
+        """Fix the attributes that are set so far. A subclass that adds some calls this again."""
         self._sealed = frozenset(vars(self))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def _set_sealed(self, name: str, value: Any) -> None:
+        """Assign an attribute that users cannot assign."""
+        self.__dict__[name] = value
+
+    def _is_sealed(self, name: str) -> bool:
+        if not self._sealed or name.startswith("_") or name in self._assignable:
+            return False
         member = getattr(type(self), name, None)
-        is_computed = isinstance(member, cached_property) or (
-            isinstance(member, property) and member.fset is None
-        )
-        is_open = name.startswith("_") or name in self._assignable
-        if self._sealed and (is_computed or name in self._sealed) and not is_open:
-            remedy = self._remedies.get(name, self._remedies[""])
+        lacks_setter = isinstance(member, property) and member.fset is None
+        return name in self._sealed or lacks_setter or isinstance(member, cached_property)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if self._is_sealed(name):
+            remedy = self._remedies.get(name, self._default_remedy)
             raise UnavailableError(f"{name} cannot be assigned. {remedy}")
         super().__setattr__(name, value)

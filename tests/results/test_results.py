@@ -3,6 +3,7 @@
 import copy
 import csv
 import io
+import re
 import warnings
 
 import numpy as np
@@ -15,7 +16,7 @@ from stargazer.stargazer import Stargazer
 from statsmodels.base.model import LikelihoodModelResults, Model
 from statsmodels.iolib.summary2 import summary_col
 
-from modac import DistributedGLM, combine
+from modac import ConfidenceDensity, DistributedGLM, combine
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError
 from tests import datasets
 from tests.helpers import FAMILIES, R, pooled, r_data
@@ -353,3 +354,13 @@ def test_dollar_signs_in_a_name_are_not_left_for_a_notebook_to_typeset(data):
     shown = results, results.summary2(), results.heterogeneity(), model.confidence_densities()[0]
     for markup in (one._repr_html_() for one in shown):
         assert "$x$" not in markup and "<span>$</span>x<span>$</span>" in markup
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_summary_of_published_estimates_with_random_effects_gives_no_warning():
+    estimates = [
+        ConfidenceDensity.from_estimate([0.4 * (-1) ** k], [[0.01]], names=["x"], label=k)
+        for k in range(8)
+    ]
+    text = combine(estimates, random="x", use_t=True).summary().as_text()
+    assert re.search(r"BIC: +needs rows", text)
