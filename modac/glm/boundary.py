@@ -1,16 +1,20 @@
 """The minimum of a deviance that may lie on an edge of the link's range.
 
 Fisher scoring cannot be trusted there: a row near an edge has so large a working weight that it
-blocks every step, which looks like convergence. This is an interior-point method instead. It
-minimises ``deviance + 2 t sum_i w_i B(d_i)`` for ever smaller t, where d_i is row i's distance from
-the edge and B(d) is about ``-log d``. All it needs are sums over rows, as any other round does.
+blocks every step, which looks like convergence. This is the barrier method instead (Boyd and
+Vandenberghe, Convex Optimization, 2004, section 11.3). It minimises::
+
+    deviance + 2 t sum_i w_i B(d_i)
+
+for ever smaller t, where d_i is row i's distance from the edge and B(d) is about ``-log d``. The
+minima form the *central path*. All it needs are sums over rows, as any other round does.
 """
 
 from dataclasses import replace
-from typing import Any, Protocol, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
-from statsmodels.genmod.families import links
+from statsmodels.genmod.families import Family, links
 
 from modac.glm import newton
 from modac.glm.convergence import CLOSE, EXACT, step_length
@@ -18,15 +22,36 @@ from modac.glm.edges import Clearance
 from modac.glm.loss import INFEASIBLE, Loss, Terms
 from modac.glm.sums import Totals
 from modac.numerics.arrays import Array
-from modac.numerics.solution import ROUNDING_LIMIT
+from modac.numerics.solution import ROUNDING_LIMIT, Solution
 
 # The rounds that Fisher scoring gets before this method takes over.
 PATIENCE = 15
-_BARRIERS = 10.0 ** -np.arange(2, 10)
+# The barrier's weights t, in units of the dispersion. Each is `_SHRINKAGE` times the one before.
+_BARRIER_WEIGHTS = 10.0 ** -np.arange(2, 10)
+_SHRINKAGE = 0.1
+# A point is on the central path once a step would gain less than this share of one row's t.
+_CENTERING_TOLERANCE = 1e-4
+# Newton's method needs far fewer rounds than this for one t, unless there is no minimum.
+_MAX_ROUNDS = 50
+# A change below this share of the deviance is rounding error.
+_DEVIANCE_ROUNDING = 1e-12
+# The observed curvature may be 0 or less, so it is kept above this share of the expected one.
+_LEAST_OBSERVED = 1e-8
+# The margins that the search for a valid start tries, as shares of the null model's distance.
+_MARGINS = (0.1, 1e-2, 1e-3, 1e-4, 1e-5)
+# A distance below this share of the typical one has too few digits left for a smaller t.
+_UNRESOLVED = 1e-11
+# The least distance settles if the optimum is inside. Otherwise it falls like t or like sqrt(t),
+# so that each t leaves 0.1 to 0.32 of it.
+_STILL_FALLING = 0.6
+# A row touches the edge within this share of the typical distance, or this multiple of the least.
+_TOUCHING_SHARE, _TOUCHING_MULTIPLE = 1e-4, 10
+# A standard error that ends this many times larger than at the start shows separation.
+_SEPARATED_GROWTH = 1e3
 
 
 class Bounded(newton.Objective[newton.E], Protocol):
-    """An objective whose loss can be exchanged."""
+    """An objective whose loss can be exchanged, and whose rows' distances can be measured."""
 
     def with_loss(self, loss: Loss) -> Self: ...
 
@@ -36,59 +61,69 @@ class Bounded(newton.Objective[newton.E], Protocol):
 class WithBarrier(Loss):
     """The loss plus a barrier of weight t, with the observed curvature where that is positive."""
 
-    def __init__(self, family: Any, t: float) -> None:
+    def __init__(self, family: Family, t: float) -> None:
         super().__init__(family)
         self.t = t
 
     def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
-        deviance, score, expected = self._general_terms(eta, y)
-        curvature = np.maximum(self.observed_curvature(eta, y), 1e-8 * expected)
+        deviance, score, expected = super().terms(eta, y)
+        curvature = np.maximum(self.observed_curvature(eta, y), _LEAST_OBSERVED * expected)
         return self._add_barrier(Terms(deviance, score, curvature), eta, y)
 
     def deviance(self, eta: Array, y: Array) -> Array:
-        return self._add_barrier(self._general_terms(eta, y), eta, y).deviance
+        return self._add_barrier(super().terms(eta, y), eta, y).deviance
 
     def _add_barrier(self, terms: Terms, eta: Array, y: Array) -> Terms:
+        """Only rows that could lie on an edge need it. The deviance keeps the others away."""
         deviance, score, curvature = terms
         for edge in self.edges:
             distance = edge.distance(eta)
-            t = self.t * (edge.reachable(y) & (distance > 0))
-            d = np.where(t > 0, distance, 1.0)
-            if isinstance(self.link, links.Power):
-                barrier, push, bend = -np.log(d), 1 / d, d**-2.0
-            else:
-                # B = -log(1 - exp(-d)) fades as the deviance does, and so causes no separation.
-                gap = -np.expm1(-d)
-                barrier, push, bend = -np.log(gap), np.exp(-d) / gap, np.exp(-d) / gap**2
-            deviance, score = deviance + 2 * t * barrier, score + edge.side * t * push
-            curvature = curvature + t * bend
+            t = np.where(edge.reachable(y) & (distance > 0), self.t, 0.0)
+            value, push, second = self._barrier(np.where(t > 0, distance, 1.0))
+            deviance = deviance + 2 * t * value
+            score = score + edge.side * t * push
+            curvature = curvature + t * second
         return Terms(deviance, score, curvature)
 
+    def _barrier(self, d: Array) -> tuple[Array, Array, Array]:
+        """``B(d)``, ``-B'(d)`` and ``B''(d)``."""
+        if isinstance(self.link, links.Power):
+            return -np.log(d), 1 / d, d**-2.0
+        # B = -log(1 - exp(-d)) fades as the deviance does, and so causes no separation.
+        decay, rest = np.exp(-d), -np.expm1(-d)
+        return -np.log(rest), decay / rest, decay / rest**2
 
-class Approach(Loss):
-    """Least squares on the link's scale, and a penalty for coming within `margin` of an edge.
 
-    It is finite everywhere, so it leads from any coefficients to valid ones.
+class FeasibilityLoss(Loss):
+    """Least squares on the link's scale, and a penalty for coming near an edge or crossing it.
+
+    It is finite everywhere, so it leads from any coefficients to valid ones. A row's target is
+    the link of ``(y + mean) / 2``, which is where statsmodels starts. The penalty begins at
+    `margin` times the distance of `mean` from the edge.
     """
 
-    def __init__(self, family: Any, mean: float, margin: float) -> None:
+    def __init__(self, family: Family, mean: float, margin: float) -> None:
         super().__init__(family)
-        self._mean, self._margin, self.may_crawl, self.bounded = mean, margin, False, False
+        self._mean, self._margin = mean, margin
+        self.may_crawl = self.bounded = False
 
     def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
         with np.errstate(all="ignore"):
             middle = self.link(np.array([self._mean]))[0]
-            gap = np.nan_to_num(self.link((y + self._mean) / 2), posinf=0.0, neginf=0.0) - eta
-        deviance, score, curvature = gap**2, gap, np.ones_like(gap)
+            target = np.nan_to_num(self.link((y + self._mean) / 2), posinf=0.0, neginf=0.0)
+        residual = target - eta
+        deviance, score, curvature = residual**2, residual, np.ones_like(residual)
+        penalty = self._margin**-2
         for edge in self.edges:
-            short = np.maximum(self._margin * edge.distance(middle) - edge.distance(eta), 0.0)
-            weight = self._margin**-2
-            deviance, score = deviance + weight * short**2, score + edge.side * weight * short
-            curvature = curvature + weight * (short > 0)
+            shortfall = np.maximum(self._margin * edge.distance(middle) - edge.distance(eta), 0.0)
+            deviance = deviance + penalty * shortfall**2
+            score = score + edge.side * penalty * shortfall
+            curvature = curvature + np.where(shortfall > 0, penalty, 0.0)
         return Terms(deviance, score, curvature)
 
 
 def is_feasible(objective: newton.Objective[Any], point: Array) -> bool:
+    """Whether every row's mean is in the family's range at `point`."""
     return bool(objective.deviances(point[None])[0] < INFEASIBLE)
 
 
@@ -96,13 +131,11 @@ def feasible_start(objective: Bounded[Any], loss: Loss, totals: Totals, null: Ar
     """The null model if its means are valid, else a point whose are, if one can be found."""
     if is_feasible(objective, null):
         return null
-    point, mean = null, totals.response / totals.weight
-    if loss.on_boundary(mean):
-        mean = (totals.response + 0.5) / (totals.weight + 1.0)
-    for margin in (0.1, 1e-2, 1e-3, 1e-4, 1e-5):
-        approach = objective.with_loss(Approach(loss.family, mean, margin))
-        current = _descend(approach, point, point, None, 0.0)[0]
-        if is_feasible(objective, point := current.point):
+    point, mean = null, loss.inner_mean(totals.weight, totals.response)
+    for margin in _MARGINS:
+        penalised = objective.with_loss(FeasibilityLoss(loss.family, mean, margin))
+        point = _descend(penalised, point, point, None, 0.0)[0].point
+        if is_feasible(objective, point):
             break
     return point
 
@@ -112,17 +145,22 @@ def _descend(
     start: Array,
     fallback: Array,
     earlier: newton.Iterate[Any] | None,
-    enough: float,
+    tolerance: float,
 ) -> tuple[newton.Iterate[Any], int]:
-    """Take Newton steps until one promises no more than `enough`; also give their number."""
+    """Take Newton steps until one would lower the deviance by `tolerance` at most.
+
+    A tolerance of 0 means rounding error. Also gives the number of rounds.
+    """
     current, rounds = newton.evaluate(objective, start, earlier), 1
     if current.deviance >= INFEASIBLE:
         current = newton.evaluate(objective, newton.search(objective, fallback, start), earlier)
-    while rounds < 50 and current.deviance < INFEASIBLE:
-        promised, rounding = current.solution.decrement, 1e-12 * abs(current.deviance)
-        if promised <= (enough or rounding):
+    while rounds < _MAX_ROUNDS and current.deviance < INFEASIBLE:
+        gain, rounding = current.solution.decrement, _DEVIANCE_ROUNDING * abs(current.deviance)
+        if gain <= (tolerance or rounding):
             break
-        following = newton.advance(objective, current, 0.5 if promised < rounding else 1.0)
+        # `advance` judges a step of a length below 1 by the next step, and not by the deviance.
+        length = 0.5 if gain < rounding else 1.0
+        following = newton.advance(objective, current, length)
         if following is None:
             break
         current, rounds = following, rounds + 1
@@ -130,9 +168,11 @@ def _descend(
 
 
 def is_trusted(outcome: newton.Outcome[Any], objective: Bounded[Any], loss: Loss) -> bool:
-    """Whether plain rounds have found the minimum, away from all edges."""
-    if not (loss.may_crawl and outcome.converged and loss.edges):
-        return outcome.converged or not loss.may_crawl
+    """Whether the outcome of plain rounds can stand, so that `minimise` is not needed."""
+    if not loss.may_crawl:
+        return True
+    if not (outcome.converged and loss.edges):
+        return outcome.converged
     coef = outcome.solution.coef
     return is_feasible(objective, coef) and not objective.clearance(coef).is_close
 
@@ -141,9 +181,9 @@ def maximum_likelihood(
     objective: Bounded[newton.E], loss: Loss, totals: Totals, null: Array
 ) -> newton.Outcome[newton.E]:
     """The exact minimum: by plain rounds where they can be trusted, and else by `minimise`."""
-    start = (
-        feasible_start(objective, loss, totals, null) if loss.bounded and totals.weight else null
-    )
+    start = null
+    if loss.bounded and totals.weight:
+        start = feasible_start(objective, loss, totals, null)
     limit = PATIENCE if loss.may_crawl else newton.MAX_ROUNDS
     outcome = newton.refine(objective, start, fallback=start, tolerance=EXACT, limit=limit)
     if not totals.weight or is_trusted(outcome, objective, loss):
@@ -154,48 +194,83 @@ def maximum_likelihood(
 def minimise(
     objective: Bounded[newton.E], loss: Loss, totals: Totals, null: Array
 ) -> newton.Outcome[newton.E]:
-    """Start from the `null` model, so that the result does not depend on any pilot.
+    """Run the barrier method from the `null` model, so that no pilot has a say in the result.
 
     A loss that has a barrier already is minimised with it.
     """
     start = feasible_start(objective, loss, totals, null)
     first = newton.evaluate(objective, start, None)
-    nowhere = np.zeros(len(start), dtype=bool)
+    no_columns = np.zeros(len(start), dtype=bool)
     if first.deviance >= INFEASIBLE:
-        here = replace(first.solution, coef=start)
-        return newton.Outcome(first, here, 1, False, np.nan, nowhere, ~nowhere)
-    unit = 1.0 if loss.unit_scale else max(abs(first.deviance) / totals.weight, 1e-300)
-    barriers = list(unit * _BARRIERS)
-    if isinstance(loss, WithBarrier):
-        barriers = [*(t for t in barriers if t > 2 * loss.t), loss.t]
-
-    path, gaps, rounds = [start], [objective.clearance(start)], 1
-    current, per_row = first, totals.weight / max(totals.size, 1.0)
-    for t in barriers:
-        # Near its end the path is a straight line in t, which shrinks tenfold each time.
-        guess = path[-1] + 0.1 * (path[-1] - path[-2]) * (len(path) > 2) if path[1:] else start
-        softened = objective.with_loss(WithBarrier(loss.family, t))
-        current, taken = _descend(softened, guess, path[-1], current, 1e-4 * t * per_row)
-        path.append(current.point)
-        gaps.append(softened.clearance(current.point))
-        rounds += taken
-        if cramped := gaps[-1].least < 1e-11 * gaps[-1].typical:
-            break
+        at_start = replace(first.solution, coef=start)
+        return newton.Outcome(first, at_start, 1, False, np.nan, no_columns, ~no_columns)
+    end = _follow_central_path(objective, loss, totals, first)
+    point = end.iterate.point
 
     # Inference rests on the expected information, as in every other fit.
-    last = newton.evaluate(objective, current.point, current)
+    last = newton.evaluate(objective, point, end.iterate)
     if last.solution.worst_rounding > ROUNDING_LIMIT:
-        last = newton.evaluate(objective, current.point, last)
-    known = ~first.solution.aliased
-    lost = last.solution.null[:, known[last.solution.aliased]].any(axis=1)
-    separated = lost | (known & (last.solution.unscaled_se > 1e3 * first.solution.unscaled_se))
+        last = newton.evaluate(objective, point, last)
     phi = objective.dispersion(last.expansion, last.solution)
-    step = step_length(last.expansion.quadratic, current.solution.decrement, phi)
-    on_edge = nowhere
-    if cramped or gaps[-1].least < 0.6 * gaps[-2].least:
-        touching = max(1e-4 * gaps[-1].typical, 10 * gaps[-1].least)
-        on_edge = objective.clearance(current.point, touching).columns
-    moving = known & (step > CLOSE and not on_edge.any())
+    step = step_length(last.expansion.quadratic, end.iterate.solution.decrement, phi)
+
+    aliased = first.solution.aliased
+    separated = _separated(first.solution, last.solution)
+    on_edge = no_columns
+    if end.reaches_edge:
+        distances = end.clearance
+        touching = max(_TOUCHING_SHARE * distances.typical, _TOUCHING_MULTIPLE * distances.least)
+        on_edge = objective.clearance(point, touching).columns
+    moving = ~aliased if step > CLOSE and not on_edge.any() else no_columns
     converged = not (on_edge.any() or separated.any() or moving.any())
-    solution = replace(last.solution, coef=current.point, decrement=0.0).without(~known)
-    return newton.Outcome(last, solution, rounds + 1, converged, step, separated, moving, on_edge)
+    solution = replace(last.solution, coef=point, decrement=0.0).without(aliased)
+    rounds = end.rounds + 2  # with `first` and `last`
+    return newton.Outcome(last, solution, rounds, converged, step, separated, moving, on_edge)
+
+
+class _PathEnd(NamedTuple):
+    """The minimum for the last t, its rows' distances from the edges, and the rounds it took."""
+
+    iterate: newton.Iterate[Any]
+    clearance: Clearance
+    reaches_edge: bool
+    rounds: int
+
+
+def _follow_central_path(
+    objective: Bounded[Any], loss: Loss, totals: Totals, first: newton.Iterate[Any]
+) -> _PathEnd:
+    """Minimise for each weight of the barrier in turn, from the valid point of `first`."""
+    row_weight = totals.weight / max(totals.size, 1.0)
+    current, rounds = first, 0
+    points, clearances = [first.point], [objective.clearance(first.point)]
+    for t in _barrier_weights(loss, first.deviance, totals):
+        guess = points[-1]
+        if len(points) > 2:  # near its end the path is a straight line in t
+            guess = guess + _SHRINKAGE * (points[-1] - points[-2])
+        with_barrier = objective.with_loss(WithBarrier(loss.family, t))
+        tolerance = _CENTERING_TOLERANCE * t * row_weight
+        current, taken = _descend(with_barrier, guess, points[-1], current, tolerance)
+        rounds += taken
+        points.append(current.point)
+        clearances.append(with_barrier.clearance(current.point))
+        if clearances[-1].least < _UNRESOLVED * clearances[-1].typical:
+            return _PathEnd(current, clearances[-1], True, rounds)
+    is_falling = clearances[-1].least < _STILL_FALLING * clearances[-2].least
+    return _PathEnd(current, clearances[-1], is_falling, rounds)
+
+
+def _barrier_weights(loss: Loss, deviance: float, totals: Totals) -> list[float]:
+    """The values of t. The mean deviance at the start stands in for an unknown dispersion."""
+    dispersion = 1.0 if loss.unit_scale else max(abs(deviance) / totals.weight, 1e-300)
+    weights = list(dispersion * _BARRIER_WEIGHTS)
+    if isinstance(loss, WithBarrier):
+        return [*(t for t in weights if t > 2 * loss.t), loss.t]
+    return weights
+
+
+def _separated(first: Solution, last: Solution) -> Array:
+    """The coefficients that had information at the start, and have lost all or nearly all of it."""
+    known = ~first.aliased
+    vanished = last.null[:, known[last.aliased]].any(axis=1)
+    return vanished | (known & (last.unscaled_se > _SEPARATED_GROWTH * first.unscaled_se))

@@ -21,13 +21,17 @@ _PREDICTORS = np.array([-1.3, -0.4, 0.3, 0.8])
 _MEANS = np.array([0.2, 0.45, 0.8])
 # Central differences with this relative step are good to about 1e-9, well within the tolerance.
 _STEP, _TOLERANCE = 1e-5, 1e-5
+# A relative step takes a value of 0 to be this large.
+SMALLEST_SIZE = 1e-100
+# A variance below this share of the one at a mean of 1/2 is 0, but for statsmodels' clipping.
+_VANISHING = 1e-7
 # Where a variance function is 0 or infinite, integrals stop this far from the end of the range.
 _MARGIN = 1e-10
 # Gauss-Legendre nodes. These many integrate exp(t) to rounding error over a range of 50.
 _NODES, _NODE_WEIGHTS = special.roots_sh_legendre(32)
 
 
-def slope(function: Callable[[Array], Array], at: Array, least: float = 1e-100) -> Array:
+def slope(function: Callable[[Array], Array], at: Array, least: float = SMALLEST_SIZE) -> Array:
     """Differentiate by central differences. The step follows the size of `at`, down to `least`."""
     step = _STEP * np.maximum(np.abs(at), least)
     return (function(at + step) - function(at - step)) / (2 * step)
@@ -38,7 +42,7 @@ def _agree(one: Array, other: Array) -> bool:
 
 
 @np.errstate(all="ignore")
-def keeps_its_form(link: Any) -> bool:
+def keeps_its_form(link: links.Link) -> bool:
     """Whether a link is the same function as the link of statsmodels that it derives from."""
     parent: Any = next(k for k in type(link).__mro__ if k.__module__.startswith("statsmodels."))
     if getattr(link.inverse, "__func__", None) is parent.inverse:
@@ -50,7 +54,7 @@ def keeps_its_form(link: Any) -> bool:
 
 
 @np.errstate(all="ignore")
-def deviance_suits_variance(family: Any, response: float) -> bool:
+def deviance_suits_variance(family: families.Family, response: float) -> bool:
     """Whether the deviance at this response has the slope ``-2 (y - mu) / V(mu)``."""
     y, family = np.full(len(_MEANS), response), copy.copy(family)
     if isinstance(family, families.Binomial):
@@ -62,14 +66,14 @@ def deviance_suits_variance(family: Any, response: float) -> bool:
 
 
 @np.errstate(all="ignore")
-def variance_vanishes(family: Any, mean: float) -> bool:
-    """Whether the range of the mean ends here. statsmodels clips such a variance at 2e-16."""
+def variance_vanishes(family: families.Family, mean: float) -> bool:
+    """Whether the variance is 0 at this mean, so that the range of the mean ends there."""
     at_end, inside = family.variance(np.array([mean, 0.5])) + np.zeros(2)
-    return not at_end > 1e-7 * inside
+    return not at_end > _VANISHING * inside
 
 
 @np.errstate(all="ignore")
-def fingerprint(family: Any) -> tuple[tuple[str, ...], ...]:
+def fingerprint(family: families.Family) -> tuple[tuple[str, ...], ...]:
     """Some values of the inverse link, and of the variance, which tell families apart."""
     parts = family.link.inverse(_PREDICTORS), family.variance(_MEANS) + 0 * _MEANS
     return tuple(tuple(f"{value:.9g}" for value in part) for part in parts)
@@ -79,28 +83,31 @@ def fingerprint(family: Any) -> tuple[tuple[str, ...], ...]:
 def quasi_deviance(
     variance: Callable[[Array], Array], y: Array, mu: Array, ends: tuple[bool, bool]
 ) -> Array:
-    """Wedderburn's unit deviance, ``2 * integral from mu to y of (y - t) / V(t) dt``.
+    """Wedderburn's (1974) unit deviance, ``2 * integral from mu to y of (y - t) / V(t) dt``.
 
     `ends` says whether the range of the mean ends at 0, and at 1. The integral may diverge there,
     and stopping just short changes it only by a term that is free of `mu`. It is taken over the
     logit or the logarithm of t, in which the usual variance functions make it smooth.
     """
-    end = np.where(ends[0] & (y == 0), _MARGIN, np.where(ends[1] & (y == 1), 1 - _MARGIN, y))
-    if all(ends):
-        forth, back, stretch = special.logit, special.expit, lambda t: t * (1 - t)
-    elif ends[0]:
-        forth, back, stretch = np.log, np.exp, lambda t: t
+    ends_at_zero, ends_at_one = ends
+    end = np.where(ends_at_zero & (y == 0), _MARGIN, y)
+    end = np.where(ends_at_one & (y == 1), 1 - _MARGIN, end)
+    if ends_at_zero and ends_at_one:
+        transform, inverse, jacobian = special.logit, special.expit, lambda t: t * (1 - t)
+    elif ends_at_zero:
+        transform, inverse, jacobian = np.log, np.exp, lambda t: t
     else:
-        forth, back, stretch = np.arcsinh, np.sinh, lambda t: np.hypot(1, t)
-    start = forth(mu)
-    length, total = forth(end) - start, np.zeros(np.shape(mu))
+        transform, inverse, jacobian = np.arcsinh, np.sinh, lambda t: np.hypot(1, t)
+    start = transform(mu)
+    length = transform(end) - start
+    total = np.zeros(np.shape(mu))
     for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
-        t = back(start + node * length)
-        total += weight * (y - t) / variance(t) * stretch(t)
+        t = inverse(start + node * length)
+        total += weight * (y - t) / variance(t) * jacobian(t)
     return 2 * length * total
 
 
-def make_consistent(family: Any) -> None:
+def make_consistent(family: families.Family) -> None:
     """Complete the link of our copy of a user's family, and refuse one that contradicts itself.
 
     statsmodels and modac call different methods of these objects. Only if those agree with each
@@ -114,7 +121,7 @@ def make_consistent(family: Any) -> None:
                 link.inverse_deriv = functools.partial(links.Link.inverse_deriv, link)
             if not keeps_its_form(link):
                 link.inverse_deriv2 = functools.partial(slope, link.inverse_deriv, least=0.1)
-            clash = _clash(family)
+            clash = _contradiction(family)
     except (ArithmeticError, AttributeError, NotImplementedError, TypeError, ValueError) as error:
         raise OptionError(
             f"The {name} family cannot be evaluated: {error!r}. Its link, variance and _resid_dev "
@@ -124,17 +131,17 @@ def make_consistent(family: Any) -> None:
         raise OptionError(f"In the {name} family, {clash}. Correct or remove that method.")
 
 
-def _valid_predictors(link: Any) -> Array:
+def _valid_predictors(link: links.Link) -> Array:
     """Those of our predictors that the link gives back from their means."""
     return _PREDICTORS[np.isclose(link(link.inverse(_PREDICTORS)), _PREDICTORS, _TOLERANCE)]
 
 
-def _has_right_slope(link: Any) -> bool:
+def _has_right_slope(link: links.Link) -> bool:
     at = _valid_predictors(link)
     return _agree(link.inverse_deriv(at), slope(link.inverse, at))
 
 
-def _clash(family: Any) -> str | None:
+def _contradiction(family: families.Family) -> str | None:
     """The first method that contradicts the link's inverse, the variance or the unit deviance."""
     link, base, y = family.link, families.Family, _MEANS[::-1]
     if not len(_valid_predictors(link)):

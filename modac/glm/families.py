@@ -3,12 +3,13 @@
 import copy
 import functools
 import inspect
+import math
 from typing import Any
 
 import numpy as np
 from scipy import stats
 from statsmodels.genmod import families
-from statsmodels.genmod.families import links
+from statsmodels.genmod.families import Family, links
 
 from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.glm import custom
@@ -42,8 +43,8 @@ _PARAMETERS = {"negativebinomial": "alpha", "tweedie": "var_power", "power": "po
 _INERT = ("_check_link", "links", "safe_links", "__doc__")
 
 
-def as_family(family: Any) -> Any:
-    """A family of our own, from a name, a class or an instance."""
+def as_family(family: str | Family | type[Family] | None) -> Family:
+    """A family that the caller cannot change afterwards, from a name, a class or an instance."""
     if family is None or isinstance(family, str):
         return make_family(family or "gaussian")
     if isinstance(family, type) and issubclass(family, families.Family):
@@ -62,14 +63,14 @@ def as_family(family: Any) -> Any:
     return family
 
 
-def snapshot(family: Any) -> Any:
+def snapshot(family: Family) -> Family:
     """A copy that stays as it is when the original's link or variance is changed in place."""
     twin = copy.copy(family)
     twin._link, twin.variance = copy.copy(family.link), copy.copy(family.variance)
     return twin
 
 
-def _warn_of_stale_variance(family: Any) -> None:
+def _warn_of_stale_variance(family: Family) -> None:
     """statsmodels builds the variance from the parameter once, so assigning that later misleads."""
     for own, inner in (("alpha", "alpha"), ("var_power", "power")):
         said, used = getattr(family, own, None), getattr(family.variance, inner, None)
@@ -81,12 +82,13 @@ def _warn_of_stale_variance(family: Any) -> None:
             )
 
 
-def leaves_alpha_open(family: Any) -> bool:
+def leaves_alpha_open(family: object) -> bool:
     """Whether `family` is the negative binomial's name alone, which asks for alpha's estimate."""
     return isinstance(family, str) and _key(family) == "negativebinomial"
 
 
 def _key(name: str) -> str:
+    """A name as `FAMILIES` and `LINKS` spell it."""
     key = "".join(filter(str.isalpha, name.lower()))
     return _ALIASES.get(key, key)
 
@@ -97,7 +99,7 @@ def make_family(
     parameter: float | None = None,
     link_parameter: float | None = None,
     eql: bool = False,
-) -> Any:
+) -> Family:
     """A family from names. `parameter` is the negative binomial's alpha or Tweedie's power."""
     options: dict[str, Any] = {"eql": True} if eql else {}
     if link is not None:
@@ -112,7 +114,8 @@ def make_family(
 
 def _make(
     known: dict[str, Any], what: str, name: str, parameter: float | None, options: dict[str, Any]
-) -> Any:
+) -> Family | links.Link:
+    """Build the family or link of this name. `what` says which of the two, for messages."""
     key = _key(name)
     if key not in known:
         quasi = " For a quasi-likelihood, add scale='X2'." if key.startswith("quasi") else ""
@@ -128,7 +131,7 @@ def _make(
     return known[key](**options, **({keyword: parameter} if keyword else {}))
 
 
-def _arguments(family: Any) -> dict[str, Any] | None:
+def _arguments(family: Family) -> dict[str, Any] | None:
     """The arguments of `make_family`, if the family and its link are of statsmodels' own types."""
     kinds = type(family), type(family.link)
     name, link = (kind.__name__.lower().replace("_", "") for kind in kinds)
@@ -138,25 +141,33 @@ def _arguments(family: Any) -> dict[str, Any] | None:
     return {
         "name": name,
         "link": link,
-        "parameter": float(getattr(family, _PARAMETERS[name])) if name in _PARAMETERS else None,
-        "link_parameter": float(getattr(family.link, _PARAMETERS[link]))
-        if link in _PARAMETERS
-        else None,
+        "parameter": _parameter(family, name),
+        "link_parameter": _parameter(family.link, link),
         "eql": bool(getattr(family, "eql", False)),
     }
 
 
-def is_stock(family: Any) -> bool:
+def _parameter(part: Family | links.Link, key: str) -> float | None:
+    return float(getattr(part, _PARAMETERS[key])) if key in _PARAMETERS else None
+
+
+def is_stock(family: Family) -> bool:
     """Whether a family is as statsmodels builds it, with no part replaced or subclassed."""
+    return stock_arguments(family) is not None
+
+
+def stock_arguments(family: Family) -> dict[str, Any] | None:
+    """The arguments of `make_family` for a family that `is_stock`; None for any other."""
     if (given := _arguments(family)) is None:
-        return False
+        return None
     link = _make(LINKS, "link", given["link"], given["link_parameter"], {})
     options = {"link": link, "check_link": False}
     built = _make(FAMILIES, "family", given["name"], given["parameter"], options)
     # `_arguments` has seen to the link's type, which may be an older spelling, and to `eql`.
     # A binomial's `n` is left over from a fit by statsmodels.
     skipped = ("_link", "eql", "n")
-    return _has_values_of(family.link, link) and _has_values_of(family, built, skipped)
+    is_unchanged = _has_values_of(family.link, link) and _has_values_of(family, built, skipped)
+    return given if is_unchanged else None
 
 
 def is_same(one: Any, other: Any) -> bool:
@@ -167,7 +178,9 @@ def is_same(one: Any, other: Any) -> bool:
         numbers = all(isinstance(part, int | float) for part in (one, other))
         return numbers and bool(one == other)
     if isinstance(one, float):
-        return one == other or (one != one and other != other)  # an open alpha is NaN
+        return one == other or (
+            math.isnan(one) and math.isnan(other)
+        )  # an alpha to estimate is NaN
     if isinstance(one, stats.rv_continuous):  # its own state is only scipy's bookkeeping
         return True
     if inspect.isroutine(one) or isinstance(one, functools.partial):
@@ -186,13 +199,13 @@ def _has_values_of(given: Any, model: Any, skipped: tuple[str, ...] = ()) -> boo
     )
 
 
-def describe(family: Any) -> dict[str, Any] | None:
+def describe(family: Family) -> dict[str, Any] | None:
     """The arguments of `make_family` that rebuild `family`; None if there are none."""
-    is_plain = is_stock(family) and isinstance(family.link, tuple(type(family).links))
-    return _arguments(family) if is_plain else None
+    given = stock_arguments(family)
+    return given if given and isinstance(family.link, tuple(type(family).links)) else None
 
 
-def title(family: Any) -> str:
+def title(family: Family) -> str:
     """The family's name with its parameter, for tables and messages."""
     name = type(family).__name__
     keyword = _PARAMETERS.get(name.lower())
