@@ -21,7 +21,9 @@ def add_ways(
     first: tuple[GroupTotals, ...], second: tuple[GroupTotals, ...]
 ) -> tuple[GroupTotals, ...]:
     """Add the clusters of each way of clustering. A part without rows has no ways yet."""
-    return tuple(map(operator.add, first, second)) if first and second else first or second
+    if first and second:
+        return tuple(map(operator.add, first, second))
+    return first or second
 
 
 @dataclass(frozen=True)
@@ -43,7 +45,8 @@ class VarianceShares:
     ) -> "VarianceShares":
         """From ``J^-1``, the working weights, and the observations that each row stands for."""
         p = inverse.shape[1]
-        totals, by_cluster = np.zeros((2, p)), [np.zeros((len(way.keys), 2 * p)) for way in ways]
+        totals = np.zeros((2, p))
+        by_cluster = [np.zeros((len(way.keys), 2 * p)) for way in ways]
         for span, influence in x.products_by_slab(inverse):
             for way, sums in zip(ways, by_cluster, strict=True):
                 kernels.add_variance_shares(
@@ -64,9 +67,10 @@ class VarianceShares:
         `factor` is F with ``F F' = J^-1``, for all sites together.
         """
         influence = own.to_centered(factor) @ factor.T
-        pulled = own.gram @ influence
-        squares = np.einsum("ij,ij->j", influence, pulled)
-        squared_sum = n * (own.constant_coef @ pulled) ** 2 / (own.weight or np.inf)
+        weighted = own.gram @ influence
+        squares = np.einsum("ij,ij->j", influence, weighted)
+        # sum(a)^2, as if all rows had the mean working weight. It takes a constant to know that.
+        squared_sum = n * (own.constant_coef @ weighted) ** 2 / (own.weight or np.inf)
         each = squares / clusters + _WORKING_CORRELATION * squared_sum / clusters**2
         return cls(clusters * np.stack([each, each**2]))
 
@@ -87,6 +91,7 @@ class VarianceShares:
 
 
 def _totals(sums: Array) -> Array:
+    """``sum(g)`` and ``sum(g^2)`` over clusters, from each one's ``sum(a^2)`` and ``sum(a)``."""
     squares, plain = np.hsplit(sums, 2)
     shares = squares + _WORKING_CORRELATION * plain**2
     return np.stack([shares.sum(axis=0), np.square(shares).sum(axis=0)])

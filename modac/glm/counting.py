@@ -17,7 +17,7 @@ def counted(rows: Rows, limit: int) -> Rows | None:
     if not len(rows):
         return None
     single = replace(rows, clusters=(), partition=None)
-    if rows.copies is not None:
+    if rows.copies is not None:  # rows that were counted before are compared as single ones
         freq = None if rows.freq is None else rows.freq / rows.copies
         single = replace(single, weights=rows.weights / rows.copies, freq=freq)
     vectors = (single.y, single.offset, single.weights, single.freq, single.trials)
@@ -25,9 +25,10 @@ def counted(rows: Rows, limit: int) -> Rows | None:
     for column in itertools.chain(rows.x.telling_columns(), vectors):
         if column is None or (column == column[0]).all():
             continue
-        if (few := equal_values(column, limit)) is None:
+        if (values := equal_values(column, limit)) is None:
             return None
-        codes.append((few.places, len(few.first)))
+        codes.append((values.places, len(values.first)))
     if (found := equal_rows(codes, len(rows), limit)) is None:
         return None
-    return single.take(found.first).times(np.bincount(found.places, rows.copies).astype(float))
+    copies = np.bincount(found.places, rows.copies).astype(float)
+    return single.take(found.first).times(copies)

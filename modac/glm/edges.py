@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod import families
@@ -10,6 +10,10 @@ from statsmodels.genmod.families import links
 
 from modac.glm.rows import Rows, dense_slabs
 from modac.numerics.arrays import Array
+
+# A row this near to an edge, as a share of the typical distance, has so large a working weight
+# that Fisher scoring can stall beside it.
+_CLOSE_SHARE = 1e-5
 
 
 class Edge(NamedTuple):
@@ -24,27 +28,33 @@ class Edge(NamedTuple):
     open_to_all: bool = False
 
     def distance(self, eta: Array) -> Array:
+        """How far inside the edge each predictor is; negative beyond it."""
         return self.side * (eta - self.at)
 
     def reachable(self, y: Array) -> Array:
+        """The mask of the rows that have a finite deviance on the edge."""
         return (y == self.mean) | self.open_to_all
 
 
-def edges_of(family: Any) -> tuple[Edge, ...]:
+def edges_of(family: families.Family) -> tuple[Edge, ...]:
+    """The edges of one of statsmodels' families under its link."""
     link, binomial = family.link, isinstance(family, families.Binomial)
-    power = 3 if isinstance(family, families.InverseGaussian) else getattr(family, "var_power", 1)
-    real_valued = isinstance(family, families.Gaussian) or power == 0
+    is_inverse_gaussian = isinstance(family, families.InverseGaussian)
+    variance_power = 3 if is_inverse_gaussian else getattr(family, "var_power", 1)
+    real_valued = isinstance(family, families.Gaussian) or variance_power == 0
     if isinstance(link, links.LogC):
-        return (Edge(0.0, -1, 0.0),)
+        return (Edge(at=0.0, side=-1, mean=0.0),)
     if isinstance(link, links.Log):
-        return (Edge(0.0, -1, 1.0),) * binomial
+        return (Edge(at=0.0, side=-1, mean=1.0),) if binomial else ()
     if isinstance(link, links.NegativeBinomial):
-        return (Edge(0.0, -1, np.inf),)
+        return (Edge(at=0.0, side=-1, mean=np.inf),)
     if not isinstance(link, links.Power) or (real_valued and abs(link.power) == 1):
         return ()
     if link.power < 0:
-        return (Edge(0.0, 1, np.inf, power > 2),)
-    return (Edge(0.0, 1, 0.0, real_valued),) + (Edge(1.0, -1, 1.0),) * binomial
+        # If the variance grows faster than mu^2, an infinite mean has a finite deviance.
+        return (Edge(at=0.0, side=1, mean=np.inf, open_to_all=variance_power > 2),)
+    lower = Edge(at=0.0, side=1, mean=0.0, open_to_all=real_valued)
+    return (lower, Edge(at=1.0, side=-1, mean=1.0)) if binomial else (lower,)
 
 
 @dataclass(frozen=True)
@@ -64,6 +74,7 @@ class Clearance:
     def of(
         cls, blocks: Iterable[Rows], edges: Sequence[Edge], point: Array, touching: float = 0.0
     ) -> "Clearance":
+        """Measure the rows at `point`. One touches an edge if it is nearer than `touching`."""
         found = cls(np.inf, 0.0, 0, np.zeros(len(point), dtype=bool))
         for rows, x in dense_slabs(block.with_weight() for block in blocks):
             for edge in edges:
@@ -80,9 +91,10 @@ class Clearance:
 
     @property
     def typical(self) -> float:
+        """The mean distance."""
         return self.total / max(self.rows, 1)
 
     @property
     def is_close(self) -> bool:
-        """Such a row's working weight is so large that Fisher scoring can stall beside it."""
-        return self.least <= 1e-5 * max(self.typical, 1e-300)
+        """Whether some row is so near an edge that Fisher scoring cannot be trusted."""
+        return self.least <= _CLOSE_SHARE * max(self.typical, 1e-300)

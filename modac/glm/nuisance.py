@@ -48,14 +48,20 @@ class OwnIntercepts:
 
 
 def eliminate(full: Quadratic, varying: Array) -> tuple[Quadratic, VaryingFit]:
-    """Minimise over the coefficients in the mask `varying`, leaving a function of the rest."""
+    """Minimise over the coefficients in the mask `varying`, leaving a function of the rest.
+
+    With o for those own coefficients and s for the shared ones, what is left has::
+
+        gram  = J_ss - J_so J_oo^-1 J_os
+        score = s_s  - J_so J_oo^-1 s_o
+    """
     own, shared = np.flatnonzero(varying), np.flatnonzero(~varying)
     if not full.constant_coef[own].any():
         # With a shared constant, a partition's own slope turns about zero, not about its mean.
         full = full.centered(np.where(varying, 0.0, full.center))
     inner = full.select(own)
     fit = solve(replace(inner, center=np.zeros(len(own))))
-    cross = fit.factor.T @ full.gram[np.ix_(own, shared)]
+    cross = fit.factor.T @ full.gram[np.ix_(own, shared)]  # cross' cross is J_so J_oo^-1 J_os
     outer = full.select(shared)
     slope, base = fit.factor @ cross, fit.coef
     center = outer.center
@@ -74,4 +80,5 @@ def eliminate(full: Quadratic, varying: Array) -> tuple[Quadratic, VaryingFit]:
         center=center,
         floor=outer.floor + ((fit.factor @ cross) ** 2).T @ inner.noise,
     )
-    return reduced, VaryingFit(base + slope @ outer.point, slope, solve(inner).identified, fit.rank)
+    at_zero = base + slope @ outer.point
+    return reduced, VaryingFit(at_zero, slope, solve(inner).identified, fit.rank)

@@ -1,4 +1,9 @@
-"""Robust covariance: the sums over rows, and the covariance factor that they give."""
+"""Robust covariance: the sums over rows, and the covariance factor that they give.
+
+The covariance is ``B^-1 M B^-1``. The bread B is the information. The meat M is the sum of the
+outer products of the scores, of single rows (White, 1980) or of clusters (Liang and Zeger, 1986).
+HC2 and HC3 inflate each row's score by its leverage (MacKinnon and White, 1985).
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -25,11 +30,21 @@ _EXACT_FIT = 1e-9
 
 @dataclass(frozen=True)
 class Sandwich:
-    """The Hessian, and the meat as a matrix or as clusters that may still grow.
+    """The bread and the meat.
 
-    A cluster's sums are its score, and last its weight. With a `basis`, all is for the columns
-    ``X @ basis``. With two ways of clustering, `crossed` holds the clusters of the second way, and
-    those of both together. `shares` need the pooled estimate, so a site sends none.
+    Attributes
+    ----------
+    meat
+        A matrix; or, while more rows may join the clusters, each one's score and last its weight.
+    basis
+        If there is one, all sums are for the columns ``X @ basis``.
+    clusters, concentration
+        Where clusters were summed into a matrix: their number, and the sum of the squares of their
+        shares of the weight. The meat's `score` is then their scores' mean under those shares.
+    crossed
+        With two ways of clustering: the clusters of the second way, and those of both together.
+    shares
+        How the variances are spread. That needs the pooled estimate, so a site sends none.
     """
 
     bread: Quadratic
@@ -65,6 +80,7 @@ class Sandwich:
         return replace(self, meat=replace(meat, gram=meat.gram + cross + cross.T))
 
     def for_x(self) -> "Sandwich":
+        """The same sums for the columns of X itself, and not for those of a basis."""
         if self.basis is None or isinstance(self.meat, GroupTotals):
             return self
         inverse = np.linalg.inv(self.basis)
@@ -80,13 +96,16 @@ class Sandwich:
         2011). The last result is the share of each variance that this has added.
         """
         parts = self._whitened_meats(plain)
-        counts, added = [count for _, count in parts], np.zeros(len(plain))
-        factors = np.array([correction(count) for count in counts]) * [1, 1, -1][: len(parts)]
+        counts = [count for _, count in parts]
+        signs = [1, 1, -1][: len(parts)]
+        factors = np.array([correction(count) for count in counts]) * signs
+        added = np.zeros(len(plain))
         if np.isnan(factors).any():
             return plain * np.nan, counts[:2], added
         meat = sum(factor * part for factor, (part, _) in zip(factors, parts, strict=True))
         values, vectors = np.linalg.eigh(meat)
-        bread, largest = _whitened(self.bread, self.in_own_basis(plain)), values.max(initial=0.0)
+        bread = _whitened(self.bread, self.in_own_basis(plain))
+        largest = values.max(initial=0.0)
         is_positive = values > _ZERO * largest
         if self.crossed and values.min(initial=0.0) < -_NEGATIVE * largest:
             outer = plain @ np.linalg.inv(bread)
@@ -110,6 +129,7 @@ class Sandwich:
         return np.linalg.eigvalsh(self._whitened_meats(plain)[0][0])
 
     def in_own_basis(self, factor: Array) -> Array:
+        """Turn a covariance factor for the columns of X into one for those of these sums."""
         return factor if self.basis is None else np.linalg.solve(self.basis, factor)
 
     def bread_factor(self, plain: Array) -> Array | None:
@@ -125,6 +145,7 @@ def _with_rows(clusters: GroupTotals) -> Array:
 
 
 def _whitened(matrix: Quadratic, plain: Array) -> Array:
+    """``F' matrix F``, for the factor F of the model-based covariance."""
     centered = matrix.to_centered(plain)
     return centered.T @ matrix.gram @ centered
 
@@ -169,8 +190,10 @@ class Robust:
         parts = in_runs(blocks) if varying is None else (r for r, _ in dense_slabs(blocks))
         for rows in map(Rows.with_weight, parts):
             terms = loss.terms(rows.predictor(point), rows.y)
-            x, clusters, counts = _unexplained(rows.x, varying, fit), self._ways(rows), rows.counts
-            score, weights = rows.weights * terms.score / phi, rows.weights * terms.curvature
+            x = _unexplained(rows.x, varying, fit)
+            clusters, counts = self._ways(rows), rows.counts
+            score = rows.weights * terms.score / phi
+            weights = rows.weights * terms.curvature
             if self.step is not None:
                 score -= weights / phi * (x @ self.step)
             if shares is not None and self.influence is not None:
@@ -182,8 +205,8 @@ class Robust:
             squares = score**2 / counts
             if leverage is not None:
                 # The leverage is that of one observation, and at most that of the whole row.
-                left = 1 - leverage(rows.x) * weights / np.maximum(counts, 1.0)
-                squares *= (left > _EXACT_FIT) / np.maximum(left, _EXACT_FIT) ** self.power
+                h = leverage(rows.x) * weights / np.maximum(counts, 1.0)
+                squares *= self._inflation(h)
             gram += x.gram(squares, bread.center)
         bread = bread.scaled(1 / phi)
         if not self.clustered:
@@ -193,6 +216,11 @@ class Robust:
         if self.closed:
             return _closed(bread, _with_rows(first))
         return Sandwich(bread, first, crossed=tuple(crossed), shares=shares)
+
+    def _inflation(self, leverage: Array) -> Array:
+        """``(1 - h)^-power``, or 0 for a row that is fitted exactly."""
+        left = 1 - leverage
+        return np.where(left > _EXACT_FIT, 1 / np.maximum(left, _EXACT_FIT) ** self.power, 0.0)
 
     def _ways(self, rows: Rows) -> tuple[Codes, ...]:
         """Each way of clustering, and of two their crossing. Without any, the rows are one."""
@@ -230,7 +258,8 @@ def _cluster_sums(x: RowMatrix, clusters: Codes, score: Array, weights: Array) -
 
 def _closed(bread: Quadratic, sums: Array) -> Sandwich:
     """The sandwich of clusters that are complete, as a matrix that shows none of them."""
-    scores, portions = sums[:, :-1], sums[:, -1] / sums[:, -1].sum()
+    scores, weights = sums[:, :-1], sums[:, -1]
+    portions = weights / weights.sum()
     scores = scores - np.outer(scores @ bread.constant_coef, bread.center)
     meat = replace(bread, gram=scores.T @ scores, score=portions @ scores)
     return Sandwich(bread, meat, None, len(sums), float(portions @ portions))

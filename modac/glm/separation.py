@@ -15,6 +15,9 @@ from modac.glm.rows import Rows
 from modac.glm.sums import Additive, Totals
 from modac.numerics.arrays import Array
 
+# A cell's sum that is below this share of the total is the rounding error of a difference.
+_ROUNDING_SHARE = 1e-12
+
 
 @dataclass(frozen=True)
 class Cells(Additive):
@@ -27,23 +30,33 @@ class Cells(Additive):
         return Cells(self.weight[index], self.response[index])
 
     def separated(self, total: Totals, loss: Loss, terms: Iterable[Array]) -> Array:
-        """Columns of cells with one outcome. `terms` are column sets that leave one cell over."""
+        """The mask of the indicators whose rows all have one outcome.
 
-        def pure(weight: Array, response: Array) -> Array:
-            slack = 1e-12 * total.weight
-            none = loss.separates[0] & (response <= 1e-12 * total.response)
-            return (weight > slack) & (none | (loss.separates[1] & (response >= weight - slack)))
+        Each of `terms` holds the indicators of one factor. They are all marked if the rows of its
+        baseline level, which has no column, have one outcome.
+        """
+        at_zero, at_one = loss.separates
+        slack = _ROUNDING_SHARE * total.weight
 
-        found = pure(self.weight, self.response)
+        def has_one_outcome(weight: Array, response: Array) -> Array:
+            all_zero = response <= _ROUNDING_SHARE * total.response
+            all_one = response >= weight - slack
+            return (weight > slack) & ((at_zero & all_zero) | (at_one & all_one))
+
+        found = has_one_outcome(self.weight, self.response)
         for columns in terms:
             weight, response = self.weight[columns].sum(), self.response[columns].sum()
-            found[columns] |= pure(total.weight - weight, total.response - response)
+            found[columns] |= has_one_outcome(total.weight - weight, total.response - response)
         return found
 
 
 @dataclass(frozen=True)
 class Ranges:
-    """Each column's range by outcome. These are raw values, so no density holds them."""
+    """Each column's range by outcome. These are raw values, so no density holds them.
+
+    The rows of `highs` are the largest x and -x among the events (y > 0), and then among the
+    non-events (y < 1).
+    """
 
     highs: Array
 
@@ -52,26 +65,31 @@ class Ranges:
 
     def separated(self, loss: Loss) -> Array:
         """Columns with a threshold between the outcomes, in a model with a constant."""
-        top, bottom, other_top, other_bottom = self.highs * np.array([[1], [-1], [1], [-1]])
-        varies = np.maximum(top, other_top) > np.minimum(bottom, other_bottom)
-        apart = (other_top <= bottom) | (top <= other_bottom)
+        event_max, event_min = self.highs[0], -self.highs[1]
+        other_max, other_min = self.highs[2], -self.highs[3]
+        varies = np.maximum(event_max, other_max) > np.minimum(event_min, other_min)
+        has_threshold = varies & ((other_max <= event_min) | (event_max <= other_min))
         at_zero, at_one = loss.separates
+        if at_zero and at_one:
+            return has_threshold
         # With one open side, only the rows that lie on the threshold may have the other outcome.
-        pinned = (at_zero & (top == bottom)) | (at_one & (other_top == other_bottom))
-        return varies & apart & ((at_zero and at_one) | pinned)
+        on_threshold = (at_zero & (event_max == event_min)) | (at_one & (other_max == other_min))
+        return has_threshold & on_threshold
 
 
 @dataclass(frozen=True)
 class SeparationStats(Additive):
+    """What both checks need of the rows."""
+
     cells: Cells
     ranges: Ranges
 
     @classmethod
     def of(cls, rows: Rows) -> "SeparationStats":
         p = rows.x.width
-        highs, graded = np.full((4, p), -np.inf), np.zeros(p)
+        highs, not_binary = np.full((4, p), -np.inf), np.zeros(p)
         for span, x in rows.x.dense_slabs():
-            kernels.column_ranges(x, rows.y[span], rows.weights[span], highs, graded)
+            kernels.column_ranges(x, rows.y[span], rows.weights[span], highs, not_binary)
         sums = np.stack([rows.x.rmatvec(rows.weights), rows.x.rmatvec(rows.weights * rows.y)])
-        sums[:, graded > 0] = np.nan
+        sums[:, not_binary > 0] = np.nan
         return cls(Cells(*sums), Ranges(highs))

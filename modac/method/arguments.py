@@ -9,6 +9,7 @@ from modac.errors import OptionError, listing
 
 
 def one_of(name: str, value: Any, choices: tuple[str, ...], besides: str = "") -> str:
+    """The choice that `value` spells, in any case. `besides` adds to the list in the message."""
     for choice in choices:
         if isinstance(value, str) and value.lower() == choice.lower():
             return choice
@@ -16,12 +17,14 @@ def one_of(name: str, value: Any, choices: tuple[str, ...], besides: str = "") -
 
 
 def word_or_number(name: str, value: Any, words: tuple[str, ...]) -> float | str:
+    """One of `words`, or a number that is not negative."""
     if isinstance(value, numbers.Real):
         return real_number(name, value)
     return one_of(name, value, words, " or a number")
 
 
 def real_number(name: str, value: Any, high: float = np.inf) -> float:
+    """A finite number from 0 to `high`."""
     real = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (real and 0 <= value <= high and np.isfinite(value)):
         wanted = "0 or more" if high == np.inf else f"from 0 to {high}"
@@ -30,12 +33,14 @@ def real_number(name: str, value: Any, high: float = np.inf) -> float:
 
 
 def whole_number(name: str, value: Any, wanted: str, low: int) -> int:
+    """An integer of `low` or more. `wanted` says so in the message."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < low:
         raise OptionError(f"{name} must be {wanted}, not {value!r}.")
     return int(value)
 
 
 def flag(name: str, value: Any) -> bool:
+    """True or False, and nothing that merely converts to them."""
     if not isinstance(value, bool | np.bool_):
         raise OptionError(f"{name} must be True or False, not {value!r}.")
     return bool(value)

@@ -26,7 +26,7 @@ class Variable:
 
     @cached_property
     def shares(self) -> dict[object, float]:
-        """Those of a factor's levels, or of a number's one or two values."""
+        """The share of the rows at each level of a factor, or at a number's one or two values."""
         if self.levels:
             return {k: n / sum(self.counts) for k, n in zip(self.levels, self.counts, strict=True)}
         if len(self.values) == 2:

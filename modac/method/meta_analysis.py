@@ -45,6 +45,5 @@ def own_mle(blocks: Iterable[Rows], loss: Loss, constant_coef: Array) -> newton.
     """The maximum likelihood estimate on blocks that can be read many times."""
     totals = Totals.of(blocks, loss)
     objective = PartitionObjective(blocks, loss, constant_coef, totals)
-    return boundary.maximum_likelihood(
-        objective, loss, totals, constant_coef * totals.intercept(loss)
-    )
+    null = constant_coef * totals.intercept(loss)
+    return boundary.maximum_likelihood(objective, loss, totals, null)

@@ -27,6 +27,7 @@ OPTIMISERS = (
     "minimize",
 )
 COV_TYPES = ("nonrobust", "HC0", "HC1", "HC2", "HC3", "cluster")
+_ONCE = "A one-time iterator can be read only once: pass a function that returns it instead."
 
 
 @dataclass(frozen=True)
@@ -53,14 +54,18 @@ class Options:
 
     @property
     def own_scale(self) -> bool:
+        """Whether each partition has a dispersion of its own, as in the paper."""
         return self.scale == "partition"
 
     @property
     def robust(self) -> Robust | None:
+        """The sandwich that `cov_type` asks for, if any."""
         if self.cov_type == "nonrobust":
             return None
         power = {"HC2": 1, "HC3": 2}.get(self.cov_type, 0)
-        return Robust(self.cov_type == "cluster", self.bread == "observed", power=power)
+        return Robust(
+            clustered=self.cov_type == "cluster", observed=self.bread == "observed", power=power
+        )
 
     @property
     def selects(self) -> bool:
@@ -69,6 +74,7 @@ class Options:
 
     @property
     def tunes_lasso(self) -> bool:
+        """Whether any of the lasso's arguments was given."""
         return any(getattr(self, name) != DEFAULTS[name] for name in ("alpha", "L1_wt", "adaptive"))
 
     @property
@@ -78,15 +84,21 @@ class Options:
 
     @property
     def _pilot_matters(self) -> bool:
+        """Whether the result depends on the pilots. Further rounds forget them."""
         return self.rounds == 1 or self.own_scale
 
     def fits_lasso(self, loss: Loss) -> bool:
+        """Whether a partition's pilot is its lasso."""
+        if self.method == "meta":
+            return False
+        if self._pilot_matters or self.tunes_lasso:
+            return True
         # A Gaussian density is the same for every pilot.
-        idle = self.method == "mle" or loss.quadratic
-        return self.method != "meta" and (self._pilot_matters or self.tunes_lasso or not idle)
+        return not (self.method == "mle" or loss.quadratic)
 
     @property
     def penalty(self) -> Penalty:
+        """The lasso's penalty. Cross-validation is worth its time only where the pilot matters."""
         automatic = "cv" if self._pilot_matters else "rule"
         alpha: Any = automatic if self.alpha == "auto" else self.alpha
         return Penalty(alpha, self.L1_wt, self.adaptive, self.seed)
@@ -96,10 +108,8 @@ def check_options(arguments: Mapping[str, Any], loss: Loss, repeatable: bool) ->
     """Check the arguments that are a fit's, and that they go together and suit the data."""
     given = SimpleNamespace(**{**DEFAULTS, **arguments})
     method = "mle" if str(given.method).lower() in OPTIMISERS else given.method
-    method, scale = (
-        one_of("method", method, METHODS, " or an optimiser of statsmodels"),
-        given.scale,
-    )
+    method = one_of("method", method, METHODS, " or an optimiser of statsmodels")
+    scale = given.scale
     options = Options(
         method=method,
         rounds=_rounds(given.rounds, method, repeatable),
@@ -121,6 +131,7 @@ def check_options(arguments: Mapping[str, Any], loss: Loss, repeatable: bool) ->
 
 
 def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
+    """Refuse the first pair of options, or of an option and the model, that do not go together."""
     method = options.method
     lasso, robust, voting = options.tunes_lasso, options.robust is not None, method == "vote"
     if options.curvature and loss.kind is None:
@@ -161,10 +172,8 @@ def _check_together(options: Options, loss: Loss, repeatable: bool) -> None:
     raise OptionError(clash)
 
 
-_ONCE = "A one-time iterator can be read only once: pass a function that returns it instead."
-
-
 def _rounds(rounds: Any, method: str, repeatable: bool) -> int | None:
+    """The number of rounds to take, or None for as many as convergence needs."""
     auto = isinstance(rounds, str) and rounds == "auto"
     count = (
         None if auto else whole_number("rounds", rounds, "'auto' or a whole number, 1 or more", 1)
@@ -184,14 +193,15 @@ def _rounds(rounds: Any, method: str, repeatable: bool) -> int | None:
 
 
 def _covariance(cov_type: Any, cov_kwds: Any) -> dict[str, Any]:
+    """The fields of `Options` that `cov_type` and `cov_kwds` set."""
     if str(cov_type).lower().startswith(("hac", "nw-")):
         raise OptionError(
             f"cov_type={cov_type!r} needs an order of the rows, which partitions do not have. "
             "Use cov_type='cluster', with each series or each period as a cluster."
         )
-    cov_type = one_of(
-        "cov_type", "nonrobust" if str(cov_type).lower() == "eim" else cov_type, COV_TYPES
-    )
+    if str(cov_type).lower() == "eim":  # statsmodels' name for the expected information
+        cov_type = "nonrobust"
+    cov_type = one_of("cov_type", cov_type, COV_TYPES)
     if not isinstance(cov_kwds, Mapping | None):
         raise OptionError("cov_kwds must be a dict, such as {'groups': 'hospital'}.")
     given = dict(cov_kwds or {})

@@ -12,8 +12,18 @@ from modac.method.meta_analysis import own_mle
 
 @dataclass(frozen=True)
 class PartitionModel:
-    """`varying` marks the columns whose coefficients each partition keeps for itself, and `phis`
-    holds each partition's own dispersion, by label, once the first round has found it.
+    """A loss, and what a partition must know of the columns.
+
+    Attributes
+    ----------
+    constant_coef
+        Coefficients with ``X @ constant_coef == 1``, or zeros for a model without a constant.
+    varying
+        The mask of the columns whose coefficients each partition keeps for itself.
+    indicator_sets
+        The positions of each factor's dummies, for the check of separation.
+    phis
+        Each partition's own dispersion, by label, once the first round has found it.
     """
 
     loss: Loss
@@ -32,9 +42,10 @@ class PartitionModel:
 
         Also gives the mask of its own that are infinite.
         """
-        full, varying = np.zeros(len(self.constant_coef)), self.varying
+        varying = self.varying
         if varying is None:
             return shared, None
+        full = np.zeros(len(self.constant_coef))
         full[~varying] = shared
         fixed = full if basis is None else basis @ full
 

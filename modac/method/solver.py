@@ -21,19 +21,25 @@ IDLE = (
 
 @dataclass(frozen=True)
 class Tolerance:
+    """statsmodels' test of convergence. Its `criterion` is "deviance" or "params"."""
+
     atol: float
     rtol: float
     criterion: str
 
     def is_met(self, path: Sequence[tuple[float, Array]]) -> bool:
         """Whether the last step on a path of deviances and coefficients was short enough."""
-        values = [step[self.criterion == "params"] for step in path[-2:]]
+        values = [coef if self.criterion == "params" else deviance for deviance, coef in path[-2:]]
         return len(values) == 2 and np.allclose(values[0], values[1], self.rtol, self.atol)
 
 
 @dataclass(frozen=True)
 class Solver:
-    """With `observed`, plain standard errors come from the observed information."""
+    """Where the rounds start and when they stop, if the user has said so.
+
+    With `observed`, plain standard errors come from the observed information, as they do after
+    any of statsmodels' optimisers but IRLS.
+    """
 
     start: Array | None = None
     maxiter: int | None = None
@@ -41,11 +47,12 @@ class Solver:
     observed: bool = False
 
     def allows(self, steps: int) -> bool:
+        """Whether `maxiter` allows so many steps."""
         return self.maxiter is None or steps <= self.maxiter
 
 
 def check_solver(arguments: Mapping[str, Any], start: Array | None, options: Options) -> Solver:
-    """`start` is ``start_params``, matched to the coefficients already."""
+    """Check the solver's arguments. `start` is ``start_params``, in the coefficients' order."""
     for name in arguments.get("idle", ()):
         if name == "scaletype":
             warn("scaletype is ignored, as it is in statsmodels. Use scale=.", ModacWarning)

@@ -19,7 +19,9 @@ class Votes(Additive):
 
     @classmethod
     def of(cls, quadratic: Quadratic, phi: float) -> "Votes":
-        return cls(1 * (quadratic.point != 0), quadratic.uncentered().gram / phi * quadratic.point)
+        """The vote of a partition whose density was taken at its lasso."""
+        lasso = quadratic.point
+        return cls((lasso != 0).astype(int), quadratic.uncentered().gram / phi * lasso)
 
 
 def vote_threshold(omega: float | None, statuses: Iterable[str]) -> float:
@@ -43,8 +45,10 @@ def vote(total: Quadratic, votes: Votes, omega: float, unshrink: bool) -> Soluti
     chosen = np.flatnonzero((votes.counts > omega) | (total.constant_coef != 0))
     part = total.select(chosen)
     target = votes.weighted[chosen if unshrink else np.ix_(chosen, chosen)].sum(axis=1)
+    # Solve J beta = target as a Newton step from zero, in the centred columns.
     score = target - part.center * (part.constant_coef @ target)
     fit = solve(replace(part, point=np.zeros(len(chosen)), score=score))
+    # The columns that were not chosen get zeros.
     widen = np.eye(len(total.point))[:, chosen]
     names = ("coef", "factor", "null", "rounding_share")
     wide = {name: widen @ getattr(fit, name) for name in names}
