@@ -21,7 +21,7 @@ class Strips(NamedTuple):
 
 
 class GroupEffects(NamedTuple):
-    """Each group's conditional `mode` and `cov`, and the `slope` of its mode's fall with beta."""
+    """Each group's conditional `mode` and `cov`. `slope` is minus the mode's derivative by beta."""
 
     mode: Array
     cov: Array
@@ -30,9 +30,9 @@ class GroupEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class GroupDensities:
-    """The product of the densities, and each one's q rows for the random columns.
+    """The product of the densities, and each group's ``Z'WZ``, ``Z'WX`` and ``Z'r``.
 
-    Those rows are at the point and the centre of `total`, and at unit dispersion.
+    Those sums are at the point and the centre of `total`, and at unit dispersion.
     """
 
     total: Quadratic
@@ -41,6 +41,7 @@ class GroupDensities:
     zr: Array
 
     def at(self, point: Array) -> "GroupDensities":
+        """The same densities, expanded about another point."""
         step = self.total.to_centered(point - self.total.point)
         return replace(self, total=self.total.at(point), zr=self.zr - self.zx @ step)
 
@@ -51,28 +52,36 @@ class GroupDensities:
 
     @property
     def typical(self) -> Array:
-        """The mean of ``Z'WZ`` over those."""
+        """The mean of ``Z'WZ`` over the groups in `count`."""
         return self.zz.sum(axis=0) / max(self.count, 1)
 
     def effects(self, root: Array, phi: float) -> GroupEffects:
         """``cov = L (I + L'Z'WZL / phi)^-1 L'`` and ``mode = cov Z'r / phi``."""
-        cov = root @ np.linalg.solve(
-            np.eye(len(root)) + root.T @ self.zz @ root / phi, root.T[None]
-        )
-        total = self.total
-        raw = self.zx + (self.zx @ total.constant_coef)[..., None] * total.center
-        return GroupEffects(np.einsum("kij,kj->ki", cov, self.zr) / phi, cov, cov @ raw / phi)
+        precision = np.eye(len(root)) + root.T @ self.zz @ root / phi
+        cov = root @ np.linalg.solve(precision, root.T[None])
+        mode = np.einsum("kij,kj->ki", cov, self.zr) / phi
+        uncentered = _shifted(self.zx, self.total.constant_coef, self.total.center)
+        return GroupEffects(mode, cov, cov @ uncentered / phi)
+
+
+def _shifted(zx: Array, constant_coef: Array, shift: Array) -> Array:
+    """From ``Z'WX``, the same for the columns ``X + shift``."""
+    return zx + (zx @ constant_coef)[..., None] * shift
 
 
 @dataclass(frozen=True)
 class GroupSums:
-    """What a pass adds up. The groups' rows wait as they came, which keeps an addition cheap."""
+    """What a pass adds up: the product of the densities, and the groups' own sums.
+
+    Those keep their own points and centres until they are `stacked`, so an addition is cheap.
+    """
 
     total: Quadratic
     strips: tuple[Strips, ...]
 
     @classmethod
     def of(cls, label: Hashable, density: Quadratic, directions: Array) -> "GroupSums":
+        """From the density of one group, whose random columns are ``X @ directions``."""
         centered = density.to_centered(directions)
         zx, zr = centered.T @ density.gram, centered.T @ density.score
         sums = (zx @ centered)[None], zx[None], zr[None]
@@ -85,11 +94,13 @@ class GroupSums:
         """The groups in the order of `labels`, or as they came."""
         total, parts = self.total, []
         for one in self.strips:
-            zx = one.zx + (one.zx @ total.constant_coef)[..., None] * (one.center - total.center)
-            parts.append((one.zz, zx, one.zr - zx @ total.to_centered(total.point - one.point)))
+            zx = _shifted(one.zx, total.constant_coef, one.center - total.center)
+            zr = one.zr - zx @ total.to_centered(total.point - one.point)
+            parts.append((one.zz, zx, zr))
         order: list[int] | slice = slice(None)
         if labels is not None:
             came = (label for one in self.strips for label in one.labels)
             place = {label: k for k, label in enumerate(came)}
             order = [place[label] for label in labels]
-        return GroupDensities(total, *(np.concatenate(p)[order] for p in zip(*parts, strict=True)))
+        zz, zx, zr = (np.concatenate(sums)[order] for sums in zip(*parts, strict=True))
+        return GroupDensities(total, zz, zx, zr)

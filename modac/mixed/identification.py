@@ -19,6 +19,11 @@ from modac.numerics.solution import triangular_root
 
 # A share of the information that is this small is rounding error.
 _NONE = 1e-8
+# Two columns are proportional if their squared cosine is this near to 1.
+_PROPORTIONAL = 1e-12
+# Effects of this share of the sampling error are added where degrees of freedom are counted. They
+# keep one very precise group from rounding all the others away.
+_LEAST_EFFECT = 0.01
 
 
 class Unidentified(NamedTuple):
@@ -37,7 +42,8 @@ def sampling_root(model: NormalModel) -> Array:
     That unit is of the groups' mean information, which one very precise group can decide.
     """
     sizes = np.einsum("ia,kij,ja->k", model.unit, model.densities.zz, model.unit) / len(model.free)
-    return np.eye(len(model.free)) / np.sqrt(np.quantile(sizes[sizes > 0], 0.5, method="lower"))
+    median = np.quantile(sizes[sizes > 0], 0.5, method="lower")
+    return np.eye(len(model.free)) / np.sqrt(median)
 
 
 class _Traces(NamedTuple):
@@ -49,23 +55,27 @@ class _Traces(NamedTuple):
 
 
 def _traces(model: NormalModel, relative: Array, scale: Array, changes: Array) -> _Traces:
-    """At the root `relative` of S, for the changes ``scale E_a scale'`` of S, in `model.unit`.
+    """The traces at the root `relative` of S, which is in `model.unit`.
+
+    Parameter a changes S by ``scale E_a scale'``, where `changes` holds the E_a.
 
     With ``M = Z'V^-1 Z`` and ``N = Z'V^-1 X factor`` in each group, ``Z_k' P Z_l`` is
     ``M_k [k = l] - N_k N_l'``.
     """
     roots, between, _, factor, _ = model.weighted(relative)
     roots = roots @ scale
-    turned = roots.transpose(0, 2, 1)
-    own, fixed = turned @ roots, turned @ between[..., :-1] @ factor
-    by_own = changes[:, None] @ own
-    by_fixed = changes[:, None] @ (fixed @ fixed.transpose(0, 2, 1))
-    flat = fixed.reshape(-1, fixed.shape[-1])
-    shared = np.array([(flat.T @ (one @ fixed).reshape(flat.shape)).ravel() for one in changes])
-    unprojected = np.einsum("akij,bkji->ab", by_own, by_own, optimize=True)
-    overlap = np.einsum("akij,bkji->ab", by_own, by_fixed, optimize=True)
-    products = unprojected - overlap - overlap.T + shared @ shared.T
-    return _Traces(products, np.einsum("akii->a", by_own - by_fixed), np.diag(unprojected))
+    transposed = roots.transpose(0, 2, 1)
+    m = transposed @ roots
+    n = transposed @ between[..., :-1] @ factor
+    e_m = changes[:, None] @ m  # E_a M_k
+    e_nn = changes[:, None] @ (n @ n.transpose(0, 2, 1))  # E_a N_k N_k'
+    stacked = n.reshape(-1, n.shape[-1])
+    # The sum over groups of N_k' E_a N_k, as a row for each a.
+    n_e_n = np.array([(stacked.T @ (e @ n).reshape(stacked.shape)).ravel() for e in changes])
+    unprojected = np.einsum("akij,bkji->ab", e_m, e_m, optimize=True)
+    overlap = np.einsum("akij,bkji->ab", e_m, e_nn, optimize=True)
+    products = unprojected - overlap - overlap.T + n_e_n @ n_e_n.T
+    return _Traces(products, np.einsum("akii->a", e_m - e_nn), np.diag(unprojected))
 
 
 def unidentified(model: NormalModel) -> Unidentified:
@@ -80,11 +90,12 @@ def unidentified(model: NormalModel) -> Unidentified:
     sizes = np.full(len(places), np.sqrt(unprojected.max()))
     if model.phi is None:
         # Scaling all of V stands in for the dispersion, and P V P = P.
-        spare = model.size - model.basis.shape[1]
-        products = np.block([[products, single[:, None]], [single, spare]])
+        residual_df = model.size - model.basis.shape[1]
+        products = np.block([[products, single[:, None]], [single, residual_df]])
         sizes = np.append(sizes, np.sqrt(model.size))
     values, vectors = np.linalg.eigh(products / np.outer(sizes, sizes))
 
+    # Each eigenvector of a zero eigenvalue is a change that the likelihood cannot see.
     entries, with_dispersion = np.zeros(model.free.shape, dtype=bool), False
     spread = np.sqrt(np.diag(model.densities.typical))
     for vector in vectors.T[values < _NONE]:
@@ -106,9 +117,8 @@ def effective_df(model: NormalModel, root: Array, phi: float) -> Array:
     """
     inverse = np.linalg.inv(model.unit)
     changes = np.array([np.diag(one) for one in np.eye(len(root))])
-    # A trace of variance keeps one very precise group from rounding all the others away.
-    trace = 0.01 * sampling_root(model)
-    relative = triangular_root(np.hstack([inverse @ root / np.sqrt(phi), trace]))
+    least = _LEAST_EFFECT * sampling_root(model)
+    relative = triangular_root(np.hstack([inverse @ root / np.sqrt(phi), least]))
     products, single, _ = _traces(model, relative, inverse, changes)
     return single**2 / np.diag(products)
 
@@ -120,14 +130,20 @@ def absorbed(densities: GroupDensities, j: int) -> int:
     """
     total, squares = densities.total, densities.zz[:, j, j]
     crossed = densities.zx[squares > 0, j] @ total.to_centered(solve(total).factor)
+    # The squared canonical correlations of X with the groups' own copies of the column.
     shares = np.linalg.svd(crossed / np.sqrt(squares[squares > 0, None]), compute_uv=False) ** 2
     return int((shares > 1 - _NONE).sum())
 
 
 def between_df(densities: GroupDensities) -> int:
-    """The groups, less the most that are `absorbed` for a random column which keeps any."""
-    lost = [absorbed(densities, j) for j in range(densities.zz.shape[1])]
-    return max(densities.count - max([1, *(one for one in lost if one < densities.count)]), 1)
+    """The degrees of freedom between groups: their number, less the fixed columns `absorbed`.
+
+    The random column that absorbs most decides, unless it would leave none.
+    """
+    groups = densities.count
+    counts = [absorbed(densities, j) for j in range(densities.zz.shape[1])]
+    lost = max([1, *(count for count in counts if count < groups)])
+    return max(groups - lost, 1)
 
 
 def between_columns(densities: GroupDensities, j: int) -> Array:
@@ -147,6 +163,6 @@ def proportional_pairs(densities: GroupDensities) -> list[tuple[int, int]]:
     pairs, zz = [], densities.zz
     for i, j in itertools.combinations(range(zz.shape[1]), 2):
         squares = zz[:, i, i] * zz[:, j, j]
-        if squares.any() and (zz[:, i, j] ** 2 >= (1 - 1e-12) * squares).all():
+        if squares.any() and (zz[:, i, j] ** 2 >= (1 - _PROPORTIONAL) * squares).all():
             pairs.append((i, j))
     return pairs

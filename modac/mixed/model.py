@@ -8,6 +8,9 @@ from statsmodels.genmod.families import NegativeBinomial
 
 from modac.glm import Array, Loss
 
+# Added to the diagonal of a correlation matrix, so that a singular one has a Cholesky factor.
+_JITTER = 1e-14
+
 
 class Parameters(NamedTuple):
     """beta and L; the loss, which holds a negative binomial's alpha; and the dispersion."""
@@ -44,29 +47,35 @@ class MixedModel:
 
     @property
     def theta(self) -> slice:
+        """Where theta lies in a point."""
         start = len(self.constant_coef)
         return slice(start, start + int(self.free.sum()))
 
     @property
     def size(self) -> int:
-        return self.theta.stop + (self.extra is not None)
+        """The length of a point."""
+        return self.theta.stop if self.extra is None else self.theta.stop + 1
 
     def pack(self, coef: Array, root: Array, phi: float) -> Array:
-        extra = self.loss.family.alpha if self.extra == "alpha" else phi
-        return np.r_[coef, root[self.free], [np.log(extra)] * (self.extra is not None)]
+        """The point of these parameters. An estimated alpha is taken from the loss."""
+        point = np.concatenate([coef, root[self.free]])
+        if self.extra is None:
+            return point
+        return np.append(point, np.log(self.loss.family.alpha if self.extra == "alpha" else phi))
 
     def unpack(self, point: Array) -> Parameters:
+        """The parameters at a point."""
         loss, phi = self.loss, self.phi
         if self.extra == "alpha":
             loss = Loss(NegativeBinomial(loss.link, np.exp(point[-1]), check_link=False))
         elif self.extra == "phi":
             phi = float(np.exp(point[-1]))
-        return Parameters(
-            point[: self.theta.start], filled(self.free, point[self.theta]), loss, phi
-        )
+        coef, root = point[: self.theta.start], filled(self.free, point[self.theta])
+        return Parameters(coef, root, loss, phi)
 
 
 def filled(free: Array, theta: Array) -> Array:
+    """The matrix that has `theta` in the mask `free`, and zeros elsewhere."""
     root = np.zeros(free.shape)
     root[free] = theta
     return root
@@ -78,8 +87,10 @@ def whitening(information: Array, free: Array) -> Array:
     In units of B, an effect of 1 is about the standard error of a typical group's own estimate,
     whatever the columns' scales and centres.
     """
-    blocks = (information * (free | free.T))[::-1, ::-1]
-    return np.linalg.inv(np.linalg.cholesky(blocks).T)[::-1, ::-1] * free
+    blocks = np.where(free | free.T, information, 0.0)
+    # The inverse of Cholesky's upper factor is lower triangular once the order is reversed.
+    upper = np.linalg.cholesky(np.flip(blocks)).T
+    return np.where(free, np.flip(np.linalg.inv(upper)), 0.0)
 
 
 def theta_basis(unit: Array, free: Array) -> Array:
@@ -89,6 +100,7 @@ def theta_basis(unit: Array, free: Array) -> Array:
 
 def lower_root(cov: Array) -> Array:
     """The Cholesky factor of a covariance that may be singular."""
-    size = np.sqrt(np.diag(cov))
-    unit = np.where(size > 0, size, 1.0)
-    return size[:, None] * np.linalg.cholesky(cov / np.outer(unit, unit) + 1e-14 * np.eye(len(cov)))
+    sd = np.sqrt(np.diag(cov))
+    divisor = np.where(sd > 0, sd, 1.0)
+    correlation = cov / np.outer(divisor, divisor)
+    return sd[:, None] * np.linalg.cholesky(correlation + _JITTER * np.eye(len(cov)))

@@ -1,105 +1,137 @@
-"""Each group's conditional mode, and the derivatives of the loss that are needed there."""
+"""Each group's conditional mode, and the derivatives of the loss that are needed there.
 
-from collections.abc import Callable, Iterable
+The mode is the u that minimises the group's penalised deviance, ``deviance(u) / phi + u'u``. lme4
+finds it in the same way, by penalised iteratively reweighted least squares.
+"""
+
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from statsmodels.genmod.families import links
 
 from modac.glm import Array, Loss
+from modac.glm.custom import SMALLEST_SIZE
 from modac.glm.loss import INFEASIBLE, Terms
-from modac.mixed.batches import Slab
+from modac.mixed.batches import GroupedRows, sum_over
 from modac.mixed.model import Parameters
 
+# The step of second differences, in which the errors of truncation and of rounding are both small.
+_DIFFERENCE_STEP = 3e-4
+# Newton's method takes under ten steps as a rule. The rest is for steps that must be shortened.
+_MAX_STEPS = 200
+# The search ends with a step that would gain less than this. The penalised deviance may rise by
+# this share of itself through rounding alone.
+_TOLERANCE = 1e-11
+# A step that fails is divided by the first number. A group gives up at a length of the second.
+_SHORTENING, _SHORTEST_STEP = 4, 1e-12
+# The observed Hessian serves where it exceeds this share of the expected one in every direction.
+_LEAST_OBSERVED = 0.05
 
-def observed_terms(loss: Loss, slab: Slab, eta: Array) -> tuple[Terms, Array]:
+
+def terms_and_observed(loss: Loss, part: GroupedRows, eta: Array) -> tuple[Terms, Array]:
     """The loss's terms, and the observed curvature beside their expected one."""
-    terms = loss.terms(eta, slab.rows.y, slab.saturated)
+    terms = loss.terms(eta, part.rows.y, part.saturated)
     if loss.kind is not None:
         return terms, terms.curvature
-    with np.errstate(all="ignore"):
-        observed = loss.observed_curvature(eta, slab.rows.y)
+    observed = loss.observed_curvature(eta, part.rows.y)
     return terms, np.where(terms.deviance < INFEASIBLE, observed, 0.0)
 
 
-def higher_terms(loss: Loss, slab: Slab, eta: Array, terms: Terms) -> tuple[Array, Array, Array]:
+class CurvatureDerivatives(NamedTuple):
     """By the predictor: the expected curvature's first two derivatives, and the observed one's."""
-    w, y = terms.curvature, slab.rows.y
-    if loss.kind is not None:
-        slope = w * loss.variance_slope(eta, y, terms)
-        return slope, w * (1 - 6 * w) if loss.binomial else slope, slope
-    # Near an edge the loss changes on the scale of the distance to it.
-    is_relative = isinstance(loss.link, links.Power) and not loss.quadratic
-    reach = np.maximum(np.abs(eta), 1e-100) if is_relative or loss.edges else 1.0
+
+    expected_first: Array
+    expected_second: Array
+    observed_first: Array
+
+    @classmethod
+    def at(cls, loss: Loss, eta: Array, y: Array, terms: Terms) -> "CurvatureDerivatives":
+        """By formula for the canonical models, and otherwise by central differences."""
+        w = terms.curvature
+        if loss.kind is not None:
+            first = w * loss.variance_slope(eta, y, terms)
+            second = w * (1 - 6 * w) if loss.binomial else first
+            return cls(first, second, first)
+        h = _DIFFERENCE_STEP * _scale_of_change(loss, eta)
+        below, above = loss.terms(eta - h, y), loss.terms(eta + h, y)
+        return cls(
+            (above.curvature - below.curvature) / (2 * h),
+            (above.curvature - 2 * w + below.curvature) / h / h,
+            (2 * terms.score - above.score - below.score) / h / h,
+        )
+
+
+def _scale_of_change(loss: Loss, eta: Array) -> Array | float:
+    """The distance in eta over which the loss changes: 1, or that to a pole or an edge."""
+    if not (isinstance(loss.link, links.Power) or loss.edges):
+        return 1.0
+    scale = np.abs(eta)
     for edge in loss.edges:
-        reach = np.minimum(reach, np.maximum(np.abs(edge.distance(eta)), 1e-100))
-    h = 3e-4 * reach
-    below, above = (loss.terms(eta + side, y) for side in (-h, h))
-    return (
-        (above.curvature - below.curvature) / (2 * h),
-        (above.curvature - 2 * w + below.curvature) / h / h,
-        (2 * terms.score - above.score - below.score) / h / h,
-    )
-
-
-def add_slabs(measure: Callable[[Slab], tuple[Array, ...]], slabs: Iterable[Slab]) -> list[Array]:
-    total: list[Array] = []
-    for parts in map(measure, slabs):
-        total = [a + b for a, b in zip(total, parts, strict=True)] if total else list(parts)
-    return total
+        scale = np.minimum(scale, np.abs(edge.distance(eta)))
+    return np.maximum(scale, SMALLEST_SIZE)
 
 
 class Modes(NamedTuple):
-    """By group, at u: ``deviance + u'u``, minus half its gradient, and half its Hessian.
+    """Each group's u, and its penalised deviance there with the derivatives of half of that.
 
-    That is ``I + L'Z'WZL``, with the `observed` or the `expected` curvature for W.
+    `score` is ``L'Z'r - u``. The Hessian is ``I + L'Z'WZL``, with the `observed` or the `expected`
+    curvature for W.
     """
 
     u: Array
-    value: Array
-    pull: Array
+    penalised_deviance: Array
+    score: Array
     observed: Array
     expected: Array
 
     @classmethod
-    def at(cls, u: Array, slabs: Iterable[Slab], at: Parameters) -> "Modes":
+    def at(cls, u: Array, parts: Iterable[GroupedRows], at: Parameters) -> "Modes":
         root, effects = at.root, u @ at.root.T
 
-        def measure(slab: Slab) -> tuple[Array, ...]:
-            z = slab.z
-            terms, observed = observed_terms(
-                at.loss, slab, slab.rows.offset + slab.times_z(effects)
-            )
-            zz = slab.sums(terms.curvature * z, z)
-            seen = zz if observed is terms.curvature else slab.sums(observed * z, z)
-            return slab.totals(terms.deviance), slab.sums(terms.score, z), seen, zz
+        def measure(part: GroupedRows) -> tuple[Array, ...]:
+            z = part.z
+            terms, observed = terms_and_observed(at.loss, part, part.predictor(effects))
+            zz = part.sums(terms.curvature * z, z)
+            zz_observed = zz if observed is terms.curvature else part.sums(observed * z, z)
+            return part.totals(terms.deviance), part.sums(terms.score, z), zz_observed, zz
 
-        deviance, score, *bends = add_slabs(measure, slabs)
-        bends = [np.eye(len(root)) + root.T @ bend @ root for bend in bends]
-        return cls(u, deviance + (u * u).sum(axis=1), score @ root - u, *bends)
+        deviance, zr, zz_observed, zz = sum_over(parts, measure)
+        identity = np.eye(len(root))
+        return cls(
+            u=u,
+            penalised_deviance=deviance + (u * u).sum(axis=1),
+            score=zr @ root - u,
+            observed=identity + root.T @ zz_observed @ root,
+            expected=identity + root.T @ zz @ root,
+        )
 
-    def step(self, is_canonical: bool) -> Array:
-        bend = self.observed
+    def newton_step(self, is_canonical: bool) -> Array:
+        hessian = self.observed
         if not is_canonical:  # the observed curvature may be negative far from the mode
-            is_firm = np.linalg.eigvalsh(bend - 0.05 * self.expected)[:, 0] > 0
-            bend = np.where(is_firm[:, None, None], bend, self.expected)
-        return np.linalg.solve(bend, self.pull[..., None])[..., 0]
+            least = np.linalg.eigvalsh(self.observed - _LEAST_OBSERVED * self.expected)[:, 0]
+            hessian = _by_group(least > 0, self.observed, self.expected)
+        return np.linalg.solve(hessian, self.score[..., None])[..., 0]
 
 
-def find_modes(slabs: Iterable[Slab], count: int, at: Parameters) -> Modes:
-    """Newton's method in all groups at once, each with its own length of step."""
-    now, length = Modes.at(np.zeros((count, len(at.root))), slabs, at), np.ones(count)
-    for _ in range(200):
-        step = now.step(at.loss.kind is not None)
-        is_near = (step * now.pull).sum(axis=1) < 1e-11
-        trial = Modes.at(now.u + length[:, None] * step, slabs, at)
-        is_better = trial.value <= now.value + 1e-11 * (1 + np.abs(now.value))
-        now = Modes(*(_choose(is_better, new, old) for new, old in zip(trial, now, strict=True)))
-        length = np.where(is_better, 1.0, length / 4)
-        if (is_near | (length < 1e-12)).all():
+def find_modes(parts: Iterable[GroupedRows], count: int, at: Parameters) -> Modes:
+    """Newton's method in all `count` groups at once, each with its own length of step."""
+    now = Modes.at(np.zeros((count, len(at.root))), parts, at)
+    length = np.ones(count)
+    for _ in range(_MAX_STEPS):
+        step = now.newton_step(is_canonical=at.loss.kind is not None)
+        is_near = (step * now.score).sum(axis=1) < _TOLERANCE
+        trial = Modes.at(now.u + length[:, None] * step, parts, at)
+        rounding = _TOLERANCE * (1 + np.abs(now.penalised_deviance))
+        is_better = trial.penalised_deviance <= now.penalised_deviance + rounding
+        now = Modes(*(_by_group(is_better, new, old) for new, old in zip(trial, now, strict=True)))
+        length = np.where(is_better, 1.0, length / _SHORTENING)
+        if (is_near | (length < _SHORTEST_STEP)).all():
             break
     return now
 
 
-def _choose(mask: Array, new: Array, old: Array) -> Array:
-    return np.where(mask.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+def _by_group(mask: Array, chosen: Array, otherwise: Array) -> Array:
+    """`np.where` with a mask for the first axis."""
+    other_axes = tuple(range(1, chosen.ndim))
+    return np.where(np.expand_dims(mask, other_axes), chosen, otherwise)

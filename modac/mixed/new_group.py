@@ -16,9 +16,12 @@ from modac.glm import Array
 from modac.mixed.identification import sampling_root
 from modac.mixed.profile import Profile
 
+# The nodes of the Gauss-Legendre rule over log(t + u).
 _NODES = 48
 # How far log(t + u) is followed above its estimate. Two groups leave exp(-_REACH / 2) beyond that.
 _REACH = 24.0
+# The log of the width is sought within this of the log of a new group's standard deviation.
+_BRACKET = 50
 
 
 def half_width(profile: Profile, column: int, direction: Array, alpha: float) -> float:
@@ -28,22 +31,25 @@ def half_width(profile: Profile, column: int, direction: Array, alpha: float) ->
     """
     model, cov = profile.model, profile.root @ profile.root.T
     own = model.unit @ sampling_root(model) * np.sqrt(profile.phi)
-    variance, sampling = direction @ cov @ direction, np.square(direction @ own).sum()
+    variance = direction @ cov @ direction  # t
+    sampling = np.square(direction @ own).sum()  # u
     # The other effects keep their regression on this one, and their variance about it. For groups
     # of one size, the estimates of those are independent of that of t.
     slopes = (cov + own @ own.T) @ direction / (variance + sampling)
 
     steps, weights = _rule(np.log1p(variance / sampling), np.sqrt(2 / model.densities.count))
+    # At each node: -2 log L, and the mean and standard deviation of a new group's coefficient.
     criteria, centers, sds = np.full(_NODES, np.inf), np.zeros(_NODES), np.ones(_NODES)
     for k, step in enumerate(steps):
         change = (variance + sampling) * np.expm1(step)
-        moved = (cov + change * np.outer(slopes, slopes)) * (model.free | model.free.T)
+        moved = np.where(model.free | model.free.T, cov + change * np.outer(slopes, slopes), 0.0)
         root = _nearest_root(moved, own)
         try:
             found = model.at(root, profile.phi)
         except np.linalg.LinAlgError:  # so large a variance that rounding is all that is left
             continue
-        criteria[k], centers[k] = found.criterion + profile.correction(root), found.coef[column]
+        criteria[k] = found.criterion + profile.correction(root)
+        centers[k] = found.coef[column]
         error = profile.phi * np.square(found.factor[column]).sum()
         sds[k] = np.sqrt(max(variance + change, 0.0) + error)
     shares = special.softmax(np.log(weights) - criteria / 2)
@@ -51,11 +57,12 @@ def half_width(profile: Profile, column: int, direction: Array, alpha: float) ->
     centers -= model.at(profile.root, profile.phi).coef[column]
 
     def excess(log_width: float) -> float:
+        """The mixture's probability outside an interval of this half width, less `alpha`."""
         below, above = (side * centers - np.exp(log_width) for side in (-1, 1))
         return shares @ (special.ndtr(below / sds) + special.ndtr(above / sds)) - alpha
 
     middle = np.log(variance + sampling) / 2
-    return float(np.exp(optimize.brentq(excess, middle - 50, middle + 50)))
+    return float(np.exp(optimize.brentq(excess, middle - _BRACKET, middle + _BRACKET)))
 
 
 def _rule(depth: float, error: float) -> tuple[Array, Array]:

@@ -21,6 +21,7 @@ families, links = sm.families, sm.families.links
 LOSSES = {
     "logit": (families.Binomial(), "binomial", None),
     "poisson": (families.Poisson(), "poisson", None),
+    "probit": (families.Binomial(links.Probit()), "binomial", None),
     "cloglog": (families.Binomial(links.CLogLog()), "binomial", None),
     "gamma": (families.Gamma(links.Log()), "positive", "phi"),
     "alpha": (families.NegativeBinomial(alpha=0.5), "poisson", "alpha"),
