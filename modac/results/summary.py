@@ -59,7 +59,7 @@ class Summaries(ResultsBase):
         return [note, *self._notes_on_fit()]
 
     def _estimates(self, xname: Sequence[str] | None, eform: bool) -> pd.DataFrame:
-        """Give the first column of the table: the coefficients, or with `eform` their exponents."""
+        """Give the first column of the table: the coefficients, or with `eform` exp of them."""
         names = self._spec.names if xname is None else list(xname)
         if len(names) != len(self.params):
             raise OptionError(f"xname needs {len(self.params)} names, one for each coefficient.")

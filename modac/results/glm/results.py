@@ -20,11 +20,9 @@ from modac.results.results import results_for
 from modac.results.summary import Facts
 from modac.tables.summaries import EscapedTable
 
-# The summary notes overdispersion only where it is both large and clear: Pearson's statistic is
-# above this multiple of its degrees of freedom, so that standard errors are a fifth too small,
-_OVERDISPERSION_RATIO = 1.5
-# and its p-value is below this, so that few sound models get the note by chance.
-_OVERDISPERSION_PVALUE = 1e-3
+# The summary notes overdispersion only where Pearson's statistic passes both of these limits.
+_OVERDISPERSION_RATIO = 1.5  # times its df; the standard errors are then about a fifth too small
+_OVERDISPERSION_PVALUE = 1e-3  # so that few sound models get the note by chance
 
 
 @results_for(lambda spec: not spec.random)
