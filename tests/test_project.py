@@ -122,6 +122,18 @@ def test_the_layer_test_sees_an_import_that_runs_up(line):
     assert list(upward_imports(Path("glm/newton.py"), ast.parse(f"def f():\n    {line}")))
 
 
+@pytest.mark.parametrize("folder", ["sources", "numerics"])
+def test_no_other_code_tests_the_kind_of_a_source_or_a_matrix(folder):
+    inside = {path: path.parts[0] == folder for path in SOURCES}
+    classes = (n for path in SOURCES if inside[path] for n in ast.walk(SOURCES[path]))
+    names = {node.name for node in classes if isinstance(node, ast.ClassDef)}
+    names -= {"Quadratic", "GroupTotals", "MatrixCovariance", "FactoredCovariance"}
+    for path in (path for path in SOURCES if not inside[path]):
+        for node in ast.walk(SOURCES[path]):
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
+                assert names.isdisjoint(re.findall(r"\w+", ast.unparse(node.args[1]))), path
+
+
 def test_no_folder_has_too_many_files_to_take_in():
     assert max(collections.Counter(path.parent for path in SOURCES).values()) <= 20
 

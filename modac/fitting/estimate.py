@@ -48,6 +48,11 @@ class Convergence:
     distance: float | None = None
 
     @property
+    def rests_on_own_pilots(self) -> bool:
+        """Whether the sums are still those at each partition's own pilot."""
+        return self.rounds == 1 and self.distance is None
+
+    @property
     def is_troubled(self) -> bool:
         return bool(self.separated or self.moving or self.boundary)
 

@@ -18,9 +18,8 @@ from modac.sources.execution import Execution
 from modac.sources.files.finding.formats import bare_name
 from modac.sources.files.finding.paths import is_path
 from modac.sources.files.options import Request
-from modac.sources.memory.frames import as_frame, is_table
+from modac.sources.memory.frames import Pieces, as_frame, is_table
 from modac.sources.opening import naming, open_pieces, request_for
-from modac.sources.streams.chunked import Chunked
 
 
 def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
@@ -35,19 +34,19 @@ def site_name(data: Any, name: str | None) -> tuple[str, str | None]:
 
 @dataclass(frozen=True)
 class _All:
-    data: Chunked
+    data: Pieces
     columns: Sequence[Hashable]
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
-        pieces = self.data.pieces(self.columns, Execution())
-        return (frame for piece in pieces for frame in piece.frames)
+        return (frame for _, frame in self.data.labelled_frames(self.columns, Execution()))
 
 
 class LocalData:
     def __init__(self, data: Any, request: Request) -> None:
         self._data, self.pieces = data, open_pieces(data, request)
         self.whole = is_table(data)
-        if not (self.whole or (isinstance(self.pieces, Chunked) and self.pieces.repeatable)):
+        pieces = self.pieces
+        if not (self.whole or (pieces.is_local and pieces.repeatable and not pieces.in_memory)):
             raise OptionError("A site's data must be one table, or a path.")
 
     def frames(self, columns: Sequence[Hashable]) -> Any:
@@ -56,10 +55,11 @@ class LocalData:
             if name not in self.pieces.columns:
                 with naming(self.pieces):
                     raise no_column(name, self.pieces.columns)
-        if not isinstance(self.pieces, Chunked):
+        if self.pieces.in_memory:
             return [as_frame(self._data, columns)]
         self.pieces.prepare(columns, Execution())
-        self.pieces.pieces(columns, Execution())  # reads them now, so that errors name no partition
+        # Text is parsed now, so that its errors name no partition.
+        self.pieces.labelled_frames(columns, Execution())
         return _All(self.pieces, columns)
 
 

@@ -6,6 +6,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from modac.design.design import Design
@@ -124,6 +125,19 @@ def open_pieces(data: Any, request: Request, in_memory: bool = True) -> Pieces:
         "function that returns one, a path, an Arrow dataset, a DuckDB relation, or a Dask or "
         "Spark DataFrame."
     )
+
+
+def is_bulk(data: Any, *by_row: Any) -> bool:
+    """Whether `data` is other than one table or array in memory."""
+    if is_table(data):
+        return hasattr(data, "collect_batches") and not any(map(np.ndim, by_row))
+    if isinstance(data, Mapping):
+        return is_table(next(iter(data.values()), None))
+    if isinstance(data, list | tuple):
+        return len(data) > 0 and (is_table(data[0]) or is_path(data[0]))
+    is_engine = type(data).__name__ in ("DataFrame", "DuckDBPyRelation")
+    is_stream = isinstance(data, Iterator) or callable(data)
+    return is_engine or is_stream or is_path(data) or hasattr(data, "get_fragments")
 
 
 def _is_arrow_dataset(data: Any) -> bool:

@@ -6,11 +6,10 @@ and only a sample of them stays, to correct for how far that estimate moves late
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from modac.design.spec import Spec
 from modac.fitting.estimate import Fit
 from modac.fitting.one_round import one_round
 from modac.fitting.problem import FitProblem
@@ -25,6 +24,8 @@ from modac.method.partition_model import PartitionModel
 
 # What the last step on the sample may have left, in standard errors.
 _UNSETTLED = 1e-3
+# Steps on the sample are cheap, and only a separation needs more than these.
+_MAX_STEPS = 50
 # So many random errors estimate a row's leverage, and so many rows show a typical one's.
 _ERRORS, _TYPICAL_ROWS = 4, 20_000
 
@@ -60,6 +61,7 @@ class RunningFit:
         self._held: list[Rows] = []
         self._total: Quadratic | None = None
         self._sample: list[Drawn] = []
+        self._pearson = 0.0
 
     @property
     def _count(self) -> int:
@@ -85,7 +87,7 @@ class RunningFit:
         cells = np.concatenate([(x == 1) @ halves for _, x in drawn.rows.x.dense_slabs()])
         chosen, chance = drawn.choose(self._size, np.lexsort((drawn.eta, cells)))
         stays = (chance == 1) & (drawn.inflation == 1)
-        self._total = self._with(rows.take(~stays[: len(rows)]), pilot.point)
+        self._expand(rows.take(~stays[: len(rows)]), pilot.point)
         self._held, chosen = [rows.take(stays[: len(rows)])], chosen[~stays[chosen]]
         sample = drawn.take(chosen)
         self._sample = [replace(sample, inflation=sample.inflation / chance[chosen])]
@@ -96,9 +98,10 @@ class RunningFit:
         held = Drawn(rows, rows.predictor(pilot.point), ones, ones)
         return pilot, Drawn.joined([held, *self._sample])
 
-    def _with(self, rows: Rows, point: Array) -> Quadratic:
-        own = sums.expand([rows], self._model.loss, point, self._model.constant_coef)[0]
-        return own if self._total is None else own + self._total.at(point)
+    def _expand(self, rows: Rows, point: Array) -> None:
+        own, pearson = sums.expand([rows], self._model.loss, point, self._model.constant_coef)
+        self._total = own if self._total is None else own + self._total.at(point)
+        self._pearson += pearson
 
     def _importance(self, drawn: Drawn, pilot: _Pilot) -> Array:
         """A remainder goes with how far the predictor has moved, and with how far it still may."""
@@ -112,10 +115,21 @@ class RunningFit:
         typical = np.median(wanted * drawn.inflation) / np.mean(rows.weights * drawn.inflation)
         return wanted + 0.5 * typical * rows.weights
 
-    def finished(self) -> tuple[Quadratic, Drawn]:
+    def finish(self) -> "_AllRows":
+        """Expand the rows that are still held, too."""
         rows = Rows.stack(self._held)
         pilot, drawn = self._drawn(rows)
-        return self._with(rows, pilot.point), drawn
+        self._expand(rows, pilot.point)
+        assert self._total is not None
+        return _AllRows(self._total, self._pearson, drawn)
+
+
+class _AllRows(NamedTuple):
+    """The sums of all rows, each at the predictor where it was expanded; and a sample of them."""
+
+    total: Quadratic
+    pearson: float
+    drawn: Drawn
 
 
 @dataclass(frozen=True)
@@ -153,23 +167,26 @@ def one_reading(problem: FitProblem) -> Fit | None:
         fed = problem.reduce(task, "round 1")
         fed.feed()
         paper = one_round(spec, options, *combine_densities([fed.density]))
-        phi = common_phi(spec.loss, options, paper.combined, paper.solution, first=True)
-        phi = phi if phi > 0 else 1.0
-        total, drawn = running.finished()
-        fits = [_on_sample(spec, paper, total, drawn, phi, alone=False)]
+        rows = running.finish()
+        fits = [_on_sample(problem, paper, rows, alone=False)]
         if fits[0] is None or fits[0].convergence.distance > 1:
-            fits.append(_on_sample(spec, paper, total, drawn, phi, alone=True))
+            fits.append(_on_sample(problem, paper, rows, alone=True))
     return min(filter(None, fits), key=lambda fit: fit.convergence.distance, default=paper)
 
 
-def _on_sample(
-    spec: Spec, paper: Fit, total: Quadratic, drawn: Drawn, phi: float, alone: bool
-) -> Any:
+def _on_sample(problem: FitProblem, paper: Fit, rows: _AllRows, alone: bool) -> Any:
     """The fit that the sample leads to, or None if it leads nowhere."""
+    spec, options, (total, pearson, drawn) = problem.spec, problem.options, rows
     remainder = Remainder(total, drawn, spec.loss, alone)
     start = spec.null_model(paper.combined.totals) if alone else total.point
-    quadratic, solution, settled = remainder.minimum(start, phi, 50)
+    rough_phi = common_phi(spec.loss, options, paper.combined, paper.solution, first=True)
+    rough_phi = rough_phi if rough_phi > 0 else 1.0
+    quadratic, solution, settled = remainder.minimum(start, rough_phi, _MAX_STEPS)
     if not settled:
+        return None
+    pearson = (0.0 if alone else pearson) + remainder.pearson_change(solution.coef)
+    combined = replace(paper.combined, quadratic=quadratic, pearson=pearson)
+    if not (phi := common_phi(spec.loss, options, combined, solution)) > 0:
         return None
     # A predictor that a last, negligible step still moves is on its way to infinity.
     reach = np.max([np.abs(x).max(axis=0) for _, x in drawn.rows.x.dense_slabs()], axis=0)
@@ -184,5 +201,4 @@ def _on_sample(
     convergence = replace(
         paper.convergence, separated=spec.pick(separated), distance=float(distance)
     )
-    combined = replace(paper.combined, quadratic=quadratic)
     return Fit(combined, solution.without(solution.aliased), convergence)

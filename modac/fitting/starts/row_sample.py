@@ -73,7 +73,7 @@ class Remainder:
         rows = drawn.rows
         self._quadratic, self._drawn, self._loss = quadratic, drawn, loss
         self._then, self._weights = loss.terms(drawn.eta, rows.y), rows.weights * drawn.inflation
-        self._aliased = solve(quadratic).aliased
+        self._aliased, self._is_alone = solve(quadratic).aliased, alone
         if alone:
             self._quadratic = replace(quadratic.scaled(0.0), floor=quadratic.floor)
             self._then = Terms(*np.zeros((3, len(rows))))
@@ -122,6 +122,11 @@ class Remainder:
                 break
             here, solution = better, solve(better)
         return here, solution, False
+
+    def pearson_change(self, point: Array) -> float:
+        """What Pearson's statistic gains from the rows' own predictors to those at `point`."""
+        now = self._loss.terms(self.predictors(point), self._drawn.rows.y).pearson
+        return float(self._weights @ (now if self._is_alone else now - self._then.pearson))
 
     def errors(self, solution: Solution) -> Array:
         """The standard deviations that sampling gives the coefficients, by Horvitz and Thompson."""

@@ -11,7 +11,7 @@ from modac.design.spec import Spec
 from modac.fitting.estimate import Fit
 from modac.fitting.measures import FitMeasures, Measure
 from modac.fitting.studies.rounds import SiteMetadata
-from modac.fitting.variants.negative_binomial import AlphaSums, next_alpha
+from modac.fitting.variants.alpha_sums import AlphaSums, is_overdispersed, next_alpha
 from modac.glm import Array, Loss, Partition
 from modac.glm.convergence import CLOSE
 from modac.method.partition_model import PartitionModel
@@ -74,7 +74,7 @@ def alpha_step(spec: Spec, metadata: Sequence[SiteMetadata]) -> AlphaStep:
     """The steps of `fit_negative_binomial`, one in each round."""
     excess, squares, score, bend = np.sum(np.array([site.alpha_sums for site in metadata]), axis=0)
     link, is_poisson = spec.family.link, spec.loss.is_poisson
-    if excess <= 1e-7 * np.sqrt(squares) and (is_poisson or score > 0):
+    if not is_overdispersed(excess, squares) and (is_poisson or score > 0):
         return AlphaStep(poisson_for(spec), 0.0 if is_poisson else np.inf)
     if is_poisson:
         return AlphaStep(families.NegativeBinomial(link, excess / squares), np.inf)

@@ -1,76 +1,53 @@
 """Estimate the negative binomial's alpha, in ``Var(y) = mu + alpha mu^2``, by maximum likelihood.
 
-It is a loop around the plain fit: a Newton step for alpha at fixed means, then the coefficients at
-fixed alpha. The two are orthogonal, so a few turns are enough, and they share their passes.
+From a given alpha, turns of two steps lead to the nearest maximum: Newton's step for alpha at fixed
+means, then the coefficients at fixed alpha. The two are orthogonal, so a few turns are enough.
+
+The likelihood can have several maxima. Under a small alpha, a few large counts carry so much weight
+that the means pass through them, and they then seem to vary no more than Poisson counts do. So the
+slope of the profile likelihood is also taken on a grid, and the highest of all maxima is the fit.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 from statsmodels.genmod import families
 
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.fitting.estimate import Fit
+from modac.fitting.measures import Measure
+from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
+from modac.fitting.starts.pooled import LEAST_CELLS
 from modac.fitting.steering import polish, quickest
-from modac.glm import Array, Loss, Partition, Rows
+from modac.fitting.variants.alpha_sums import AlphaSums, alpha_sums, is_overdispersed, next_alpha
+from modac.glm import Array, Loss, Partition, Rows, newton
 from modac.glm.convergence import CLOSE, EXACT
 from modac.glm.loss import INFEASIBLE
 from modac.glm.rows import MappedPartition
 from modac.method.densities import CombinedDensity
-from modac.method.partition_model import PartitionModel
 from modac.method.steps import NextRound
 
+_log = logging.getLogger(__name__)
+
 _TURNS = 50
-# A score for alpha at 0 of fewer standard errors than this is rounding error.
-_NO_EXCESS = 1e-7
+# The grid runs down from this alpha, by this factor. A count's own likelihood changes little over
+# one such step, so maxima do not lie closer together.
+_GRID_TOP, _GRID_RATIO = 16.0, 3.0
+# It ends where the largest mean's variance exceeds Poisson's by only this share.
+_GRID_END = 0.05
+# A point of the grid is fitted to so many standard errors, in at most so many rounds.
+_GRID_TOLERANCE, _GRID_ROUNDS = 0.1, 12
+# A row's working weight is below 1 / alpha, so from this alpha on no count can dominate the fit.
+_EVEN_WEIGHTS = 0.1
 # The null model's steps end once one promises less than this share of the log-likelihood. That gain
 # is then added, which leaves a far smaller error.
 _LAST_GAIN = 1e-8
-
-
-def _gap(x: Array) -> tuple[Array, Array]:
-    """``r(x) = log(x) - digamma(x)`` and its slope; by series where the terms would cancel."""
-    u = 1 / x
-    series = u * (1 / 2 + u * (1 / 12 - u * u * (1 / 120 - u * u / 252)))
-    slope = -u * u * (1 / 2 + u * (1 / 6 - u * u * (1 / 30 - u * u / 42)))
-    small = x < 50
-    series[small] = np.log(x[small]) - special.digamma(x[small])
-    slope[small] = u[small] - special.polygamma(1, x[small])
-    return series, slope
-
-
-def _alpha_sums(rows: Rows, point: Array, loss: Loss) -> Array:
-    """The log-likelihood's first two derivatives by ``theta = 1 / alpha``.
-
-    With ``d = (y - mu) / (mu + theta)``, a row's score is ``log(1 + d) - d + r(theta) - r(y +
-    theta)``. Under the Poisson loss they are the sums of ``(y - mu)^2 - y`` and of ``mu^2``: twice
-    the score and the information for alpha at 0.
-    """
-    mu, y = loss.mean(rows.predictor(point)), rows.y
-    if loss.is_poisson:
-        return np.array([(y - mu) ** 2 - y, mu**2]) @ rows.weights
-    theta, (values, places) = 1 / loss.family.alpha, np.unique(y, return_inverse=True)
-    gap, slope = (one[-1] - one[places] for one in _gap(np.append(values, 0.0) + theta))
-    with np.errstate(all="ignore"):
-        d = (y - mu) / (mu + theta)
-        log = np.where(d > -0.5, np.log1p(d), np.log((y + theta) / (mu + theta)))
-        return np.array([log - d + gap, d * d / (y + theta) + slope]) @ rows.weights
-
-
-@dataclass(frozen=True)
-class AlphaSums:
-    model: PartitionModel
-    point: Array
-
-    def __call__(self, partition: Partition) -> Any:
-        point = self.model.coefficients(partition, self.point)[0]
-        return sum(_alpha_sums(rows, point, self.model.loss) for rows in partition.blocks)
 
 
 @dataclass(frozen=True)
@@ -84,7 +61,7 @@ class _WithAlphaSums:
             return replace(step(partition), aside=AlphaSums(step.model, point)(partition))
 
         def see(rows: Rows) -> Rows:
-            found.append(_alpha_sums(rows, point, step.model.loss))
+            found.append(alpha_sums(rows, point, step.model.loss))
             return rows
 
         return replace(step(MappedPartition(partition, see)), aside=np.sum(found, axis=0))
@@ -99,10 +76,32 @@ class _AtFixedAlpha(FitProblem):
         return self.passes(_WithAlphaSums(task) if is_round else task, title)  # type: ignore[arg-type]
 
 
-def next_alpha(alpha: float, score: float, bend: float) -> float:
-    """Newton's step for log(theta), kept short where the likelihood is not yet concave."""
-    curvature = -(bend / alpha + score)
-    return alpha / np.exp(np.clip(score / curvature, -2, 2) if curvature > 0 else np.sign(score))
+class _Maximum(NamedTuple):
+    """A maximum of the likelihood: the fit, its model with alpha filled in, and alpha's error."""
+
+    fit: Fit
+    spec: Spec
+    alpha_se: float | None
+
+    @property
+    def alpha(self) -> float:
+        return getattr(self.spec.family, "alpha", 0.0)
+
+
+def _with_alpha(problem: FitProblem, alpha: float) -> FitProblem:
+    link = problem.spec.family.link
+    family = (
+        families.NegativeBinomial(link, alpha)
+        if alpha
+        else families.Poisson(link, check_link=False)
+    )
+    return replace(problem, spec=replace(problem.spec, family=family))
+
+
+def _with_alpha_sums(problem: FitProblem) -> FitProblem:
+    """The same problem, whose rounds bring the derivatives by alpha along."""
+    given = {field.name: getattr(problem, field.name) for field in fields(FitProblem)}
+    return _AtFixedAlpha(**given, passes=quickest(problem).reduce)
 
 
 def fit_negative_binomial(
@@ -112,30 +111,43 @@ def fit_negative_binomial(
 
     Without overdispersion the maximum lies at an alpha of 0, and the model is Poisson's.
     """
-    options, link = problem.options, problem.spec.family.link
+    options = problem.options
     if options.rounds is not None or options.own_scale or problem.solver.maxiter == 0:
         raise OptionError(
             "Estimating alpha takes several passes, so it needs rounds='auto', method 'modac' or "
             "'mle', one scale, and data that can be read more than once. Otherwise fix alpha, as "
             "in NegativeBinomial(alpha=0.5)."
         )
-    spec = replace(problem.spec, family=families.Poisson(link, check_link=False))
-    found = poisson = reach(replace(problem, spec=spec))
-    task = AlphaSums(spec.partition_model, found.solution.coef)
-    excess, squares = problem.reduce_rows(task, "dispersion")
-    if excess <= _NO_EXCESS * np.sqrt(squares):
-        return found, spec, None
+    at_zero = _with_alpha(problem, 0.0)
+    poisson = reach(at_zero)
+    coef = poisson.solution.coef
+    excess, squares = problem.reduce_rows(
+        AlphaSums(at_zero.spec.partition_model, coef), "dispersion"
+    )
+    if is_overdispersed(excess, squares):
+        nearest = _climb(problem, excess / squares, coef, poisson)
+    else:
+        nearest = _Maximum(poisson, at_zero.spec, None)
+    # The largest mean is at most the root of the sum of all their squares.
+    starts = _other_starts(problem, nearest, _GRID_END / np.sqrt(squares))
+    maxima = [nearest, *(_climb(problem, *start, poisson) for start in starts)]
+    if len(maxima) > 1:
+        nearest = max(maxima, key=lambda one: _log_likelihood(problem, one))
+        _log.info("Of the maxima at alpha = %s, took %g.", [m.alpha for m in maxima], nearest.alpha)
+    found, spec, alpha_se = nearest
+    return polish(replace(problem, spec=spec), found) if nearest.alpha else found, spec, alpha_se
 
-    is_cheap = problem.source.in_memory and not spec.varying
-    tolerance = EXACT if is_cheap or options.method == "mle" else CLOSE / 2
-    alpha, rounds = excess / squares, found.convergence.rounds
+
+def _climb(problem: FitProblem, alpha: float, coef: Array, poisson: Fit) -> _Maximum:
+    """The maximum that turns from this start lead to. The `poisson` fit may know of separation."""
+    is_cheap = problem.source.has_cheap_passes and _is_small(problem, poisson)
+    tolerance = EXACT if is_cheap or problem.options.method == "mle" else CLOSE / 2
+    rounds = poisson.convergence.rounds
     for _ in range(min(_TURNS, problem.solver.maxiter or _TURNS)):
-        spec = replace(spec, family=families.NegativeBinomial(link, alpha))
-        plain = replace(problem, spec=spec)
-        given = {field.name: getattr(plain, field.name) for field in fields(FitProblem)}
-        found = refine(_AtFixedAlpha(**given, passes=quickest(plain).reduce), found.solution.coef)
+        fixed = _with_alpha(problem, alpha)
+        found = refine(_with_alpha_sums(fixed), coef)
         rounds += found.convergence.rounds - 1
-        (score, bend), theta = found.combined.aside, 1 / alpha
+        coef, (score, bend), theta = found.solution.coef, found.combined.aside, 1 / alpha
         if settled := bend < 0 and abs(score) <= tolerance * np.sqrt(-bend):
             break
         alpha = next_alpha(alpha, score, bend)
@@ -143,16 +155,49 @@ def fit_negative_binomial(
     state = found.convergence
     separated = state.separated or poisson.convergence.separated
     converged = bool(state.converged and settled and not separated)
-    moving = (*state.moving, *["alpha"] * (not settled))
+    moving = state.moving if settled else (*state.moving, "alpha")
     state = replace(state, rounds=rounds, converged=converged, separated=separated, moving=moving)
     found = replace(found, combined=replace(found.combined, aside=None), convergence=state, path=())
-    se = 1 / (np.sqrt(-bend) * theta**2) if bend < 0 else None
-    return polish(plain, found), spec, se
+    return _Maximum(found, fixed.spec, 1 / (np.sqrt(-bend) * theta**2) if bend < 0 else None)
+
+
+def _is_small(problem: FitProblem, found: Fit) -> bool:
+    cells = found.combined.totals.rows * len(problem.spec.columns)
+    return cells < LEAST_CELLS and not problem.spec.varying
+
+
+def _other_starts(problem: FitProblem, known: _Maximum, lowest: float) -> list[tuple[float, Array]]:
+    """An alpha and its coefficients below each maximum on the grid, but for the `known` one.
+
+    Where passes are dear, only the maxima that a few large counts could hide are looked for.
+    """
+    if not (problem.source.has_cheap_passes and _is_small(problem, known.fit)):
+        lowest = np.inf if known.alpha >= _EVEN_WEIGHTS else max(lowest, known.alpha)
+    starts, coef = [], known.fit.solution.coef
+    null = problem.spec.null_model(known.fit.combined.totals)
+    alpha, above, falls_above = _GRID_TOP, np.inf, True
+    while alpha >= lowest and problem.solver.allows(_GRID_ROUNDS):
+        fixed = _with_alpha_sums(_with_alpha(problem, alpha))
+        objective = PooledObjective(fixed.reduce, fixed.spec.partition_model, lambda *_: 1.0)
+        outcome = newton.refine(
+            objective, coef, fallback=null, tolerance=_GRID_TOLERANCE, limit=_GRID_ROUNDS
+        )
+        # The score is by 1 / alpha.
+        coef, rises = outcome.last.point, outcome.last.expansion.aside[0] < 0
+        if rises and falls_above and not alpha <= known.alpha <= above:
+            starts.append((alpha, coef))
+        alpha, above, falls_above = alpha / _GRID_RATIO, alpha, not rises
+    return starts
+
+
+def _log_likelihood(problem: FitProblem, maximum: _Maximum) -> float:
+    task = Measure(maximum.spec.partition_model, maximum.fit.solution.coef, 1.0)
+    return float(np.nan_to_num(problem.reduce_rows(task, "likelihood").llf, nan=-np.inf))
 
 
 @dataclass(frozen=True)
 class _NullSums:
-    """The log-likelihood, the intercept's score and information, and then `_alpha_sums`."""
+    """The log-likelihood, the intercept's score and information, and then `alpha_sums`."""
 
     loss: Loss
     intercept: float
@@ -165,7 +210,7 @@ class _NullSums:
             is_valid = rows.weights @ terms.deviance < INFEASIBLE
             total[0] += self.loss.loglike(rows, eta, 1.0) if is_valid else np.nan
             total[1:3] += rows.weights @ terms.score, rows.weights @ terms.curvature
-            total[3:] += _alpha_sums(rows, np.array([self.intercept]), self.loss)
+            total[3:] += alpha_sums(rows, np.array([self.intercept]), self.loss)
         return total
 
 
@@ -191,7 +236,7 @@ def null_log_likelihood(reduce: Callable[[Any], Array], link: Any, intercept: fl
         if alpha:
             gain += first**2 / (-2 * second) if second < 0 else np.inf
             alpha = next_alpha(alpha, first, second)
-        elif first > _NO_EXCESS * np.sqrt(second):
+        elif is_overdispersed(first, second):
             gain, alpha = np.inf, first / second
         if gain <= _LAST_GAIN * abs(llf):
             return float(llf + gain)

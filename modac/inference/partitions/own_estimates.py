@@ -165,10 +165,9 @@ def own_estimates(
     """The partitions' MLEs if the rows can be read; otherwise what the `last` round has of them."""
     options, what = estimate.options, "the partition's own estimate"
     are_own = True
-    is_first = estimate.convergence.rounds == 1 and estimate.convergence.distance is None
     if estimate.spec.loss.quadratic or options.method == "meta":
         comparisons = last()
-    elif is_first:
+    elif estimate.convergence.rests_on_own_pilots:
         comparisons, what = last(), "the partition's own lasso estimate, corrected for its bias"
     elif problem is None or estimate.constraints:
         comparisons, are_own = last(), False

@@ -1,6 +1,6 @@
 """Predictions for data that are read a block at a time, or that stay on a cluster."""
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,28 +13,13 @@ from modac.errors import FormulaError
 from modac.glm import Array
 from modac.inference.prediction.predictor import Predictor, ways_to_give
 from modac.sources.execution import Execution, in_threads
-from modac.sources.files.finding.paths import is_path
 from modac.sources.files.options import Request
-from modac.sources.memory.frames import HeldFrames, is_table
+from modac.sources.memory.frames import Pieces
 from modac.sources.opening import for_design, naming, open_pieces, request_for
+from modac.sources.opening import is_bulk as is_bulk
 from modac.sources.partitions import refuse_arrays
-from modac.sources.streams.chunked import Chunked
-from modac.sources.streams.function import Stream
 
 COLUMN = "prediction"
-
-
-def is_bulk(data: Any, *by_row: Any) -> bool:
-    """Whether `data` is other than one table or array in memory."""
-    if is_table(data):
-        return hasattr(data, "collect_batches") and not any(map(np.ndim, by_row))
-    if isinstance(data, Mapping):
-        return is_table(next(iter(data.values()), None))
-    if isinstance(data, list | tuple):
-        return len(data) > 0 and (is_table(data[0]) or is_path(data[0]))
-    is_engine = type(data).__name__ in ("DataFrame", "DuckDBPyRelation")
-    is_stream = isinstance(data, Iterator) or callable(data)
-    return is_engine or is_stream or is_path(data) or hasattr(data, "get_fragments")
 
 
 @dataclass(frozen=True)
@@ -105,19 +90,12 @@ def require(pieces: Any, task: Predict) -> None:
 
 
 def predicted_frames(
-    task: Predict, pieces: Chunked | HeldFrames, columns: list[Hashable]
+    task: Predict, pieces: Pieces, columns: list[Hashable]
 ) -> Iterator[tuple[pd.DataFrame, Array]]:
     """Each block of the data, with at least these columns, and its predictions."""
     execution, left_open = replace(Execution.of(), title="predicting"), 0
     pieces.prepare(columns, execution)
-    if isinstance(pieces, HeldFrames):
-        blocks: Any = pieces.labelled_frames
-    else:
-        blocks = (
-            (piece.label, frame)
-            for piece in pieces.pieces(columns, execution)
-            for frame in piece.frames
-        )
+    blocks = pieces.labelled_frames(columns, execution)
     for frame, (values, count) in in_threads(
         lambda one: (one[1], task.counting(*one)), blocks, execution
     ):
@@ -132,12 +110,10 @@ def predict_in_bulk(task: Predict, data: Any, file_options: Any) -> Any:
     task = task.among(pieces.columns)
     require(pieces, task)
     columns = task.columns or list(pieces.columns[:1])
-    if not isinstance(pieces, Chunked | HeldFrames):
+    if not pieces.is_local:
         task.predictor.warn_of_open(None)
         return pieces.mapped(task, columns, COLUMN)
     parts = [
         pd.Series(values, frame.index) for frame, values in predicted_frames(task, pieces, columns)
     ]
-    # Only frames that the user made have labels of their own.
-    has_index = isinstance(pieces, Stream | HeldFrames)
-    return pd.concat(parts or [pd.Series(dtype=float)], ignore_index=not has_index)
+    return pd.concat(parts or [pd.Series(dtype=float)], ignore_index=not pieces.has_index)

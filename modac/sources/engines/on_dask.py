@@ -19,7 +19,7 @@ from modac.sources.blocks.block import Checked, EncodedBlock
 from modac.sources.blocks.reading import BlockReader
 from modac.sources.blocks.store import NoRoom, Store
 from modac.sources.engines import workers
-from modac.sources.engines.workers import KEY, ORDER, EngineSource
+from modac.sources.engines.workers import KEY, ORDER, EngineFrame, EngineSource
 from modac.sources.execution import Execution, add_up, in_threads, progress_bar
 from modac.sources.partitions import MANY_PARTITIONS, NO_LABEL_KEY, check_count
 
@@ -151,13 +151,7 @@ def _mapped(frame: pd.DataFrame, packed: bytes, name: str, partition_info: Any =
     return pd.Series(values, frame.index, name=name)
 
 
-class DaskFrame:
-    in_memory, origin = False, None
-    repeatable = same_types = True
-
-    def __init__(self, frame: Any) -> None:
-        self.frame, self.columns = frame, list(frame.columns)
-
+class DaskFrame(EngineFrame):
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         self._execution = replace(execution, title="scanning")
         used = (self.frame[name] for name in columns if self.frame.dtypes[name] == "category")

@@ -29,7 +29,7 @@ from modac.sources.blocks.block import Checked
 from modac.sources.blocks.reading import BlockReader
 from modac.sources.blocks.store import Store
 from modac.sources.engines import byte_rows, workers
-from modac.sources.engines.workers import KEY, ORDER, EngineSource, OverSorted
+from modac.sources.engines.workers import KEY, ORDER, EngineFrame, EngineSource, OverSorted
 from modac.sources.execution import Execution, add_up, progress_bar
 from modac.sources.partitions import MANY_PARTITIONS, check_count
 
@@ -203,14 +203,7 @@ def _mapped(
         yield from table.append_column(f"c{table.num_columns}", added).to_batches()
 
 
-class SparkFrame:
-    in_memory = same_categories = False
-    repeatable = same_types = True
-    origin = None
-
-    def __init__(self, frame: Any) -> None:
-        self.frame, self.columns = frame, list(frame.columns)
-
+class SparkFrame(EngineFrame):
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         self._execution = replace(execution, title="scanning")
         for field in self.frame.select(*map(_column, columns)).schema:

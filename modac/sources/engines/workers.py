@@ -16,7 +16,7 @@ import pandas as pd
 
 from modac.design.encoding.encoder import Encoder
 from modac.design.learning.learn import Findings, Scanner
-from modac.errors import DataError, ModacError, listing
+from modac.errors import DataError, ModacError, OptionError, listing
 from modac.sources.blocks.block import BlockChecks, Checked, EncodedBlock, tally_of
 from modac.sources.blocks.partition_table import PartitionTable
 from modac.sources.blocks.reading import BlockReader, Piece
@@ -88,6 +88,22 @@ class OverSorted:
     def __call__(self, index: int, blocks: Iterable[EncodedBlock]) -> Checked:
         rows, checks = SortedRows.of(blocks, self.clusters, self.most_held)
         return Checked(add_up(self.task(fetch()) for fetch in self.cut(rows)), checks)
+
+
+class EngineFrame:
+    """An engine's data frame as `Pieces`. Its rows never come to the driver."""
+
+    in_memory = is_local = has_index = same_categories = False
+    repeatable = same_types = True
+    origin = None
+
+    def __init__(self, frame: Any) -> None:
+        self.frame, self.columns = frame, list(frame.columns)
+
+    def labelled_frames(
+        self, columns: Sequence[Hashable], execution: Execution
+    ) -> Iterable[tuple[Hashable, pd.DataFrame]]:
+        raise OptionError("The rows of a Dask or Spark DataFrame stay at its workers.")
 
 
 @dataclass

@@ -1,6 +1,6 @@
 """Data frames in memory, one or several."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Protocol
 
@@ -35,6 +35,19 @@ class Pieces(Scannable, Protocol):
     @property
     def origin(self) -> str | None:
         """The path, if the data are one file."""
+
+    @property
+    def is_local(self) -> bool:
+        """Whether this process reads the rows. An engine's workers do otherwise."""
+
+    @property
+    def has_index(self) -> bool:
+        """Whether the rows have labels of their own, as only those of the user's frames do."""
+
+    def labelled_frames(
+        self, columns: Sequence[Hashable], execution: Execution
+    ) -> Iterable[tuple[Hashable, pd.DataFrame]]:
+        """The frames of local data, with at least these columns, each beside its piece's label."""
 
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         """Learn which columns the model needs, before any is read."""
@@ -89,7 +102,7 @@ def _pinned(table: Any) -> Any:
 class HeldFrames:
     """Labelled tables. A lone one has the label None, and no pieces of its own."""
 
-    in_memory = repeatable = True
+    in_memory = repeatable = is_local = has_index = True
     same_categories = same_types = False
     origin = None
 
@@ -147,8 +160,9 @@ class HeldFrames:
         """The pieces, with at least the model's columns."""
         return list(self._frames.values())
 
-    @property
-    def labelled_frames(self) -> list[tuple[Hashable, pd.DataFrame]]:
+    def labelled_frames(
+        self, columns: Sequence[Hashable], execution: Execution
+    ) -> Iterable[tuple[Hashable, pd.DataFrame]]:
         return list(self._frames.items())
 
     def whole(self) -> pd.DataFrame:

@@ -27,8 +27,8 @@ class Chunked(abc.ABC):
     Data that are `is_fixed` give the same rows in the same order, or else `check_unchanged` fails.
     """
 
-    in_memory = False
-    repeatable = True
+    in_memory = has_index = False
+    repeatable = is_local = True
     same_categories = same_types = named = is_fixed = False
     origin: str | None = None
     chosen_by: str | None = None
@@ -40,6 +40,12 @@ class Chunked(abc.ABC):
     @abc.abstractmethod
     def pieces(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Piece]:
         """The data's own pieces, with at least these columns."""
+
+    def labelled_frames(
+        self, columns: Sequence[Hashable], execution: Execution
+    ) -> Iterable[tuple[Hashable, pd.DataFrame]]:
+        pieces = self.pieces(columns, execution)
+        return ((piece.label, frame) for piece in pieces for frame in piece.frames)
 
     def bundled(self, columns: Sequence[Hashable], execution: Execution) -> Iterable[Any]:
         """The same, with runs of tiny pieces as one `Bundle` each."""

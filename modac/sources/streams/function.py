@@ -15,6 +15,8 @@ from modac.sources.streams.chunked import Chunked
 class Stream(Chunked):
     """Each frame is a piece, labelled by its position."""
 
+    has_index = True
+
     def __init__(self, frames: Callable[[], Iterable[Any]] | Iterator[Any]) -> None:
         self._function = frames if callable(frames) else None
         self.repeatable = callable(frames)
