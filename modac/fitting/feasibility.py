@@ -1,7 +1,6 @@
 """Keep an estimate's means within the family's range, where the link does not see to that."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -25,7 +24,7 @@ def confirm(problem: FitProblem, fit: Fit, old_rows: bool) -> Fit:
         return fit
     if not problem.source.repeatable:
         return unchecked(spec, fit)
-    objective = PooledObjective(problem.reduce, problem.model_after(fit.combined.infos), _unit_phi)
+    objective = PooledObjective.of(problem, fit.combined.infos)
     coef, doubt = fit.reported.coef, "unchecked" if old_rows else None
     here = newton.evaluate(objective, coef, None)
     if here.deviance >= INFEASIBLE:
@@ -62,7 +61,3 @@ def require_feasible(deviance: float) -> None:
             "No coefficients were found that keep every mean within the family's range. Add an "
             "intercept, check the offset, or use a link without edges, such as the logit."
         )
-
-
-def _unit_phi(*_: Any) -> float:
-    return 1.0

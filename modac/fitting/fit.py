@@ -5,19 +5,13 @@ from dataclasses import replace
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate, Fit
 from modac.fitting.feasibility import confirm
-from modac.fitting.one_round import is_exact, one_round
 from modac.fitting.problem import FitProblem
-from modac.fitting.refinement import refine
+from modac.fitting.refinement import after_first_round
 from modac.fitting.robust import robust_sandwich, sum_sandwich
-from modac.fitting.starts.one_pass import one_reading
-from modac.fitting.starts.pooled import PooledFit
-from modac.fitting.steering import from_start, polish
+from modac.fitting.route import by_quickest_route
+from modac.fitting.steering import polish
 from modac.fitting.variants.negative_binomial import fit_negative_binomial
-from modac.fitting.variants.own_intercepts import OwnInterceptsFit
 from modac.glm.sandwich import Robust
-from modac.method.combination import combine_densities
-from modac.method.densities import CombinedDensity
-from modac.numerics.solution import ROUNDING_LIMIT
 from modac.sources.execution import one_blas_thread
 
 
@@ -28,51 +22,14 @@ def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
         found, spec, alpha_se = fit_negative_binomial(problem, reach)
         return replace(finish(replace(problem, spec=spec), found), alpha_se=alpha_se)
     if earlier is not None:
-        own = problem.reduce(problem.first_round(), "round 1")
-        return finish(problem, _from_first_round(problem, own, earlier), earlier)
+        own = problem.take_round(problem.first_round(), "round 1")
+        return finish(problem, after_first_round(problem, own, earlier), earlier)
     return finish(problem, reach(problem))
 
 
 def reach(problem: FitProblem) -> Fit:
     """Take all the rounds that the options ask for."""
-    found = from_start(problem) or _by_a_shortcut(problem)
-    if found is None:
-        found = _from_first_round(problem, problem.reduce(problem.first_round(), "round 1"))
-    return polish(problem, found)
-
-
-def _by_a_shortcut(problem: FitProblem) -> Fit | None:
-    """The default fit does not depend on the pilots, so some data have a quicker way to it."""
-    if not problem.solver.allows(10):  # a shortcut's steps are not counted one by one
-        return None
-    if pooled := PooledFit.of(problem):
-        return _pooled(pooled)
-    if many := OwnInterceptsFit.of(problem):
-        return many.completed(_from_first_round(many, many.null_round()))
-    return one_reading(problem)
-
-
-def _pooled(problem: PooledFit) -> Fit:
-    """From a subsample's estimate; or else from the null model, which suits hard data too."""
-    if found := problem.quasi_newton():
-        return found
-    if first := problem.subsample_round():
-        found = _from_first_round(problem, first)
-        if found.convergence.converged:
-            return found
-    return _from_first_round(problem, problem.null_round())
-
-
-def _from_first_round(
-    problem: FitProblem, own: CombinedDensity, earlier: Estimate | None = None
-) -> Fit:
-    spec, options = problem.spec, problem.options
-    densities = [earlier.combined, own] if earlier else [own]
-    found = one_round(spec, options, *combine_densities(densities))
-    exact = is_exact(spec, options, found.combined, found.solution, ROUNDING_LIMIT)
-    if problem.source.repeatable and options.rounds != 1 and not (exact and options.rounds is None):
-        return refine(problem, found.solution.coef, found, earlier)
-    return found
+    return polish(problem, by_quickest_route(problem))
 
 
 def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:

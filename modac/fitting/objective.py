@@ -1,20 +1,25 @@
 """The deviance of all partitions together, as Newton's method sees it."""
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from modac.fitting.problem import check_unchanged
+from modac.fitting.problem import FitProblem, check_unchanged
 from modac.glm import Array, Loss, Partition, Solution
 from modac.glm.edges import Clearance
-from modac.method.densities import CombinedDensity
+from modac.method.densities import CombinedDensity, PartitionInfo
+from modac.method.dispersion import common_phi
 from modac.method.partition_model import PartitionModel
 from modac.method.steps import Deviances, MeasureClearance, NextRound
 
 
 @dataclass
 class PooledObjective:
-    """Each call is one pass. `rows` is how many it must find; `earlier` stands for old rows."""
+    """Each call is one pass, which `reduce` takes, or for a round `take_round` if it is given.
+
+    `rows` is how many a pass must find, and `earlier` stands for old rows.
+    """
 
     reduce: Callable[[Callable[[Partition], Any], str], Any]
     model: PartitionModel
@@ -22,10 +27,19 @@ class PooledObjective:
     rows: int | None = None
     earlier: CombinedDensity | None = None
     passes: int = 1
+    take_round: Callable[[NextRound, str], CombinedDensity] | None = None
+
+    @classmethod
+    def of(cls, problem: FitProblem, infos: Iterable[PartitionInfo] = ()) -> "PooledObjective":
+        """The problem's own objective, after the round that gave `infos`."""
+        phi = functools.partial(common_phi, problem.spec.loss, problem.options)
+        model = problem.model_after(infos)
+        return cls(problem.reduce_rows, model, phi, take_round=problem.take_round)
 
     def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
         self.passes += 1
-        found = self.reduce(NextRound(self.model, point, center, basis), f"round {self.passes}")
+        step = NextRound(self.model, point, center, basis)
+        found = (self.take_round or self.reduce)(step, f"round {self.passes}")
         self.rows = found.totals.rows if self.rows is None else self.rows
         check_unchanged(found.totals.rows, self.rows)
         if self.earlier is None:

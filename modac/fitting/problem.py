@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from modac.design.spec import Spec
@@ -15,13 +16,18 @@ from modac.method.partition_model import PartitionModel
 from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.sources.base import Source
+from modac.sources.blocks.partition_table import PartitionTable
 from modac.sources.execution import Execution
 from modac.sources.partitions import listed
 
 
 @dataclass(frozen=True)
 class FitProblem:
-    """A model, its rows, and how to fit it. At most `sample_rows` may be held on the driver."""
+    """A model, its rows, and how to fit it.
+
+    At most `sample_rows` may be held on the driver. With a `table` of the partitions, which stands
+    for them in the results, the rounds run over blocks of rows as they lie.
+    """
 
     spec: Spec
     options: Options
@@ -29,6 +35,7 @@ class FitProblem:
     execution: Execution
     sample_rows: int = DEFAULTS["sample_rows"]
     solver: Solver = field(default_factory=Solver)
+    table: PartitionTable | None = None
 
     @property
     def ignores_pilots(self) -> bool:
@@ -39,12 +46,33 @@ class FitProblem:
     def wants_only_the_mle(self) -> bool:
         return self.ignores_pilots and self.options.rounds is None
 
+    def over_blocks(self) -> "FitProblem":
+        """The same problem with a `table`, for a fit that `wants_only_the_mle`."""
+        return replace(self, table=self.source.partition_table(self.execution))
+
     def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
         """The sum of `task` over the partitions, which takes one pass."""
         total = self.source.reduce(task, replace(self.execution, title=title))
-        if self.source.ordered or not isinstance(total, CombinedDensity):
+        return self.in_order(total) if isinstance(total, CombinedDensity) else total
+
+    def take_round(
+        self, step: Callable[[Partition], CombinedDensity], title: str
+    ) -> CombinedDensity:
+        """The product of the densities of one round, with a row for each partition."""
+        if self.table is None:
+            return self.reduce(step, title)
+        return replace(self.reduce_rows(step, title), infos=self._infos, densities=None)
+
+    @cached_property
+    def _infos(self) -> tuple[PartitionInfo, ...]:
+        assert self.table is not None
+        return self.table.infos(self.spec.loss)
+
+    def in_order(self, total: CombinedDensity) -> CombinedDensity:
+        """With the partitions in the order in which to list them, which an engine's are not."""
+        if self.source.ordered:
             return total
-        place = {label: k for k, label in enumerate(listed(i.label for i in total.infos))}
+        place = {label: k for k, label in enumerate(listed(info.label for info in total.infos))}
         infos = sorted(total.infos, key=lambda info: place[info.label])
         densities = sorted(total.densities or (), key=lambda density: place[density.info.label])
         return replace(total, infos=tuple(infos), densities=tuple(densities) or None)
@@ -62,7 +90,7 @@ class FitProblem:
         of `Source.reduce_rows`.
         """
         if (varying and self.spec.by_partition) or self.options.own_scale:
-            return FitProblem.reduce(self, task, title)
+            return self.reduce(task, title)
         return self.source.reduce_rows(task, replace(self.execution, title=title), with_codes)
 
     def warn_if_arbitrary(self, wanted: str) -> None:

@@ -1,6 +1,5 @@
 """Begin the rounds where the user says, and go on to a tolerance that is tighter than ours."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
@@ -10,16 +9,11 @@ from modac.fitting.feasibility import require_feasible
 from modac.fitting.objective import PooledObjective, in_basis
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
-from modac.fitting.starts.pooled import LEAST_CELLS, PooledFit
+from modac.fitting.starts.pooled import LEAST_CELLS, quickest
 from modac.glm import Array, newton, solve
 from modac.glm.convergence import CLOSE, EXACT, step_length
 from modac.method.dispersion import common_phi
 from modac.method.steps import NextRound
-
-
-def quickest(problem: FitProblem) -> FitProblem:
-    """The same problem, whose plain rounds take the quickest passes that its data allow."""
-    return PooledFit.of(problem) or problem
 
 
 def from_start(problem: FitProblem) -> Fit | None:
@@ -36,7 +30,7 @@ def from_start(problem: FitProblem) -> Fit | None:
     if any(spec.loss.separates):
         # Far out towards a separation, steps look as short as at an optimum.
         null = NextRound(spec.partition_model, spec.null_model(found.combined.totals))
-        usual = solve(problem.reduce(null, "checking").quadratic)
+        usual = solve(problem.take_round(null, "checking").quadratic)
         grown = found.solution.unscaled_se > 100 * usual.unscaled_se
         if grown.any() or usual.rank != found.solution.rank:
             return None
@@ -46,7 +40,7 @@ def from_start(problem: FitProblem) -> Fit | None:
 def _at(problem: FitProblem, point: Array) -> Fit:
     """No step at all."""
     spec = problem.spec
-    combined = quickest(problem).reduce(NextRound(spec.partition_model, point), "evaluating")
+    combined = quickest(problem).take_round(NextRound(spec.partition_model, point), "evaluating")
     require_feasible(combined.quadratic.deviance)
     best = solve(combined.quadratic)
     phi = common_phi(spec.loss, problem.options, combined, best)
@@ -68,9 +62,11 @@ def polish(problem: FitProblem, found: Fit) -> Fit:
     if not (wanted and found.convergence.converged and options.rounds is None):
         return found
 
-    phi = functools.partial(common_phi, spec.loss, options)
-    model, rows = problem.model_after(found.combined.infos), found.combined.totals.rows
-    objective = PooledObjective(problem.reduce_rows, model, phi, rows)
+    # Only the partitions' own terms need their rows of the table.
+    take_round = problem.take_round if spec.varying else None
+    objective = PooledObjective.of(problem, found.combined.infos)
+    objective = replace(objective, rows=found.combined.totals.rows, take_round=take_round)
+    phi = objective.dispersion
     combined = found.combined if found.basis is None else in_basis(found.combined, found.basis)
     first = current = newton.Iterate(combined, found.basis, found.solution.coef, found.solution)
     path, step = list(found.path), np.inf

@@ -1,4 +1,4 @@
-"""Newton's method with step control, over any objective that can be expanded.
+"""Newton's method over any objective that can be expanded: the loop around `newton_step`.
 
 Each expansion is one round: a pass over the data. The same loop finds the pooled estimate, a
 partition's own maximum likelihood estimate and the null model.
@@ -10,18 +10,35 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from modac.glm.convergence import CLOSE, EXACT, growing, has_converged, running_away, step_length
+from modac.glm.convergence import CLOSE, ErrorHistory
 from modac.glm.loss import INFEASIBLE
+from modac.glm.newton_step import (
+    MAX_ROUNDS,
+    Expansion,
+    Limits,
+    NewtonState,
+    Wanted,
+    along,
+    bar_after,
+    best_coordinates,
+    is_good_enough,
+    newton_step,
+    shorten,
+    solve_in,
+)
 from modac.glm.rows import Rows, mapped
 from modac.numerics.arrays import Array
 from modac.numerics.quadratic import RESOLUTION, Quadratic
-from modac.numerics.solution import ROUNDING_LIMIT, Solution, solve
+from modac.numerics.solution import Solution
 
-MAX_ROUNDS = 100
-# From a flat region of the likelihood, Newton's step can be too long by a factor of 1e16.
-LENGTHS = np.concatenate([[1.0, 0.7, 0.5, 0.35], 0.25 ** np.arange(1, 31), [0.0]])
-# As a rule the best is among so many first ones.
+# As a rule, the best part of a failed step is among so many of the longest.
 _LONG_STEPS = 6
+# A start whose deviance is so many times that at the partitions' own pilots may have overshot.
+_OVERSHOOT = 1.5
+# In a fit that has not converged, a coefficient is named if it moves this share of the most.
+_MOVING = 0.1
+# A relative rise in the deviance below this is rounding error.
+_ROUNDING_RISE = 1e-9
 
 
 class Expanded(Protocol):
@@ -95,98 +112,70 @@ def refine(
     `earlier` is the round of own pilots that gave `start`. Its deviance belongs to no single
     point, so a start that fits much worse is first compared with the points up to `fallback`.
     """
-    current = evaluate(objective, start, earlier)
-    if current.deviance > (INFEASIBLE if earlier is None else 1.5 * abs(earlier.deviance)):
-        best = search(objective, fallback, start)
-        if not np.array_equal(best, start):
-            current = evaluate(objective, best, earlier)
+    state, limits = NewtonState(start, fallback), Limits(tolerance, rounds or limit, bool(rounds))
+    if earlier is not None:
+        center, basis = _coordinates_after(earlier)
+        errors = ErrorHistory.of(earlier.solution) if earlier.trusted else None
+        bar = _OVERSHOOT * abs(earlier.deviance)
+        state = replace(state, bar=bar, center=center, basis=basis, errors=errors)
+    path = []
+    while state.wanted is not Wanted.NOTHING:
+        current = _expand(objective, state.point, state.center, state.basis)
+        phi = objective.dispersion(current.expansion, current.solution)
+        found = Expansion(current.expansion.quadratic, current.solution, phi, current.basis)
+        state = newton_step(state, found, limits)
+        if state.wanted is Wanted.DEVIANCES:
+            state = shorten(state, _deviances_along(objective, state.origin, state.point))
+        else:
+            last = current
+            path.append((current.deviance / (phi or 1.0), current.point))
+    return replace(outcome_of(state, last), path=tuple(path))
 
-    watch = _Watch(earlier.solution if earlier and earlier.trusted else current.solution)
-    count, before, path = 0, np.inf, []
-    while True:
-        count += 1
-        solution, phi = current.solution, objective.dispersion(current.expansion, current.solution)
-        step = step_length(current.expansion.quadratic, solution.decrement, phi)
-        watch.see(solution)
-        path.append((current.deviance / (phi or 1.0), current.point))
-        converged = has_converged(step, before, watch.grown, solution, tolerance)
-        runaway = running_away(step, before, watch.grown)
-        if (
-            current.deviance >= INFEASIBLE
-            or runaway.any()
-            or count == (rounds or limit)
-            or (converged and rounds is None)
-        ):
-            break
-        following = advance(objective, current, step)
-        if following is None:
-            break
-        current, before = following, step
 
-    separated = watch.lost(solution) | runaway
-    feasible = current.deviance < INFEASIBLE
-    reach = np.abs(solution.coef - current.point)
-    se = solution.unscaled_se
-    moving = reach > 0.1 * np.max(reach / np.maximum(se, 1e-300)) * se
+def outcome_of(state: NewtonState, last: Iterate[E]) -> Outcome[E]:
+    """From the state in which the rounds ended, and the last expansion that was accepted."""
+    assert state.errors is not None
+    solution, is_feasible = last.solution, last.deviance < INFEASIBLE
+    separated = state.errors.lost(solution) | state.runaway
+    reach, errors = np.abs(solution.coef - last.point), solution.unscaled_se
+    moves_much = reach > _MOVING * np.max(reach / np.maximum(errors, 1e-300)) * errors
     return Outcome(
-        last=current,
-        solution=solution.without(~watch.known),
-        rounds=count,
-        converged=bool(converged and feasible and not separated.any()),
-        step=step,
+        last=last,
+        solution=solution.without(~state.errors.known),
+        rounds=state.rounds,
+        converged=bool(state.converged and is_feasible and not separated.any()),
+        step=state.step,
         separated=separated,
-        moving=(moving & (not converged)) | (not feasible),
-        path=tuple(path),
+        moving=(moves_much & (not state.converged)) | (not is_feasible),
     )
 
 
-class _Watch:
-    """Follows standard errors over the rounds, since separation makes them grow without bound."""
-
-    def __init__(self, first: Solution) -> None:
-        self.unscaled_se = first.unscaled_se
-        self.least = np.where(first.aliased, np.inf, first.unscaled_se)
-        self.known = first.rounding_share <= ROUNDING_LIMIT
-        self.grown = np.zeros(len(self.unscaled_se), dtype=bool)
-
-    def see(self, solution: Solution) -> None:
-        now = solution.unscaled_se
-        self.grown, self.unscaled_se = growing(now, self.unscaled_se), now
-        self.least = np.minimum(self.least, np.where(solution.aliased, np.inf, now))
-        self.known |= solution.rounding_share <= ROUNDING_LIMIT
-
-    def lost(self, solution: Solution) -> Array:
-        """Coefficients whose information one long step has taken to nothing."""
-        vanished = solution.null[:, self.known[solution.aliased]].any(axis=1)
-        return vanished | (solution.unscaled_se > 1e5 * self.least)
-
-
 def evaluate(objective: Objective[E], point: Array, earlier: Iterate[E] | None) -> Iterate[E]:
-    basis = center = None
-    if earlier is not None:
-        basis, center = earlier.basis, earlier.expansion.quadratic.means
-        if earlier.solution.worst_rounding > ROUNDING_LIMIT:
-            better = earlier.solution.better_basis()
-            if basis is not None:
-                # Columns that were replaced before are precise now, but stay replaced.
-                better = np.where(earlier.solution.rounding_share > ROUNDING_LIMIT, better, basis)
-            basis, center = better, None
-    if basis is None:
-        expansion = objective.expand(point, center, None)
-        return Iterate(expansion, None, point, solve(expansion.quadratic))
-    expansion = objective.expand(np.linalg.solve(basis, point), center, basis)
-    return Iterate(expansion, basis, point, solve(expansion.quadratic).from_basis(basis))
+    """Expand at `point`, in the coordinates that an `earlier` expansion suggests."""
+    center, basis = (None, None) if earlier is None else _coordinates_after(earlier)
+    return _expand(objective, point, center, basis)
+
+
+def _coordinates_after(earlier: Iterate[E]) -> tuple[Array | None, Array | None]:
+    return best_coordinates(earlier.expansion.quadratic, earlier.solution, earlier.basis)
+
+
+def _expand(
+    objective: Objective[E], point: Array, center: Array | None, basis: Array | None
+) -> Iterate[E]:
+    in_basis = point if basis is None else np.linalg.solve(basis, point)
+    expansion = objective.expand(in_basis, center, basis)
+    return Iterate(expansion, basis, point, solve_in(expansion.quadratic, basis))
 
 
 def advance(objective: Objective[E], current: Iterate[E], step: float) -> Iterate[E] | None:
-    """The next round: at the end of the full step if that is good enough, else at its best part."""
+    """One controlled step, for a loop that has its own test of convergence. None if it is stuck."""
     target, promised = current.solution.coef, current.solution.decrement
+    state = NewtonState(
+        target, current.point, bar_after(current.deviance, promised), promised, step
+    )
     trial = evaluate(objective, target, current)
-    if trial.deviance <= current.deviance - 0.1 * promised:
-        return trial
-    # Near the end, rounding hides the fall in deviance, but a shrinking step still shows it.
-    shrinking = step <= EXACT or trial.solution.decrement <= 0.5 * promised
-    if step < 1 and shrinking and trial.deviance < INFEASIBLE:
+    if is_good_enough(state, trial.deviance, trial.solution.decrement):
         return trial
     best = search(objective, current.point, target)
     if np.array_equal(best, current.point):
@@ -194,28 +183,25 @@ def advance(objective: Objective[E], current: Iterate[E], step: float) -> Iterat
     return trial if np.array_equal(best, target) else evaluate(objective, best, current)
 
 
-def along(origin: Array, target: Array) -> Array:
-    """Points from `target` back to `origin`, ever closer to it."""
-    points = origin + np.outer(LENGTHS, target - origin)
-    points[0] = target
-    return points
-
-
 def retreat(origin: Array, target: Array, deviances: Array) -> Array | None:
     """The best of the points `along` the way back, if `target` is worse than `origin`."""
-    if deviances[0] <= deviances[-1] + 1e-9 * abs(deviances[-1]):
+    if deviances[0] <= deviances[-1] + _ROUNDING_RISE * abs(deviances[-1]):
         return None
-    return along(origin, target)[np.argmin(deviances)]
+    return shorten(NewtonState(target, origin), deviances).point
 
 
 def search(objective: Objective[E], origin: Array, target: Array) -> Array:
-    """The best of the points `along` the way. The many near `origin` are tried only if need be."""
+    """The best of the points `along` the way."""
+    return shorten(NewtonState(target, origin), _deviances_along(objective, origin, target)).point
+
+
+def _deviances_along(objective: Objective[E], origin: Array, target: Array) -> Array:
+    """The many points near `origin` are tried only if none of the others is a minimum."""
     points = along(origin, target)
     found = np.nan_to_num(objective.deviances(points[:_LONG_STEPS]), nan=np.inf)
-    if not found.min() < min(found[-1], INFEASIBLE):
-        rest = np.nan_to_num(objective.deviances(points[_LONG_STEPS:]), nan=np.inf)
-        found = np.append(found, rest)
-    return points[np.argmin(found)]
+    if found.min() < min(found[-1], INFEASIBLE):
+        return found
+    return np.append(found, objective.deviances(points[_LONG_STEPS:]))
 
 
 def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:

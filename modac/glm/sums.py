@@ -1,13 +1,13 @@
 """Sums over a partition's rows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from modac.glm.loss import Loss
-from modac.glm.rows import Rows, in_runs
+from modac.glm.rows import Partition, Rows, in_runs
 from modac.numerics.arrays import Array
 from modac.numerics.quadratic import RESOLUTION, ROUNDING, Quadratic
 
@@ -19,6 +19,23 @@ class Additive:
     def __add__(self, other: Self) -> Self:
         names = [field.name for field in fields(self)]
         return type(self)(*(getattr(self, name) + getattr(other, name) for name in names))
+
+
+class Several(tuple[Any, ...]):
+    """The results of several tasks, which add up one by one."""
+
+    def __add__(self, other: Any) -> "Several":
+        return Several(mine + theirs for mine, theirs in zip(self, other, strict=True))
+
+
+@dataclass(frozen=True)
+class AllOf:
+    """Several tasks in one pass."""
+
+    tasks: Sequence[Callable[[Partition], Any]]
+
+    def __call__(self, partition: Partition) -> Several:
+        return Several(task(partition) for task in self.tasks)
 
 
 @dataclass(frozen=True)

@@ -98,8 +98,7 @@ class PartitionDensity(Density):
 class CombinedDensity(Density):
     """A product of densities. Adding two of these multiplies them; see `combine_densities`.
 
-    The factors are held in `densities` while they are small, or with `keep`. `aside` is
-    whatever else the same pass has summed, for the fit that asked for it.
+    The factors are held in `densities` while they are small, or with `keep`.
     """
 
     pilot_deviance: float
@@ -108,7 +107,6 @@ class CombinedDensity(Density):
     keep: bool = False
     ranges: Ranges | None = None
     votes: Votes | None = None
-    aside: Any = None
 
     @classmethod
     def of(cls, density: PartitionDensity, **extras: Any) -> "CombinedDensity":

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from modac.fitting.problem import FitProblem, check_unchanged, require_rows
 from modac.fitting.variants.negative_binomial import null_log_likelihood
 from modac.glm import Partition, Rows, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
-from modac.glm.sums import Additive
+from modac.glm.sums import AllOf
 from modac.method.arguments import one_of, real_number
 from modac.method.partition_model import PartitionModel
 from modac.numerics.matrix import RowMatrix
@@ -30,21 +30,6 @@ def _constant(rows: Rows) -> Rows:
 
 def _on_null(problem: FitProblem, task: Callable[[Partition], Any], title: str = "") -> Any:
     return problem.reduce_rows(OnChangedRows(task, _constant), "null model", varying=False)
-
-
-@dataclass(frozen=True)
-class _BothMeasures(Additive):
-    fitted: FitMeasures
-    null: FitMeasures
-
-
-@dataclass(frozen=True)
-class _MeasureBoth:
-    fitted: Measure
-    null: Measure
-
-    def __call__(self, partition: Partition) -> _BothMeasures:
-        return _BothMeasures(self.fitted(partition), OnChangedRows(self.null, _constant)(partition))
 
 
 def null_intercept(estimate: Estimate, problem: FitProblem) -> float:
@@ -130,8 +115,9 @@ class Measures(ResultsBase):
                 point = np.array([null_intercept(estimate, problem)])
                 null = Measure(PartitionModel(spec.loss, np.ones(1)), point, estimate.scale)
                 fitted = Measure(spec.partition_model, estimate.solution.coef, estimate.scale)
-                both = problem.reduce_rows(_MeasureBoth(fitted, null), "measuring")
-                self._known |= {"fitted": both.fitted, "null": both.null}
+                both = AllOf([fitted, OnChangedRows(null, _constant)])
+                found = problem.reduce_rows(both, "measuring")
+                self._known |= dict(zip(("fitted", "null"), found, strict=True))
         for compute in (self._fitted, self._null):
             with contextlib.suppress(ModacError):
                 compute("")

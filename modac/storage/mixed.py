@@ -11,7 +11,7 @@ from modac.fitting.estimate import RandomFit
 from modac.fitting.mixed.options import MOST_NODES
 from modac.fitting.mixed.random_effects import mixed_model
 from modac.fitting.studies.rounds import MixedAnswer, MixedRound, StudyRound
-from modac.glm.newton import LENGTHS
+from modac.glm.newton_step import LENGTHS
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities
 from modac.storage.fields import (

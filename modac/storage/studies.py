@@ -9,7 +9,7 @@ from modac.design.functions.r_bases import Quadrature
 from modac.design.functions.transforms import MAX_DEGREE, Distribution, Moments
 from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
 from modac.fitting.studies.rounds import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
-from modac.glm.newton import LENGTHS
+from modac.glm.newton_step import LENGTHS
 from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (
     Count,

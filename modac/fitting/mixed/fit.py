@@ -24,13 +24,12 @@ from modac.fitting.mixed.random_effects import (
 )
 from modac.fitting.one_round import one_round
 from modac.fitting.problem import FitProblem
-from modac.fitting.starts.pooled import PooledFit
 from modac.fitting.variants.negative_binomial import fit_negative_binomial
 from modac.glm import Array, Partition, Quadratic
 from modac.glm.convergence import CLOSE
 from modac.glm.loss import INFEASIBLE
+from modac.glm.sums import Several
 from modac.method.combination import combine_densities
-from modac.method.densities import CombinedDensity
 from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.mixed.ascent import Ascent, ascend, on_the_boundary
@@ -52,9 +51,9 @@ class _FirstRoundByGroup:
     step: FirstRound
     directions: Array
 
-    def __call__(self, partition: Partition) -> CombinedDensity:
+    def __call__(self, partition: Partition) -> Several:
         found = self.step(partition)
-        return replace(found, aside=GroupSums.of(partition.label, found.quadratic, self.directions))
+        return Several([found, GroupSums.of(partition.label, found.quadratic, self.directions)])
 
 
 @one_blas_thread()
@@ -73,7 +72,7 @@ def _plain(problem: FitProblem) -> FitProblem:
     """The model without effects. Groups are as a rule too many and small for a lasso in each."""
     solver = Solver(start=problem.solver.start)
     plain = replace(problem, spec=replace(problem.spec, random=None), solver=solver)
-    return PooledFit.of(plain, always=True) or plain
+    return plain.over_blocks() if plain.wants_only_the_mle and plain.source.repeatable else plain
 
 
 def _fit(problem: FitProblem) -> Estimate:
@@ -86,9 +85,10 @@ def _fit(problem: FitProblem) -> Estimate:
             raise OptionError("Estimating alpha takes several passes, and rounds='auto'.")
         knapp = options.use_t and not has_free_phi(spec, options)
         step = _FirstRoundByGroup(problem.first_round(keep=knapp), spec.random_directions)
-        combined, solution = combine_densities([problem.reduce(step, "round 1")])
-        densities = combined.aside.stacked([info.label for info in combined.infos])
-        plain = one_round(spec, options, replace(combined, aside=None), solution)
+        total, by_group = problem.reduce(step, "round 1")
+        combined, solution = combine_densities([problem.in_order(total)])
+        densities = by_group.stacked([info.label for info in combined.infos])
+        plain = one_round(spec, options, combined, solution)
         return from_densities(spec, options, plain, densities, knapp, measure)
     if spec.free_alpha:
         plain, fitted, _ = fit_negative_binomial(_plain(problem), reach)

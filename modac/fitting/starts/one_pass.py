@@ -150,13 +150,16 @@ class _Fed:
             self.running.add(self.partition)
 
 
-def one_reading(problem: FitProblem) -> Fit | None:
-    """None, with nothing read, where the paper's round is all that is wanted or needed."""
-    spec, options, p = problem.spec, problem.options, len(problem.spec.columns)
-    size = sample_size(problem.sample_rows, p)
-    if problem.source.repeatable or spec.loss.quadratic or not (size and problem.ignores_pilots):
-        return None
-    running = RunningFit(spec.partition_model, size)
+def suits(problem: FitProblem) -> bool:
+    """Whether a sample may be held, and the paper's round is not all that is wanted or needed."""
+    may_sample = sample_size(problem.sample_rows, len(problem.spec.columns)) > 0
+    return may_sample and problem.ignores_pilots and not problem.spec.loss.quadratic
+
+
+def fit_in_one_pass(problem: FitProblem) -> Fit:
+    """The fit with the least `distance` that the sample leads to, or else the paper's."""
+    spec, options = problem.spec, problem.options
+    running = RunningFit(spec.partition_model, sample_size(problem.sample_rows, len(spec.columns)))
     # The pilots hardly matter here, so they are the cheap ones of a fit with more rounds.
     first = replace(problem.first_round(), options=replace(options, rounds=2))
 

@@ -1,13 +1,10 @@
-"""The default fit of much data, whose result is the pooled MLE.
+"""Where the default fit of much data begins: at a subsample's estimate, or at the null model.
 
-That does not depend on the partitions. So no lasso is fitted, and the passes run over blocks of
-rows as they lie.
+Its result is the pooled MLE, which does not depend on the partitions. So no lasso is fitted.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -16,15 +13,14 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.starts import quasi_newton
 from modac.fitting.starts.subsample import DrawSubsample, fit_subsample, subsample_size
 from modac.glm import Array, Loss, Partition, Rows, Totals, solve, sums
-from modac.method.densities import CombinedDensity, PartitionInfo
+from modac.method.densities import CombinedDensity
 from modac.method.steps import NextRound
-from modac.sources.blocks.partition_table import PartitionTable
 
 # Below this many cells of the design matrix, a lasso in each partition costs little enough.
 LEAST_CELLS = 2**21
 # A start has misled if the first step from it promises to remove this share of the deviance.
 _MISLED = 0.1
-# Quasi-Newton steps need a subsample with many rows for each column, and so many more in all.
+# With fewer rows than this for each column, a subsample is too poor for quasi-Newton steps.
 _ROWS_PER_COLUMN = 20
 
 
@@ -36,98 +32,89 @@ class CountRows:
         return Totals.of(partition.blocks, self.loss)
 
 
-class PooledFit(FitProblem):
-    @classmethod
-    def of(cls, problem: FitProblem, always: bool = False) -> "PooledFit | None":
-        """None if the partitions matter, or for a small table in memory, unless `always`."""
-        if not (problem.wants_only_the_mle and problem.source.repeatable):
-            return None
-        if isinstance(problem, cls):
-            return problem
-        held = problem.source.in_memory
-        if held and np.prod(held.rows.x.shape) < LEAST_CELLS and not always:
-            return None
-        return cls(**{field.name: getattr(problem, field.name) for field in fields(FitProblem)})
+def is_small_table(problem: FitProblem) -> bool:
+    """Whether the rows are in memory, and so few that no shortcut is worth its while."""
+    held = problem.source.in_memory
+    return held is not None and len(held.rows) * held.rows.x.width < LEAST_CELLS
 
-    def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
-        total = self.reduce_rows(task, title)
-        if isinstance(total, CombinedDensity):
-            return replace(total, infos=self._infos, densities=None)
-        return total
 
-    @cached_property
-    def _table(self) -> PartitionTable:
-        return self.source.partition_table(self.execution)
+def quickest(problem: FitProblem) -> FitProblem:
+    """The same problem, whose plain rounds take the quickest passes that its data allow."""
+    may_ignore_partitions = problem.wants_only_the_mle and problem.source.repeatable
+    return (
+        problem.over_blocks() if may_ignore_partitions and not is_small_table(problem) else problem
+    )
 
-    @cached_property
-    def _infos(self) -> tuple[PartitionInfo, ...]:
-        return self._table.infos(self.spec.loss)
+
+class PooledStart:
+    """The first steps of a problem that runs `over_blocks`."""
+
+    def __init__(self, problem: FitProblem) -> None:
+        assert problem.table is not None
+        self._problem, self._spec, self._table = problem, problem.spec, problem.table
+        self._n, self._p = int(problem.table.sizes.sum()), len(problem.spec.columns)
 
     @cached_property
     def _subsample(self) -> Rows | None:
         """None where it is forbidden, or where the steps that it would save cost little."""
-        n, p, source = int(self._table.sizes.sum()), len(self.spec.columns), self.source
-        if self.spec.loss.quadratic or (source.has_cheap_passes and n * p < LEAST_CELLS):
+        n, p, source = self._n, self._p, self._problem.source
+        if self._spec.loss.quadratic or (source.has_cheap_passes and n * p < LEAST_CELLS):
             return None
-        allowed = n if source.in_memory else self.sample_rows
+        allowed = n if source.in_memory else self._problem.sample_rows
         if not (size := subsample_size(n, p, allowed, source.has_cheap_passes)):
             return None
-        rows = Rows.stack(self.reduce_rows(DrawSubsample(size, n), "sampling"))
+        rows = Rows.stack(self._problem.reduce_rows(DrawSubsample(size, n), "sampling"))
         return rows if rows.weights.any() else None
 
     @cached_property
-    def _start(self) -> tuple[Array, Array]:
+    def _estimate(self) -> tuple[Array, Array]:
         """The subsample's estimate, and a factor of the covariance that all rows would give it."""
         rows = self._subsample
         assert rows is not None
         with np.errstate(all="ignore"):
-            point, factor = fit_subsample(rows, self.spec.loss, self.spec.constant_coef)
+            point, factor = fit_subsample(rows, self._spec.loss, self._spec.constant_coef)
         return point, factor * np.sqrt(rows.weights.sum() / self._table.weight.sum())
 
     def _expand(self, point: Array, title: str = "information") -> CombinedDensity:
-        rows, spec = self._subsample, self.spec
+        rows, spec = self._subsample, self._spec
         center = None if rows is None else sums.column_means(rows, spec.constant_coef)
-        return self.reduce(NextRound(spec.partition_model, point, center), title)
+        return self._problem.take_round(NextRound(spec.partition_model, point, center), title)
 
-    def null_round(self) -> CombinedDensity:
-        """A first round at the null model."""
-        loss, table = self.spec.loss, self._table
+    def round_at_null_model(self) -> CombinedDensity:
+        """The start that suits hard data too."""
+        loss, table = self._spec.loss, self._table
         if loss.quadratic:  # any point near the data will do, so this one needs no pass
-            weight, response, offset = (
-                s.sum() for s in (table.weight, table.response, table.offset)
-            )
+            weight, response, offset = table.weight.sum(), table.response.sum(), table.offset.sum()
             totals = Totals(weight=weight, response=response, offset=offset)
         else:
-            totals = self.reduce_rows(CountRows(loss), "counting")
-        return self._expand(self.spec.null_model(totals), "round 1")
+            totals = self._problem.reduce_rows(CountRows(loss), "counting")
+        return self._expand(self._spec.null_model(totals), "round 1")
 
-    def subsample_round(self) -> CombinedDensity | None:
-        """A first round at the subsample's estimate. None without one, or if it has misled."""
+    def round_at_subsample(self) -> CombinedDensity | None:
+        """None without a subsample, or if its estimate has misled."""
         if self._subsample is None:
             return None
-        found = self._expand(self._start[0], "round 1")
+        found = self._expand(self._estimate[0], "round 1")
         quadratic = found.quadratic
         if not (np.isfinite(quadratic.gram).all() and np.isfinite(quadratic.score).all()):
             return None
         return found if solve(quadratic).decrement < _MISLED * quadratic.deviance else None
 
-    def quasi_newton(self) -> Fit | None:
-        """The fit by `modac.fitting.starts.quasi_newton`, where that applies and succeeds."""
-        loss, options = self.spec.loss, self.options
+    def by_quasi_newton(self) -> Fit | None:
+        """The whole fit by `quasi_newton`, where that applies and succeeds."""
+        loss, options, source = self._spec.loss, self._problem.options, self._problem.source
         # Its proof is for these two losses, and of 0.001 standard errors at a known dispersion.
         has_proof = loss.kind is not None and not loss.quadratic
         if not has_proof or options.method == "mle" or options.scale is not None:
             return None
-        rows, is_long = (
-            self._subsample,
-            self._table.sizes.sum() >= _ROWS_PER_COLUMN * len(self.spec.columns),
-        )
         # It takes more passes than Newton's method, each of them much cheaper.
-        if rows is None or rows.x.has_cheap_gram or not (is_long and self.source.has_cheap_passes):
+        if self._n < _ROWS_PER_COLUMN * self._p or not source.has_cheap_passes:
+            return None
+        if self._subsample is None or self._subsample.x.has_cheap_gram:
             return None
 
         def probe(point: Array, step: Array) -> quasi_newton.Probed:
-            return self.reduce(quasi_newton.Probe(loss, point, step), "approaching")
+            return self._problem.reduce_rows(quasi_newton.Probe(loss, point, step), "approaching")
 
         with np.errstate(all="ignore"):
-            return quasi_newton.reach(probe, self._expand, *self._start)
+            return quasi_newton.reach(probe, self._expand, *self._estimate)

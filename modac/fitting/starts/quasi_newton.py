@@ -14,10 +14,12 @@ import numpy as np
 
 from modac.fitting.estimate import Convergence, Fit
 from modac.glm import Array, Loss, Partition, kernels, solve
-from modac.glm.convergence import CLOSE, SWING
+from modac.glm.convergence import CLOSE
 from modac.method.densities import CombinedDensity
 from modac.numerics.solution import ROUNDING_LIMIT
 
+# A largest change of the predictor that keeps logistic and Poisson standard errors within 0.08%.
+SWING = 1.6e-3
 # Beyond this predictor, weights near their floor could hide a separation.
 _EXTREME = 30.0
 _MAX_PASSES, _MAX_ROUNDS = 20, 4

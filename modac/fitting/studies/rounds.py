@@ -9,7 +9,8 @@ from modac.design.spec import Spec
 from modac.fitting.estimate import Convergence, Fit
 from modac.fitting.feasibility import unchecked
 from modac.glm import Array, Quadratic, newton
-from modac.glm.convergence import CLOSE, growing, has_converged, running_away, step_length
+from modac.glm.convergence import CLOSE, ErrorHistory, step_length
+from modac.glm.newton_step import Expansion, Limits, NewtonState, newton_step
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities
@@ -89,23 +90,30 @@ class StudyRound:
         deviances = np.sum([site.deviances for site in metadata if site], axis=0)
         return newton.retreat(self.origin, self.point, deviances)
 
+    def _state(self, quadratic: Quadratic, phi: float) -> NewtonState:
+        """The state of Newton's method that the plan holds. `retreat` does its step control."""
+        assert not (self.point is None or self.origin is None or self.unscaled_se is None)
+        errors = ErrorHistory.of_errors(self.unscaled_se, self.unscaled_se > 0)
+        state = NewtonState(self.point, self.origin, np.inf, errors=errors, rounds=self.round - 1)
+        if self.round == 2:  # whose origin is the null model, from which no Newton step was taken
+            return state
+        last = quadratic.to_centered(self.point - self.origin)
+        return replace(state, step=step_length(quadratic, last @ quadratic.gram @ last, phi))
+
     def judge(self, spec: Spec, options: Options, fit: Fit, retreat: Array | None) -> Fit:
         """Judge a round after the first. `fit` is what it would say as a first one."""
-        assert not (self.point is None or self.origin is None or self.unscaled_se is None)
+        assert self.point is not None
         solution, quadratic = fit.solution, fit.combined.quadratic
         phi = common_phi(spec.loss, options, fit.combined, solution)
-        step, last = step_length(quadratic, solution.decrement, phi), self.point - self.origin
-        # The second round's origin is the null model, from which no Newton step was taken.
-        last = quadratic.to_centered(last)
-        before = (
-            step_length(quadratic, last @ quadratic.gram @ last, phi) if self.round > 2 else np.inf
-        )
-        grown = growing(solution.unscaled_se, self.unscaled_se)
-        runaway = spec.pick(running_away(step, before, grown))
-        separated = tuple(dict.fromkeys(fit.convergence.separated + runaway))
         retreats, edged = retreat is not None, bool(spec.loss.edges)
         # Under a link with edges only `point` is known to be valid, and it is a step further off.
-        converged = has_converged(step, before, grown, solution, CLOSE / (1 + edged))
+        limits = Limits(tolerance=CLOSE / 2 if edged else CLOSE)
+        found = newton_step(
+            self._state(quadratic, phi), Expansion(quadratic, solution, phi), limits
+        )
+        assert found.runaway is not None
+        converged, step = found.converged, found.step
+        separated = tuple(dict.fromkeys(fit.convergence.separated + spec.pick(found.runaway)))
         pressed = edged and any(info.status == AT_AN_EDGE for info in fit.combined.infos)
         converged = converged and not (separated or retreats or pressed)
         moving = spec.pick(~solution.aliased & retreats)

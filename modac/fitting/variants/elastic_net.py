@@ -14,7 +14,7 @@ from modac.fitting.estimate import Convergence, Estimate
 from modac.fitting.feasibility import require_feasible
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
-from modac.fitting.steering import quickest
+from modac.fitting.starts.pooled import quickest
 from modac.fitting.variants.unpenalised import separated_columns
 from modac.fitting.warnings.of_fit import cautions
 from modac.glm import Array, Quadratic, Solution, boundary, newton
@@ -94,7 +94,7 @@ def fit_elastic_net(problem: FitProblem, alpha: Array, l1_wt: float, least: floa
     At the end, coefficients that are smaller than `least` are set to 0.
     """
     spec, solver, p = problem.spec, problem.solver, len(alpha)
-    objective = PooledObjective(quickest(problem).reduce, spec.partition_model, lambda *_: 1.0)
+    objective = PooledObjective.of(quickest(problem))
     here = _start(problem, objective)
     penalty = _Penalty(here.totals.rows * alpha * l1_wt, here.totals.rows * alpha * (1 - l1_wt))
     separated = spec.pick(separated_columns(problem, penalty.unpenalised, here.totals))

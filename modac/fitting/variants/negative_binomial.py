@@ -10,7 +10,7 @@ slope of the profile likelihood is also taken on a grid, and the highest of all 
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,15 +23,12 @@ from modac.fitting.measures import Measure
 from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
-from modac.fitting.starts.pooled import LEAST_CELLS
-from modac.fitting.steering import polish, quickest
+from modac.fitting.starts.pooled import LEAST_CELLS, quickest
+from modac.fitting.steering import polish
 from modac.fitting.variants.alpha_sums import AlphaSums, alpha_sums, is_overdispersed, next_alpha
-from modac.glm import Array, Loss, Partition, Rows, newton
+from modac.glm import Array, Loss, Partition, newton
 from modac.glm.convergence import CLOSE, EXACT
 from modac.glm.loss import INFEASIBLE
-from modac.glm.rows import MappedPartition
-from modac.method.densities import CombinedDensity
-from modac.method.steps import NextRound
 
 _log = logging.getLogger(__name__)
 
@@ -48,32 +45,6 @@ _EVEN_WEIGHTS = 0.1
 # The null model's steps end once one promises less than this share of the log-likelihood. That gain
 # is then added, which leaves a far smaller error.
 _LAST_GAIN = 1e-8
-
-
-@dataclass(frozen=True)
-class _WithAlphaSums:
-    step: NextRound
-
-    def __call__(self, partition: Partition) -> CombinedDensity:
-        step, found = self.step, list[Array]()
-        point = step.point if step.basis is None else step.basis @ step.point
-        if step.model.varying is not None:
-            return replace(step(partition), aside=AlphaSums(step.model, point)(partition))
-
-        def see(rows: Rows) -> Rows:
-            found.append(alpha_sums(rows, point, step.model.loss))
-            return rows
-
-        return replace(step(MappedPartition(partition, see)), aside=np.sum(found, axis=0))
-
-
-@dataclass(frozen=True)
-class _AtFixedAlpha(FitProblem):
-    passes: Any = None
-
-    def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
-        is_round = isinstance(task, NextRound) and type(task.model.loss) is Loss
-        return self.passes(_WithAlphaSums(task) if is_round else task, title)  # type: ignore[arg-type]
 
 
 class _Maximum(NamedTuple):
@@ -98,10 +69,9 @@ def _with_alpha(problem: FitProblem, alpha: float) -> FitProblem:
     return replace(problem, spec=replace(problem.spec, family=family))
 
 
-def _with_alpha_sums(problem: FitProblem) -> FitProblem:
-    """The same problem, whose rounds bring the derivatives by alpha along."""
-    given = {field.name: getattr(problem, field.name) for field in fields(FitProblem)}
-    return _AtFixedAlpha(**given, passes=quickest(problem).reduce)
+def _derivatives(fixed: FitProblem, coef: Array) -> Array:
+    """`alpha_sums` over all rows, at these coefficients and the problem's alpha."""
+    return fixed.reduce_rows(AlphaSums(fixed.spec.partition_model, coef), "dispersion")
 
 
 def fit_negative_binomial(
@@ -121,9 +91,7 @@ def fit_negative_binomial(
     at_zero = _with_alpha(problem, 0.0)
     poisson = reach(at_zero)
     coef = poisson.solution.coef
-    excess, squares = problem.reduce_rows(
-        AlphaSums(at_zero.spec.partition_model, coef), "dispersion"
-    )
+    excess, squares = _derivatives(at_zero, coef)
     if is_overdispersed(excess, squares):
         nearest = _climb(problem, excess / squares, coef, poisson)
     else:
@@ -145,9 +113,10 @@ def _climb(problem: FitProblem, alpha: float, coef: Array, poisson: Fit) -> _Max
     rounds = poisson.convergence.rounds
     for _ in range(min(_TURNS, problem.solver.maxiter or _TURNS)):
         fixed = _with_alpha(problem, alpha)
-        found = refine(_with_alpha_sums(fixed), coef)
+        found = refine(quickest(fixed), coef)
         rounds += found.convergence.rounds - 1
-        coef, (score, bend), theta = found.solution.coef, found.combined.aside, 1 / alpha
+        coef, theta = found.solution.coef, 1 / alpha
+        score, bend = _derivatives(fixed, coef)
         if settled := bend < 0 and abs(score) <= tolerance * np.sqrt(-bend):
             break
         alpha = next_alpha(alpha, score, bend)
@@ -157,7 +126,7 @@ def _climb(problem: FitProblem, alpha: float, coef: Array, poisson: Fit) -> _Max
     converged = bool(state.converged and settled and not separated)
     moving = state.moving if settled else (*state.moving, "alpha")
     state = replace(state, rounds=rounds, converged=converged, separated=separated, moving=moving)
-    found = replace(found, combined=replace(found.combined, aside=None), convergence=state, path=())
+    found = replace(found, convergence=state, path=())
     return _Maximum(found, fixed.spec, 1 / (np.sqrt(-bend) * theta**2) if bend < 0 else None)
 
 
@@ -177,13 +146,13 @@ def _other_starts(problem: FitProblem, known: _Maximum, lowest: float) -> list[t
     null = problem.spec.null_model(known.fit.combined.totals)
     alpha, above, falls_above = _GRID_TOP, np.inf, True
     while alpha >= lowest and problem.solver.allows(_GRID_ROUNDS):
-        fixed = _with_alpha_sums(_with_alpha(problem, alpha))
-        objective = PooledObjective(fixed.reduce, fixed.spec.partition_model, lambda *_: 1.0)
+        fixed = _with_alpha(problem, alpha)
+        objective = PooledObjective(fixed.reduce_rows, fixed.spec.partition_model, lambda *_: 1.0)
         outcome = newton.refine(
             objective, coef, fallback=null, tolerance=_GRID_TOLERANCE, limit=_GRID_ROUNDS
         )
-        # The score is by 1 / alpha.
-        coef, rises = outcome.last.point, outcome.last.expansion.aside[0] < 0
+        coef = outcome.solution.coef if outcome.converged else outcome.last.point
+        rises = _derivatives(fixed, coef)[0] < 0  # the score is by 1 / alpha
         if rises and falls_above and not alpha <= known.alpha <= above:
             starts.append((alpha, coef))
         alpha, above, falls_above = alpha / _GRID_RATIO, alpha, not rises

@@ -6,7 +6,7 @@ every intercept's own Newton step.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,9 @@ import numpy as np
 
 from modac.fitting.estimate import Fit
 from modac.fitting.measures import FitMeasures, Measure
+from modac.fitting.objective import PooledObjective
 from modac.fitting.problem import FitProblem
+from modac.fitting.refinement import after_first_round
 from modac.fitting.starts.pooled import LEAST_CELLS
 from modac.glm import Array, Loss, Partition, Quadratic, Rows, Solution, Totals, solve
 from modac.glm.kernels import POISSON
@@ -23,11 +25,9 @@ from modac.glm.rows import in_runs
 from modac.glm.sums import Additive
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.partition_model import PartitionModel
-from modac.method.steps import Deviances, NextRound
 from modac.numerics.codes import KeyIndex
 from modac.numerics.quadratic import RESOLUTION, ROUNDING
 from modac.numerics.within import WithinSums
-from modac.sources.blocks.partition_table import PartitionTable
 from modac.sources.changed import OnChangedRows
 from modac.sources.execution import add_up
 
@@ -90,31 +90,38 @@ class _WithinRound:
             )
 
 
-@dataclass
-class _Best:
-    """The intercepts from the round with the least deviance so far, where the next ones start."""
-
-    intercepts: OwnIntercepts | None = None
-    deviance: float = np.inf
+@dataclass(frozen=True, kw_only=True)
+class _WithIntercepts(CombinedDensity):
+    own: OwnIntercepts
 
 
-@dataclass(frozen=True)
-class OwnInterceptsFit(FitProblem):
-    _best: _Best = field(default_factory=_Best)
+def suits(problem: FitProblem) -> bool:
+    """Whether only the intercept varies, no pilot matters, and a lasso in each would be slow."""
+    spec, options = problem.spec, problem.options
+    is_intercept = len(spec.varying) == 1 and np.array_equal(spec.constant_coef, ~spec.shared)
+    is_plain = not (options.has_own_pilots or spec.loss.bounded or spec.loss.may_crawl)
+    if not (is_intercept and is_plain and options.rounds is None):
+        return False
+    table = problem.source.partition_table(problem.execution)
+    return table.sizes.sum() * len(spec.columns) >= LEAST_CELLS or len(table) >= LEAST_PARTITIONS
 
-    @classmethod
-    def of(cls, problem: FitProblem) -> "OwnInterceptsFit | None":
-        spec, options = problem.spec, problem.options
-        is_plain = not (options.has_own_pilots or spec.loss.bounded or spec.loss.may_crawl)
-        if not (has_only_own_intercepts(problem) and is_plain and options.rounds is None):
-            return None
-        fit = cls(**{field.name: getattr(problem, field.name) for field in fields(FitProblem)})
-        is_large = fit._table.sizes.sum() * len(spec.columns) >= LEAST_CELLS
-        return fit if is_large or len(fit._table) >= LEAST_PARTITIONS else None
 
-    @cached_property
-    def _table(self) -> PartitionTable:
-        return self.source.partition_table(self.execution)
+def fit_own_intercepts(problem: FitProblem) -> Fit:
+    """Begin at the intercepts alone."""
+    objective = _ProfiledDeviance(problem)
+    first = objective.expand(np.zeros(len(problem.spec.names)), None, None)
+    return objective.completed(after_first_round(problem, first, objective=objective))
+
+
+class _ProfiledDeviance(PooledObjective):
+    """The deviance of the shared coefficients, with every intercept at its best given those."""
+
+    def __init__(self, problem: FitProblem) -> None:
+        super().__init__(**{**vars(PooledObjective.of(problem)), "passes": 0})
+        self.problem, self.spec = problem, problem.spec
+        self._table = problem.source.partition_table(problem.execution)
+        # Each search begins with the intercepts of the best round so far.
+        self._best, self._least = self._first_intercepts(), np.inf
 
     @cached_property
     def _mean_response(self) -> Array:
@@ -134,36 +141,26 @@ class OwnInterceptsFit(FitProblem):
         base = np.where(self._finite & np.isfinite(base), base, 0.0)
         return OwnIntercepts(table.key_index, shared, base, np.zeros((len(base), shared.sum())))
 
-    def reduce(self, task: Callable[[Partition], Any], title: str) -> Any:
-        if isinstance(task, NextRound):
-            return self._expand(task.point, task.basis, title)
-        if isinstance(task, Deviances):
-            return self._deviances(task.points, title)
-        return super().reduce(task, title)
-
-    def null_round(self) -> CombinedDensity:
-        """A first round at the intercepts alone."""
-        return self._expand(np.zeros(len(self.spec.names)), None, "round 1")
-
-    def _deviances(self, points: Array, title: str) -> Array:
+    def deviances(self, points: Array) -> Array:
         """The points lie along a line, so they are tried only until the deviance rises again."""
         found = np.full(len(points), np.inf)
         for k, point in enumerate(points):
-            found[k] = self._expand(point, None, title).quadratic.deviance
+            found[k] = self.expand(point, None, None).quadratic.deviance
             if k and found[k] > found[k - 1]:
                 break
         return found
 
-    def _expand(self, point: Array, basis: Array | None, title: str) -> CombinedDensity:
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
         """Move the intercepts to their best at `point`, and expand the deviance there.
 
         Each intercept takes Newton's steps within the bracket that its scores' signs have set.
         """
         loss, coef = self.spec.loss, point if basis is None else basis @ point
-        found = (self._best.intercepts or self._first_intercepts()).at(coef)
+        found = self._best.at(coef)
+        self.passes += 1
         low, high, reach = np.full_like(found, -np.inf), np.full_like(found, np.inf), _FIRST_REACH
         for _ in range(_MAX_STEPS):
-            sums, weight, step, means = self._take_pass(point, basis, found, title)
+            sums, weight, step, means = self._take_pass(point, basis, found)
             gain = float(weight @ step**2)
             quadratic = _profiled(sums, point, gain, weight @ means**2)
             longest = np.abs(step).max()
@@ -183,29 +180,30 @@ class OwnInterceptsFit(FitProblem):
         means = means if basis is None else np.linalg.solve(basis.T, means.T).T
         base = found + step + means @ coef
         own = OwnIntercepts(self._table.key_index, self.spec.shared, base, means)
-        if quadratic.deviance < self._best.deviance:
-            self._best.intercepts, self._best.deviance = own, quadratic.deviance
+        if quadratic.deviance < self._least:
+            self._best, self._least = own, quadratic.deviance
         # Until the end one row stands for all partitions, since they may be very many.
         count = int(np.count_nonzero(self._table.weight))
         info = PartitionInfo(None, sums.totals.rows, int(self._table.dropped.sum()), nuisance=count)
-        return CombinedDensity(
+        return _WithIntercepts(
             quadratic=quadratic,
             totals=sums.totals,
             pearson=sums.pearson,
             pilot_deviance=sums.deviance,
             infos=(info,),
-            aside=own,
+            own=own,
         )
 
     def _take_pass(
-        self, point: Array, basis: Array | None, intercepts: Array, title: str
+        self, point: Array, basis: Array | None, intercepts: Array
     ) -> tuple[_PassSums, Array, Array, Array]:
         """The sums; and for each partition its working weight, Newton's step, and its means."""
         table, spec = self._table, self.spec
         task = _WithinRound(
             spec.loss, table.key_index, spec.shared, self._finite, basis, point, intercepts
         )
-        sums = self.source.reduce_rows(task, replace(self.execution, title=title), with_codes=True)
+        execution = replace(self.problem.execution, title=f"round {self.passes}")
+        sums = self.problem.source.reduce_rows(task, execution, with_codes=True)
         with np.errstate(all="ignore"):
             sums = replace(sums, within=sums.within.merged())
         (groups,) = sums.within.parts
@@ -218,7 +216,9 @@ class OwnInterceptsFit(FitProblem):
 
     def completed(self, found: Fit) -> Fit:
         """The fit with its table of partitions, and a quick way to its measures."""
-        own, finite = self._with_infinite(found.combined.aside), self._finite[:, None]
+        last = found.combined
+        assert isinstance(last, _WithIntercepts)
+        own, finite = self._with_infinite(last.own), self._finite[:, None]
         by_partition = zip(
             self._table.infos(self.spec.loss),
             own.base[:, None],
@@ -240,10 +240,11 @@ class OwnInterceptsFit(FitProblem):
             if self.spec.loss.quadratic:  # whose sums have them already
                 return {}
             at = replace(own, base=own.at(solution.coef), means=0 * own.means)
-            task = Measure(without_intercepts(self), solution.coef, scale)
-            return {"fitted": reduce_within(self, at, task, "measuring")}
+            task = Measure(without_intercepts(self.problem), solution.coef, scale)
+            return {"fitted": reduce_within(self.problem, at, task, "measuring")}
 
-        combined = replace(found.combined, infos=tuple(infos), aside=None)
+        sums = {field.name: getattr(last, field.name) for field in fields(CombinedDensity)}
+        combined = replace(CombinedDensity(**sums), infos=tuple(infos))
         return replace(found, combined=combined, measure=measures, own_intercepts=own)
 
     def _with_infinite(self, own: OwnIntercepts) -> OwnIntercepts:
@@ -264,12 +265,6 @@ def _profiled(sums: _PassSums, point: Array, gain: float, squared_means: Array) 
     floor = RESOLUTION * (np.abs(np.diag(within.gram)) + squared_means)
     floor += ROUNDING * within.subtracted
     return Quadratic(within.gram, within.score, sums.deviance - gain, point, zero, zero, floor)
-
-
-def has_only_own_intercepts(problem: FitProblem) -> bool:
-    spec = problem.spec
-    is_intercept = len(spec.varying) == 1 and np.array_equal(spec.constant_coef, ~spec.shared)
-    return is_intercept and bool(spec.shared.any()) and problem.source.repeatable
 
 
 def without_intercepts(problem: FitProblem) -> PartitionModel:

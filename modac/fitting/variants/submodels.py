@@ -1,6 +1,6 @@
 """The deviances of many models that each leave out some of a fit's columns, in shared passes."""
 
-import functools
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -16,10 +16,22 @@ from modac.glm import Array, Loss, Partition, Quadratic, Solution, boundary, new
 from modac.glm.convergence import EXACT
 from modac.glm.edges import Clearance
 from modac.glm.loss import INFEASIBLE
-from modac.glm.rows import HeldPartition
+from modac.glm.newton_step import (
+    Expansion,
+    Limits,
+    NewtonState,
+    Wanted,
+    along,
+    newton_step,
+    shorten,
+    solve_in,
+)
+from modac.glm.sums import AllOf
 from modac.method.densities import CombinedDensity
+from modac.method.steps import Deviances, NextRound
+from modac.numerics.arrays import runs
 from modac.numerics.solution import ROUNDING_LIMIT
-from modac.sources.execution import one_blas_thread, total_of
+from modac.sources.execution import one_blas_thread
 
 # The submodels that share a pass hold about so many numbers in their matrices.
 _CELLS = 2**23
@@ -73,12 +85,27 @@ class Submodel:
         padded[..., self.kept] = points
         return padded
 
-    def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
-        full = None if basis is None else np.eye(len(self.kept))
-        if full is not None:
-            full[np.ix_(self.kept, self.kept)] = basis
-        found = self.whole.expand(self._padded(point), None, full)
+    def _padded_basis(self, basis: Array | None) -> Array | None:
+        if basis is None:
+            return None
+        full = np.eye(len(self.kept))
+        full[np.ix_(self.kept, self.kept)] = basis
+        return full
+
+    def task(self, state: NewtonState) -> Callable[[Partition], Any]:
+        """What a pass must sum for the state's next step, for one who shares that pass."""
+        model = self.whole.model
+        if state.wanted is Wanted.DEVIANCES:
+            return Deviances(model, self._padded(along(state.origin, state.point)))
+        point, basis = self._padded(state.point_in_basis), self._padded_basis(state.basis)
+        return _WithoutPartitions(NextRound(model, point, None, basis))
+
+    def restricted(self, found: CombinedDensity) -> CombinedDensity:
         return replace(found, quadratic=_only(found.quadratic, self.kept))
+
+    def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
+        found = self.whole.expand(self._padded(point), None, self._padded_basis(basis))
+        return self.restricted(found)
 
     def deviances(self, points: Array) -> Array:
         return self.whole.deviances(self._padded(points))
@@ -95,66 +122,38 @@ class Submodel:
 
 
 @dataclass(frozen=True)
-class _Several:
-    results: list[Any]
+class _WithoutPartitions:
+    """A round whose sums leave out the table of partitions, of which no submodel has any use."""
 
-    def __add__(self, other: "_Several") -> "_Several":
-        return _Several([a + b for a, b in zip(self.results, other.results, strict=True)])
+    step: NextRound
 
-
-@dataclass(frozen=True)
-class _AtOnce:
-    """Several tasks on one reading. Only a partition's own terms need all its rows together."""
-
-    tasks: Sequence[Callable[[Partition], Any]]
-    by_block: bool
-
-    def __call__(self, partition: Partition) -> _Several:
-        blocks = (HeldPartition(partition.label, rows) for rows in partition.blocks)
-        return total_of(self._on(part) for part in (blocks if self.by_block else [partition]))
-
-    def _on(self, partition: Partition) -> _Several:
-        results = (task(partition) for task in self.tasks)
-        return _Several(
-            [
-                replace(r, infos=(), densities=None) if isinstance(r, CombinedDensity) else r
-                for r in results
-            ]
-        )
+    def __call__(self, partition: Partition) -> CombinedDensity:
+        return replace(self.step(partition), infos=(), densities=None)
 
 
-class _NeedsAPass(Exception):
-    pass
-
-
-def _in_step(runs: Sequence[Callable[[Any], Any]], problem: FitProblem) -> list[Any]:
-    """Call each run with a `reduce` function, such that all their k-th passes are one.
-
-    A run is stopped at the first pass that it has not had yet, and later replayed from its start.
-    """
-    passes: list[list[Any]] = [[] for _ in runs]
-    results: dict[int, Any] = {}
-    while True:
-        waiting = {}
-        for index in (k for k in range(len(runs)) if k not in results):
-            had = list(reversed(passes[index]))
-
-            def reduce(task: Any, title: str, had: list[Any] = had) -> Any:
-                if not had:
-                    raise _NeedsAPass(task)
-                return had.pop()
-
-            try:
-                results[index] = runs[index](reduce)
-            except _NeedsAPass as needed:
-                waiting[index] = needed.args[0]
-        if not waiting:
-            return [results[index] for index in range(len(runs))]
-        task = _AtOnce(list(waiting.values()), not problem.spec.varying)
-        for index, total in zip(
-            waiting, problem.reduce_rows(task, "submodels").results, strict=True
-        ):
-            passes[index].append(total)
+def _fit_together(
+    problem: FitProblem,
+    submodels: Sequence[Submodel],
+    starts: Sequence[NewtonState],
+    limits: Limits,
+    phi: float,
+) -> list[newton.Outcome[CombinedDensity]]:
+    """Newton's method for all these submodels, each of which takes one step in each pass."""
+    states, accepted = list(starts), dict[int, newton.Iterate[CombinedDensity]]()
+    while waiting := [k for k, state in enumerate(states) if state.wanted is not Wanted.NOTHING]:
+        tasks = AllOf([submodels[k].task(states[k]) for k in waiting])
+        for k, total in zip(waiting, problem.reduce_rows(tasks, "submodels"), strict=True):
+            state = states[k]
+            if state.wanted is Wanted.DEVIANCES:
+                states[k] = shorten(state, total)
+                continue
+            found = submodels[k].restricted(total)
+            solution = solve_in(found.quadratic, state.basis)
+            expansion = Expansion(found.quadratic, solution, phi, state.basis)
+            states[k] = newton_step(state, expansion, limits)
+            if states[k].wanted is not Wanted.DEVIANCES:
+                accepted[k] = newton.Iterate(found, state.basis, state.point, solution)
+    return [newton.outcome_of(state, accepted[k]) for k, state in enumerate(states)]
 
 
 @one_blas_thread()
@@ -172,34 +171,48 @@ def fit_submodels(
         return [(guess.deviance, guess.rank) for guess in guesses]
     problem = require_rows(problem, wanted)
     is_cheap = totals.rows * len(spec.columns) * len(masks) < _CELLS and not spec.varying
-    tolerance = EXACT if is_cheap and problem.source.has_cheap_passes else _TOLERANCE
+    is_troubled = estimate.convergence.is_troubled
+    is_exact = is_troubled or (is_cheap and problem.source.has_cheap_passes)
+    limits = Limits(EXACT if is_exact else _TOLERANCE)
+    whole = PooledObjective(
+        problem.reduce_rows, spec.partition_model, lambda *_: estimate.scale, totals.rows
+    )
+    null = spec.null_model(totals)
 
-    def run(kept: Array, reduce: Any) -> tuple[float, int, bool]:
-        whole = PooledObjective(
-            reduce, spec.partition_model, lambda *_: estimate.scale, totals.rows
-        )
-        objective, null = Submodel(whole, kept), spec.null_model(totals)[kept]
-        if not kept.any():
-            return float(objective.deviances(null[None])[0]), 0, True
-        if spec.loss.may_crawl:
-            outcome = boundary.maximum_likelihood(objective, spec.loss, totals, null)
-        else:
-            # Towards a separation the quadratic is flat, and its minimum may be far off.
-            start = null if estimate.convergence.is_troubled else _guess(estimate, kept).coef
-            limit = EXACT if estimate.convergence.is_troubled else tolerance
-            outcome = newton.refine(objective, start, fallback=null, tolerance=limit)
-        deviance = outcome.last.deviance - outcome.solution.decrement
-        settled = outcome.converged or outcome.separated.any() or outcome.on_edge.any()
-        rank = (outcome.solution if outcome.converged else _guess(estimate, kept)).rank
-        return deviance, rank, bool(settled) and deviance < INFEASIBLE
+    def fit_some(masks: Sequence[Array]) -> list[newton.Outcome[CombinedDensity]]:
+        submodels = [Submodel(whole, kept) for kept in masks]
+        if spec.loss.may_crawl:  # the way to an edge is each submodel's own
+            return [
+                boundary.maximum_likelihood(one, spec.loss, totals, null[one.kept])
+                for one in submodels
+            ]
+        # Towards a separation the quadratic is flat, and its minimum may be far off.
+        starts = [null[kept] if is_troubled else _guess(estimate, kept).coef for kept in masks]
+        states = [NewtonState(start, null[kept]) for start, kept in zip(starts, masks, strict=True)]
+        return _fit_together(problem, submodels, states, limits, estimate.scale)
 
-    runs, found = [functools.partial(run, kept) for kept in masks], []
-    size = max(_CELLS // len(spec.columns) ** 2, 1)
-    for first in range(0, len(runs), size):
-        found += _in_step(runs[first : first + size], problem)
+    with_columns, size = [kept for kept in masks if kept.any()], _CELLS // len(spec.columns) ** 2
+    spans = runs(len(with_columns), max(size, 1))
+    outcomes = itertools.chain.from_iterable(fit_some(with_columns[span]) for span in spans)
+    found = [
+        _summary(estimate, kept, next(outcomes))
+        if kept.any()
+        else (float(whole.deviances(0 * null[None])[0]), 0, True)
+        for kept in masks
+    ]
     if failed := sum(not settled for *_, settled in found):
         warn(
             f"{failed} of the submodels did not converge, so their tests are NaN.",
             ConvergenceWarning,
         )
     return [(deviance if settled else np.nan, rank) for deviance, rank, settled in found]
+
+
+def _summary(
+    estimate: Estimate, kept: Array, outcome: newton.Outcome[CombinedDensity]
+) -> tuple[float, int, bool]:
+    """A submodel's least deviance, its rank, and whether that deviance was reached."""
+    deviance = outcome.last.deviance - outcome.solution.decrement
+    has_settled = outcome.converged or outcome.separated.any() or outcome.on_edge.any()
+    rank = (outcome.solution if outcome.converged else _guess(estimate, kept)).rank
+    return deviance, rank, bool(has_settled) and deviance < INFEASIBLE

@@ -53,7 +53,9 @@ def separated_columns(problem: FitProblem, unpenalised: Array, totals: Totals) -
     coded = _Coded(unpenalised, loss.separates)
     logistic = Loss(make_family("binomial"))
     objective = PooledObjective(
-        lambda task, title: problem.reduce(OnChangedRows(task, coded), "checking for separation"),
+        lambda task, title: problem.reduce_rows(
+            OnChangedRows(task, coded), "checking for separation"
+        ),
         PartitionModel(logistic, constant_coef[unpenalised] * has_constant),
         lambda *_: _DISPERSION,
     )
