@@ -10,18 +10,21 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-SCHEMA = "bytes binary"
-_ROW_BYTES = 2**14
+# The `kind` of an object lets Spark pick out those that a pass needs.
+SCHEMA = "bytes binary, kind tinyint"
+# This makes batches of 10 MB. Much larger ones cost the JVM more in allocation than they save.
+_ROW_BYTES = 2**10
 # Each object begins with its length, in so many bytes.
 _HEADER = 8
 
 
-def dump(value: Any) -> pa.RecordBatch:
+def dump(value: Any, kind: int) -> pa.RecordBatch:
     pickled = pickle.dumps(value, pickle.HIGHEST_PROTOCOL)
     data = len(pickled).to_bytes(_HEADER, "little") + pickled
     ends = np.append(np.arange(0, len(data), _ROW_BYTES), len(data)).astype(np.int32)
     buffers = [None, pa.py_buffer(ends), pa.py_buffer(data)]
-    return pa.record_batch([pa.Array.from_buffers(pa.binary(), len(ends) - 1, buffers)], ["bytes"])
+    runs = pa.Array.from_buffers(pa.binary(), len(ends) - 1, buffers)
+    return pa.record_batch([runs, pa.array(np.full(len(runs), kind, np.int8))], ["bytes", "kind"])
 
 
 def load(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:

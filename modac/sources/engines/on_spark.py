@@ -36,6 +36,8 @@ from modac.sources.partitions import MANY_PARTITIONS, check_count
 _SUMS = "position long, total binary"
 # Spark's batches are joined into frames of so many cells.
 _FRAME_CELLS = 2**21
+# The kinds of what is cached. Tallies lie apart, so that summing them sends no rows to Python.
+_BLOCK, _TALLY = 0, 1
 
 
 def _column(name: Hashable) -> Any:
@@ -107,26 +109,32 @@ def _encode(
     try:
         with workers.at_worker(_index()):
             for block in workers.unpack(packed)(_index(), _frames(batches, names)):
-                yield byte_rows.dump(block.kept_in(Store(sys.maxsize)))
+                yield byte_rows.dump(block.kept_in(Store(sys.maxsize)), _BLOCK)
+                yield byte_rows.dump(workers.tallied(block), _TALLY)
     except ModacError as error:
-        yield byte_rows.dump(error)
+        yield from (byte_rows.dump(error, kind) for kind in (_BLOCK, _TALLY))
+
+
+def _cached(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    for value in byte_rows.load(batches):
+        if isinstance(value, ModacError):
+            raise value
+        yield value
+
+
+def _add_tallies(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    yield _sent(_index(), lambda: add_up(_cached(batches)))
 
 
 def _work(packed: bytes, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-    def blocks() -> Iterator[Any]:
-        for block in byte_rows.load(batches):
-            if isinstance(block, ModacError):
-                raise block
-            yield block
-
     def compute() -> Checked:
         with workers.at_worker(_index()):
             work = workers.unpack(packed)
             if not isinstance(work, OverSorted):
-                return work(_index(), blocks())
+                return work(_index(), _cached(batches))
             # Spark hands out a partition once, and such a task needs it several times.
             store = Store(stores.MEMORY_BUDGET)
-            return work(_index(), [block.kept_in(store) for block in blocks()])
+            return work(_index(), [block.kept_in(store) for block in _cached(batches)])
 
     yield _sent(_index(), compute)
 
@@ -252,6 +260,9 @@ class _Cached:
         self.frame, self.width = frame, width
         weakref.finalize(self, _release, frame).atexit = False
 
+    def of_kind(self, kind: int) -> Any:
+        return self.frame.where(functions.col("kind") == kind).select("bytes")
+
 
 class SparkSource(EngineSource):
     @property
@@ -269,8 +280,11 @@ class SparkSource(EngineSource):
 
     def _run(self, work: Any, blocks: _Cached, execution: Execution) -> Checked:
         packed = workers.pack(work)
-        sums = blocks.frame.mapInArrow(lambda batches: _work(packed, batches), _SUMS)
+        sums = blocks.of_kind(_BLOCK).mapInArrow(lambda batches: _work(packed, batches), _SUMS)
         return _sum(sums, blocks.width, execution)
+
+    def _tally(self, blocks: _Cached, execution: Execution) -> Checked:
+        return _sum(blocks.of_kind(_TALLY).mapInArrow(_add_tallies, _SUMS), blocks.width, execution)
 
     def _shuffled(self, frame: Any, width: int, seed: int) -> Any:
         """Each partition's rows together, and in their first order."""

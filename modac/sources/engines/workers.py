@@ -76,6 +76,10 @@ class OverBlocks:
         return add_up(Checked(self.task(block), block.checks) for block in blocks)
 
 
+def tallied(block: EncodedBlock) -> Checked:
+    return Checked(tally_of(block), block.checks)
+
+
 @dataclass(frozen=True)
 class OverSorted:
     """A task on whole partitions, for which the blocks must be such as can be read again."""
@@ -153,24 +157,29 @@ class EngineSource(BlockSource):
     def _run(self, work: OverBlocks | OverSorted, blocks: Any, execution: Execution) -> Checked:
         """The sum of `work` over the engine's partitions."""
 
+    def _tally(self, blocks: Any, execution: Execution) -> Checked:
+        """The sum of `tallied` over the blocks."""
+        return self._run(OverBlocks(tally_of), blocks, execution)
+
     def partition_table(self, execution: Execution) -> PartitionTable:
         if self._kept.table is None or self._kept.split != self._split(execution):
-            tally = self._over_blocks(tally_of, replace(execution, title="reading"))
+            tally = self._pass(self._tally, replace(execution, title="reading"))
             self._kept.table = or_refuse(tally).table.in_order()
         return self._kept.table
 
     def _over_blocks(self, task: Callable[[EncodedBlock], Any], execution: Execution) -> Any:
-        return self._pass(OverBlocks(task), execution)
+        return self._pass(functools.partial(self._run, OverBlocks(task)), execution)
 
     def _over_sorted(self, task: Callable[[Any], Any], cut: Cutter, execution: Execution) -> Any:
         limit = most_held(len(self.encoder.design.layout.names), self.frames_are_whole)
-        return self._pass(OverSorted(task, cut, self.clusters, limit), execution)
+        work = OverSorted(task, cut, self.clusters, limit)
+        return self._pass(functools.partial(self._run, work), execution)
 
     def _split(self, execution: Execution) -> int | None:
         """Only a random split depends on the seed."""
         return execution.seed if self.count else None
 
-    def _pass(self, work: OverBlocks | OverSorted, execution: Execution) -> Any:
+    def _pass(self, run: Callable[[Any, Execution], Checked], execution: Execution) -> Any:
         """New blocks replace the kept ones only once a pass over them has succeeded."""
         kept, split = self._kept, self._split(execution)
         blocks, clusters = kept.blocks, tuple(dict.fromkeys([*kept.clusters, *self.clusters]))
@@ -178,7 +187,7 @@ class EngineSource(BlockSource):
         if not (is_usable and self._is_alive(blocks)):
             column = KEY if self.count else self.partition_column
             blocks = self._encoded(BlockReader(self.encoder, column, clusters, True), execution)
-        total, checks = or_refuse(self._run(work, blocks, execution))
+        total, checks = or_refuse(run(blocks, execution))
         checks.enforce(kept.checks)
         kept.table = kept.table if kept.split == split else None
         kept.blocks, kept.split, kept.clusters = blocks, split, clusters
