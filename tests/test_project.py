@@ -150,7 +150,8 @@ def test_a_class_name_means_one_thing():
 
 def test_public_names_are_documented():
     reference = (ROOT / "docs" / "reference.md").read_text("utf-8")
-    for owner in (modac.DistributedGLM, modac.ConfidenceDensity, MixedResults):
+    owners = modac.DistributedGLM, modac.ConfidenceDensity, modac.DistributedGLMResults
+    for owner in (*owners, MixedResults):
         for name, member in inspect.getmembers(owner):
             function = getattr(member, "fget", member)
             if not name.startswith("_") and str(getattr(function, "__module__", "")).startswith(

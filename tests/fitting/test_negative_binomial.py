@@ -1,9 +1,12 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.genmod import families
 
 from modac import DistributedGLM, DistributedGLMResults
 from modac.errors import ModacWarning, OptionError
@@ -134,3 +137,30 @@ def test_a_summary_notes_strong_overdispersion(data):
     assert not is_noted(FORMULA, None, "poisson", {"cov_type": "HC0"})
     assert not is_noted("poisson ~ x + z + g", data, "poisson")
     assert not is_noted("binomial ~ x", data, "binomial", var_weights="k")
+
+
+def profile_maximum(formula, data):
+    """The highest point of the profile likelihood on a fine grid, by statsmodels' fits."""
+    alphas = np.geomspace(1e-4, 20, 40)
+    fits = (smf.glm(formula, data, family=families.NegativeBinomial(alpha=a)).fit() for a in alphas)
+    return max(fit.llf for fit in fits)
+
+
+@pytest.mark.parametrize("seed", [3, 21, 77, 104])
+def test_alpha_is_the_global_maximum_with_a_skewed_covariate(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.lognormal(0, 0.8, 40)
+    data = pd.DataFrame({"x": x, "y": rng.negative_binomial(2, 2 / (2 + np.exp(0.3 + 0.6 * x)))})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        assert model("y ~ x", data).fit().llf >= profile_maximum("y ~ x", data) - 1e-6
+
+
+def test_two_huge_counts_do_not_hide_the_overdispersion():
+    counts = np.random.default_rng(11).negative_binomial(1, 0.2, 60)
+    towns = np.repeat(["a", "b", "c"], [30, 30, 2])
+    data = pd.DataFrame({"town": towns, "y": [*counts, 19700, 20300]})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        results = model("y ~ town", data).fit()
+    assert results.family.alpha == pytest.approx(0.9148255, rel=1e-3)  # MASS::glm.nb

@@ -1,5 +1,6 @@
 """The base of the GLM's results and the mixed model's."""
 
+import contextlib
 import copy
 from collections.abc import Mapping
 from dataclasses import replace
@@ -8,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from modac.design.spec import Spec
-from modac.errors import OptionError, UnavailableError
+from modac.errors import ModacError, OptionError, UnavailableError
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
 from modac.fitting.variants import updating
@@ -203,7 +204,8 @@ class FamilyResults(PredictionMethods, CalibrationMethods, PartitionMethods, Cor
         >>> results.update(data[1500:]).nobs
         2000
         """
-        self._settle_densities()
+        with contextlib.suppress(ModacError):  # an update does not need the old rows
+            self._settle_densities()
         roles = by_role(offset, exposure, freq_weights, var_weights)
         estimate = updating.update(
             self._estimate, new_data, partitions, roles, file_options, n_jobs, progress

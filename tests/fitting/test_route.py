@@ -1,0 +1,43 @@
+import logging
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+from modac import DistributedGLM, simulate
+
+
+def test_the_log_tells_which_way_was_taken(caplog):
+    data, _ = simulate(600, 3, nonzeros=2)
+    with caplog.at_level(logging.INFO, "modac"):
+        DistributedGLM.from_formula("y ~ .", data, "binomial").fit(rounds=1)
+    (message,) = caplog.messages
+    assert "own pilot" in message
+
+
+@pytest.mark.filterwarnings("ignore::modac.errors.ModacWarning")
+def test_an_iterator_of_unlike_pieces_has_the_pooled_dispersion():
+    """Each piece's own line fits it better than the pooled one does."""
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 3, 20_000))
+    data = pd.DataFrame(
+        {"x": x, "y": np.exp(x + 0.1 * np.sin(4 * x)) * rng.gamma(100, 0.01, len(x))}
+    )
+    family = sm.families.Gamma(sm.families.links.Log())
+    pieces = (data[start : start + 2000] for start in range(0, len(data), 2000))
+    results = DistributedGLM.from_formula("y ~ x", pieces, family).fit()
+    assert_allclose(results.bse, smf.glm("y ~ x", data, family=family).fit().bse, rtol=0.01)
+
+
+def test_an_update_does_not_need_the_old_files(tmp_path):
+    data, _ = simulate(3000, 3, nonzeros=2)
+    paths = [tmp_path / f"{k}.parquet" for k in range(2)]
+    for k, path in enumerate(paths):
+        data[1000 * k : 1000 * (k + 1)].to_parquet(path)
+    results = DistributedGLM.from_formula("y ~ .", paths, "binomial").fit()
+    for path in paths:
+        path.unlink()
+    assert results.update(data[2000:]).nobs == 3000
