@@ -373,7 +373,7 @@ class Loss:
             family.n = rows.trials[used]
             variance_weights = variance_weights / family.n
         if self._formulas is not None and np.all(variance_weights == 1):
-            variance_weights = 1.0  # its special functions are then evaluated once
+            variance_weights = np.float64(1.0)  # its special functions are then evaluated once
         try:
             return float(family.loglike(rows.y[used], mu[used], variance_weights, freq, scale))
         except NotImplementedError:  # a user's family need not have a likelihood

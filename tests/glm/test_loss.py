@@ -144,6 +144,13 @@ def test_a_matrix_of_predictors_is_one_fit_in_each_row(case):
     assert_allclose(observed[1], loss.observed_curvature(both[1], rows.y))
 
 
+def test_a_dispersion_of_zero_has_no_finite_loglikelihood():
+    """A perfect fit estimates it so."""
+    rows = Rows(RowMatrix.of(np.ones((3, 1))), np.ones(3), np.ones(3), np.zeros(3))
+    for family in (F.Gamma(L.Log()), F.Gaussian(L.Log()), F.InverseGaussian(L.Log())):
+        assert not np.isfinite(Loss(family).loglike(rows, rows.offset, 0.0))
+
+
 # The tails, against the textbook formulas in decimal arithmetic with many digits.
 
 
