@@ -96,6 +96,8 @@ def running_away(step: float, before: float, errors: ErrorHistory) -> Array:
     """Marks the coefficients that are on their way to infinity.
 
     On that way each step divides the information by about e, while the steps, measured in
-    standard errors, shrink as if they converged.
+    standard errors, shrink as if they converged. A step that has shrunk much faster may have
+    reached a finite optimum, so one more round must decide.
     """
-    return errors.grown & (max(step, _RUNAWAY_RATE * before) <= CLOSE)
+    has_shrunk_fast = step < _RUNAWAY_RATE * before and before > CLOSE
+    return errors.grown & (step <= CLOSE and not has_shrunk_fast)

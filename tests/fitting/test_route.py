@@ -6,6 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from scipy import special
 
 from modac import DistributedGLM, simulate
 
@@ -41,3 +42,16 @@ def test_an_update_does_not_need_the_old_files(tmp_path):
     for path in paths:
         path.unlink()
     assert results.update(data[2000:]).nobs == 3000
+
+
+@pytest.mark.filterwarnings("ignore:.*reject too often")
+@pytest.mark.parametrize("pieces", [1, 2, 4])
+def test_a_finite_estimate_with_a_slowly_settling_error_is_no_separation(pieces):
+    rng = np.random.default_rng(5)
+    data = pd.DataFrame({"x": rng.lognormal(size=80)})
+    data["y"] = rng.binomial(1, special.expit(data.x - 1.5))
+    formula, frames = "y ~ bs(x, df=4)", [data[k::pieces] for k in range(pieces)]
+    results = DistributedGLM.from_formula(formula, lambda: iter(frames), "binomial").fit()
+    assert results.converged
+    expected = smf.glm(formula, data, family=sm.families.Binomial()).fit()
+    assert_allclose(results.bse, expected.bse, rtol=1e-3)
