@@ -16,7 +16,6 @@ from modac.sources.execution import Execution, in_threads
 from modac.sources.files.options import Request
 from modac.sources.memory.frames import Pieces
 from modac.sources.opening import for_design, naming, open_pieces, request_for
-from modac.sources.opening import is_bulk as is_bulk
 from modac.sources.partitions import refuse_arrays
 
 COLUMN = "prediction"

@@ -17,7 +17,8 @@ from modac.fitting.problem import FitProblem, require_rows
 from modac.fitting.warnings.testability import Obstacle, standard_errors, warn_of_untestable
 from modac.glm import Array
 from modac.inference.effects.margin_sums import MeanPrediction
-from modac.inference.prediction.bulk import Predict, is_bulk, predict_in_bulk
+from modac.inference.prediction.bulk import Predict, predict_in_bulk
+from modac.sources.opening import is_bulk
 from modac.inference.prediction.predictor import NewRows, Predictor
 from modac.method.arguments import one_of
 from modac.results.family.prediction_results import (
