@@ -61,7 +61,7 @@ def refine(
         before = newton.Iterate(first.combined, None, point, first.solution, not options.ridge)
     # The way to an optimum on the boundary is long, and cannot be cut short.
     is_unlimited = options.rounds is None and problem.solver.allows(newton.MAX_ROUNDS)
-    may_seek_edge = spec.loss.may_crawl and is_unlimited and earlier is None
+    may_seek_edge = spec.loss.scoring_may_stall and is_unlimited and earlier is None
     outcome = newton.refine(
         objective,
         start,
@@ -69,7 +69,9 @@ def refine(
         earlier=before,
         tolerance=EXACT if options.method == "mle" else CLOSE,
         rounds=None if options.rounds is None else options.rounds - 1,
-        limit=boundary.PATIENCE if may_seek_edge else problem.solver.maxiter or newton.MAX_ROUNDS,
+        limit=boundary.SCORING_ROUNDS
+        if may_seek_edge
+        else problem.solver.maxiter or newton.MAX_ROUNDS,
     )
     if may_seek_edge and not boundary.is_trusted(outcome, objective, spec.loss):
         totals, taken = outcome.last.expansion.totals, outcome.rounds

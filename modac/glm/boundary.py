@@ -25,7 +25,7 @@ from modac.numerics.arrays import Array
 from modac.numerics.solution import ROUNDING_LIMIT, Solution
 
 # The rounds that Fisher scoring gets before this method takes over.
-PATIENCE = 15
+SCORING_ROUNDS = 15
 # The barrier's weights t, in units of the dispersion. Each is `_SHRINKAGE` times the one before.
 _BARRIER_WEIGHTS = 10.0 ** -np.arange(2, 10)
 _SHRINKAGE = 0.1
@@ -105,7 +105,7 @@ class FeasibilityLoss(Loss):
     def __init__(self, family: Family, mean: float, margin: float) -> None:
         super().__init__(family)
         self._mean, self._margin = mean, margin
-        self.may_crawl = self.bounded = False
+        self.scoring_may_stall = self.bounded = False
 
     def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
         with np.errstate(all="ignore"):
@@ -169,7 +169,7 @@ def _descend(
 
 def is_trusted(outcome: newton.Outcome[Any], objective: Bounded[Any], loss: Loss) -> bool:
     """Whether the outcome of plain rounds can stand, so that `minimise` is not needed."""
-    if not loss.may_crawl:
+    if not loss.scoring_may_stall:
         return True
     if not (outcome.converged and loss.edges):
         return outcome.converged
@@ -184,7 +184,7 @@ def maximum_likelihood(
     start = null
     if loss.bounded and totals.weight:
         start = feasible_start(objective, loss, totals, null)
-    limit = PATIENCE if loss.may_crawl else newton.MAX_ROUNDS
+    limit = SCORING_ROUNDS if loss.scoring_may_stall else newton.MAX_ROUNDS
     outcome = newton.refine(objective, start, fallback=start, tolerance=EXACT, limit=limit)
     if not totals.weight or is_trusted(outcome, objective, loss):
         return outcome

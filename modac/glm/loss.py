@@ -82,7 +82,7 @@ class Loss:
         The finite predictors at which the mean reaches an end of its range.
     separates
         Whether a mean of 0, and whether a probability of 1, takes an infinite predictor.
-    may_crawl
+    scoring_may_stall
         Whether Fisher scoring can be very slow, as it is towards an edge, and towards the zeros
         of a Tweedie model.
     """
@@ -124,7 +124,7 @@ class Loss:
             self._ends_at_one and 1 not in means_on_edges,
         )
         is_compound_poisson = self.is_stock and 1 < getattr(family, "var_power", 0) < 2
-        self.may_crawl = bool(self.edges) or (is_compound_poisson and self.log_link)
+        self.scoring_may_stall = bool(self.edges) or (is_compound_poisson and self.log_link)
 
     def _range(self) -> tuple[bool, bool, bool]:
         """Whether the response may be negative; if not, whether it may be 0; if it ends at 1."""

@@ -81,7 +81,7 @@ class Fits:
             self._include(new[np.argsort(-by_column[new], kind="stable")[:room]])
             self._extend_hessian()
             before = worst
-            spent = self.problem.loss.may_crawl and self._evaluations > _MOST_EVALUATIONS
+            spent = self.problem.loss.scoring_may_stall and self._evaluations > _MOST_EVALUATIONS
             if spent or not self._step(l1, l2, tolerance / 4):
                 break
         return False
@@ -93,7 +93,7 @@ class Fits:
             alone = Fits(self.problem, self.weights[[index]], self.coef[index])
             done &= alone.descend(alpha, tolerance)
             self.coef[index] = alone.coef[0]
-            if self.problem.loss.may_crawl and not done:
+            if self.problem.loss.scoring_may_stall and not done:
                 break
         self._include(np.flatnonzero(self.coef.any(axis=0) & ~self._member))
         self._evaluate()

@@ -148,7 +148,11 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     losses: list[Array] = []
     best, at, lowest = null.coef[0], 0, np.inf
     for index, alpha in enumerate(alphas):
-        if not fits.descend(alpha, _LOOSE * alpha * mix) and problem.loss.may_crawl and losses:
+        if (
+            not fits.descend(alpha, _LOOSE * alpha * mix)
+            and problem.loss.scoring_may_stall
+            and losses
+        ):
             break  # the path has met an edge, which would block it from here on
         losses.append(fits.held_out[:-1] / shares)
         if losses[-1] @ shares < lowest:

@@ -9,7 +9,7 @@ import numpy as np
 from modac.glm import Array, Quadratic
 
 
-class Strips(NamedTuple):
+class GroupCrossProducts(NamedTuple):
     """Some groups' ``Z'WZ``, ``Z'W(X - center)`` and ``Z'r``, with the residuals r at `point`."""
 
     labels: Sequence[Hashable]
@@ -77,7 +77,7 @@ class GroupSums:
     """
 
     total: Quadratic
-    strips: tuple[Strips, ...]
+    strips: tuple[GroupCrossProducts, ...]
 
     @classmethod
     def of(cls, label: Hashable, density: Quadratic, directions: Array) -> "GroupSums":
@@ -85,7 +85,7 @@ class GroupSums:
         centered = density.to_centered(directions)
         zx, zr = centered.T @ density.gram, centered.T @ density.score
         sums = (zx @ centered)[None], zx[None], zr[None]
-        return cls(density, (Strips([label], *sums, density.point, density.center),))
+        return cls(density, (GroupCrossProducts([label], *sums, density.point, density.center),))
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         return GroupSums(self.total + other.total, self.strips + other.strips)

@@ -8,7 +8,7 @@ import numpy as np
 from modac.glm import Array, Loss, Partition, Quadratic
 from modac.glm.loss import INFEASIBLE
 from modac.mixed.batches import GroupBatch, GroupedRows, sum_over, without_x
-from modac.mixed.densities import GroupSums, Strips
+from modac.mixed.densities import GroupCrossProducts, GroupSums
 from modac.mixed.derivatives import score_and_information
 from modac.mixed.model import MixedModel
 from modac.mixed.modes import find_modes
@@ -140,7 +140,9 @@ class DensitiesAtModes:
         total = Quadratic(
             gram, score, float(deviance), at.coef, model.constant_coef, self.center, floor
         )
-        strips = Strips(batch.labels, zxz[..., p:], zxz[..., :p], zr, at.coef, self.center)
+        strips = GroupCrossProducts(
+            batch.labels, zxz[..., p:], zxz[..., :p], zr, at.coef, self.center
+        )
         return GroupSums(total, (strips,))
 
 

@@ -23,7 +23,7 @@ from modac.glm import Array, Partition, Quadratic, newton
 from modac.glm.convergence import CLOSE
 from modac.method.options import Options
 from modac.mixed.ascent import Ascent, ascend, on_the_boundary
-from modac.mixed.densities import GroupDensities, GroupSums, Strips
+from modac.mixed.densities import GroupCrossProducts, GroupDensities, GroupSums
 from modac.mixed.model import MixedModel
 from modac.mixed.steps import DensitiesAtModes, MarginalDeviances, MarginalRound, PlainLikelihood
 
@@ -64,7 +64,9 @@ class _Answers:
         self.asked = self.study_round.mixed
         own = (one.densities for one in answers)
         sums = [
-            GroupSums(d.total, (Strips([k], d.zz, d.zx, d.zr, d.total.point, d.total.center),))
+            GroupSums(
+                d.total, (GroupCrossProducts([k], d.zz, d.zx, d.zr, d.total.point, d.total.center),)
+            )
             for k, d in enumerate(own)
         ]
         self.densities: GroupDensities = sum(sums[1:], sums[0]).stacked()

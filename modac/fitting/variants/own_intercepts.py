@@ -99,7 +99,7 @@ def suits(problem: FitProblem) -> bool:
     """Whether only the intercept varies, no pilot matters, and a lasso in each would be slow."""
     spec, options = problem.spec, problem.options
     is_intercept = len(spec.varying) == 1 and np.array_equal(spec.constant_coef, ~spec.shared)
-    is_plain = not (options.has_own_pilots or spec.loss.bounded or spec.loss.may_crawl)
+    is_plain = not (options.has_own_pilots or spec.loss.bounded or spec.loss.scoring_may_stall)
     if not (is_intercept and is_plain and options.rounds is None):
         return False
     table = problem.source.partition_table(problem.execution)

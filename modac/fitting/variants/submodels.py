@@ -181,7 +181,7 @@ def fit_submodels(
 
     def fit_some(masks: Sequence[Array]) -> list[newton.Outcome[CombinedDensity]]:
         submodels = [Submodel(whole, kept) for kept in masks]
-        if spec.loss.may_crawl:  # the way to an edge is each submodel's own
+        if spec.loss.scoring_may_stall:  # the way to an edge is each submodel's own
             return [
                 boundary.maximum_likelihood(one, spec.loss, totals, null[one.kept])
                 for one in submodels

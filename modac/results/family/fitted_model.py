@@ -18,7 +18,6 @@ from modac.fitting.warnings.testability import Obstacle, standard_errors, warn_o
 from modac.glm import Array
 from modac.inference.effects.margin_sums import MeanPrediction
 from modac.inference.prediction.bulk import Predict, predict_in_bulk
-from modac.sources.opening import is_bulk
 from modac.inference.prediction.predictor import NewRows, Predictor
 from modac.method.arguments import one_of
 from modac.results.family.prediction_results import (
@@ -29,6 +28,7 @@ from modac.results.family.prediction_results import (
 from modac.sources.base import held
 from modac.sources.memory.frames import is_table
 from modac.sources.memory.source import MemorySource
+from modac.sources.opening import is_bulk
 from modac.sources.partitions import per_row
 
 # A value for each row, such as an offset: the name of a column, an array, or None for the default.
