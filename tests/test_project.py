@@ -131,7 +131,8 @@ def test_no_other_code_tests_the_kind_of_a_source_or_a_matrix(folder):
     for path in (path for path in SOURCES if not inside[path]):
         for node in ast.walk(SOURCES[path]):
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == "isinstance":
-                assert names.isdisjoint(re.findall(r"\w+", ast.unparse(node.args[1]))), path
+                tested = re.sub(r"\bast\.\w+", "", ast.unparse(node.args[1]))  # ast has a Store too
+                assert names.isdisjoint(re.findall(r"\w+", tested)), path
 
 
 def test_no_folder_has_too_many_files_to_take_in():
