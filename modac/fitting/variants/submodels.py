@@ -191,8 +191,9 @@ def fit_submodels(
         states = [NewtonState(start, null[kept]) for start, kept in zip(starts, masks, strict=True)]
         return _fit_together(problem, submodels, states, limits, estimate.scale)
 
-    with_columns, size = [kept for kept in masks if kept.any()], _CELLS // len(spec.columns) ** 2
-    spans = runs(len(with_columns), max(size, 1))
+    with_columns = [kept for kept in masks if kept.any()]
+    in_one_pass = max(_CELLS // len(spec.columns) ** 2, 1)
+    spans = runs(len(with_columns), in_one_pass)
     outcomes = itertools.chain.from_iterable(fit_some(with_columns[span]) for span in spans)
     found = [
         _summary(estimate, kept, next(outcomes))

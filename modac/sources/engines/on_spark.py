@@ -25,7 +25,7 @@ from modac.design.encoding.encoder import Encoder
 from modac.design.learning.learn import Findings, Scanner
 from modac.errors import DataError, ModacError
 from modac.sources.blocks import store as stores
-from modac.sources.blocks.block import Checked
+from modac.sources.blocks.block import Checked, tally_of
 from modac.sources.blocks.reading import BlockReader
 from modac.sources.blocks.store import Store
 from modac.sources.engines import byte_rows, workers
@@ -110,7 +110,7 @@ def _encode(
         with workers.at_worker(_index()):
             for block in workers.unpack(packed)(_index(), _frames(batches, names)):
                 yield byte_rows.dump(block.kept_in(Store(sys.maxsize)), _BLOCK)
-                yield byte_rows.dump(workers.tallied(block), _TALLY)
+                yield byte_rows.dump(Checked(tally_of(block), block.checks), _TALLY)
     except ModacError as error:
         yield from (byte_rows.dump(error, kind) for kind in (_BLOCK, _TALLY))
 

@@ -76,10 +76,6 @@ class OverBlocks:
         return add_up(Checked(self.task(block), block.checks) for block in blocks)
 
 
-def tallied(block: EncodedBlock) -> Checked:
-    return Checked(tally_of(block), block.checks)
-
-
 @dataclass(frozen=True)
 class OverSorted:
     """A task on whole partitions, for which the blocks must be such as can be read again."""
@@ -158,7 +154,7 @@ class EngineSource(BlockSource):
         """The sum of `work` over the engine's partitions."""
 
     def _tally(self, blocks: Any, execution: Execution) -> Checked:
-        """The sum of `tallied` over the blocks."""
+        """The partitions' sizes and totals, with the checks of all blocks."""
         return self._run(OverBlocks(tally_of), blocks, execution)
 
     def partition_table(self, execution: Execution) -> PartitionTable:
