@@ -30,6 +30,9 @@ def demo() -> None:
 @click.argument("formula")
 @click.argument("files", nargs=-1, required=True, metavar="FILE...")
 @flags.model
+@click.option(
+    "--subset", metavar="EXPR", help="Use only the rows that meet this, such as 'age >= 18'."
+)
 @click.option("--partition-by", metavar="COL", help="One partition for each value of this column.")
 @click.option(
     "--partitions", type=int, metavar="K", help="Split the rows at random into K partitions."
@@ -124,6 +127,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
         partitions=given["partition_by"] or given["partitions"],
         file_options=flags.file_options(given),
         eval_env={},
+        subset=given["subset"],
         **flags.model_arguments(given),
     )
     for test in given["tests"]:  # a typing error should not cost a long fit

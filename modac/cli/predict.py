@@ -29,6 +29,7 @@ _NO_PICKLE = (pickle.UnpicklingError, EOFError, AttributeError, LookupError, Imp
     metavar="FILE",
     help="The .parquet, .csv or .tsv file to write.",
 )
+@click.option("--column", default="prediction", metavar="NAME", help="The name of the new column.")
 @click.option("--linear", is_flag=True, help="Predict the linear predictor, and not the mean.")
 @click.option("--no-random", is_flag=True, help="Leave out the partitions' random effects.")
 @click.option(
@@ -57,6 +58,8 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
 
     if not out.lower().endswith(ENDINGS):
         raise click.UsageError(f"The name of the output must end in one of {', '.join(ENDINGS)}.")
+    if not given["column"].strip():
+        raise click.UsageError("--column needs a name.")
     predictor = _load(results)._predictor
     predictor = replace(predictor, effects=None) if given["no_random"] else predictor
     task = Predict(
@@ -66,7 +69,8 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
     shifts: dict[str, Any] = {
         role: _column_or_number(given[role], pieces.columns) for role in ("offset", "exposure")
     }
-    rows, empty = write_scored(replace(task, **shifts).among(pieces.columns), pieces, out)
+    task = replace(task, **shifts).among(pieces.columns)
+    rows, empty = write_scored(task, pieces, out, given["column"])
     show(f"Wrote {rows:,} rows to {out}." + f" {empty:,} of them have no prediction." * bool(empty))
 
 

@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from modac.errors import DataError
-from modac.inference.prediction.bulk import COLUMN, Predict, predicted_frames, require
+from modac.inference.prediction.bulk import Predict, predicted_frames, require
 from modac.sources.blocks.store import Store, StoredList
 from modac.sources.execution import Execution
 from modac.sources.files.carried import Block, CarriedColumn, carried_blocks
@@ -35,25 +35,26 @@ _PLAIN_NUMBER = r"^[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?$"
 # A column is known by its name, and by how many before it in its file have the same.
 Key = tuple[str, int]
 KeyedBlock = dict[Key, CarriedColumn]
-_PREDICTION: Key = (COLUMN, 0)
 
 
-def write_scored(task: Predict, pieces: Files, out: str) -> tuple[int, int]:
+def write_scored(task: Predict, pieces: Files, out: str, name: str) -> tuple[int, int]:
     """Write `out`, and give the number of its rows, and of those without a prediction.
 
-    The blocks wait on disk, since only the last can settle which columns there are, of which types.
+    The predictions are the last column, and have this `name`. The blocks wait on disk, since only
+    the last can settle which columns there are, of which types.
     """
     for_text = not out.lower().endswith(".parquet")
     blocks, rows, empty = StoredList(Store()), 0, 0
+    added: Key = (name, 0)
     is_wanted: dict[Key, bool] = {}
-    for block in _scored_blocks(task, pieces, for_text):
+    for block in _scored_blocks(task, pieces, name, for_text):
         blocks.append(block)
-        rows += len(block[_PREDICTION].values)
-        empty += block[_PREDICTION].values.null_count
+        rows += len(block[added].values)
+        empty += block[added].values.null_count
         for key, column in block.items():
             # A delimiter at the end of each line, or a sheet's margin, is no column.
             is_wanted[key] = is_wanted.get(key) or bool(key[0]) or _has_values(column)
-    keys = [*(key for key in is_wanted if is_wanted[key] and key != _PREDICTION), _PREDICTION]
+    keys = [*(key for key in is_wanted if is_wanted[key] and key != added), added]
     with replacing(out) as file:
         if for_text:
             _write_text(blocks, keys, file, "\t" if out.lower().endswith(".tsv") else ",")
@@ -66,34 +67,36 @@ def _has_values(column: CarriedColumn) -> bool:
     return bool(pc.any(pc.not_equal(as_text(column.values), "")).as_py())
 
 
-def _scored_blocks(task: Predict, pieces: Files, for_text: bool) -> Iterator[KeyedBlock]:
+def _scored_blocks(task: Predict, pieces: Files, name: str, for_text: bool) -> Iterator[KeyedBlock]:
     require(pieces, task)
-    _refuse_predictions(pieces.columns)
+    _refuse_taken(name, pieces.columns)
     declared = pieces.request.types
-    numbers = [name for name, kind in declared.items() if kind == "number"]
+    numbers = [column for column, kind in declared.items() if kind == "number"]
     read = list(dict.fromkeys([*task.columns, *numbers]))
     # A model without predictors needs some column, if only to count the rows.
     loaded = read or list(pieces.columns[:1])
     pieces.prepare(loaded, Execution.of())
     readers = pieces.readers_by_row(loaded)
     predicted = RowQueue(
-        frame[read].assign(**{COLUMN: values})
+        frame[read].assign(**{name: values})
         for frame, values in predicted_frames(task, pieces, loaded)
     )
     for reader in readers:
         for block in carried_blocks(reader, for_text):
-            _refuse_predictions(column.name for column in block)
+            _refuse_taken(name, [column.name for column in block])
             frame = predicted.take(len(block[0].values) if block else 0)
             block = [_as_declared(column, frame, declared, for_text) for column in block]
-            values = pa.array(frame.get(COLUMN, []), pa.float64(), from_pandas=True)
-            yield _keyed([*block, CarriedColumn(COLUMN, values)])
+            values = pa.array(frame.get(name, []), pa.float64(), from_pandas=True)
+            yield _keyed([*block, CarriedColumn(name, values)])
     left = predicted.rest()  # at the frames' end, a warning may be due
     assert not left
 
 
-def _refuse_predictions(names: Iterable[Any]) -> None:
-    if COLUMN in names:
-        raise DataError(f"The data have a column {COLUMN!r} already. Rename it.")
+def _refuse_taken(name: str, columns: Iterable[Any]) -> None:
+    if name in columns:
+        raise DataError(
+            f"The data have a column {name!r} already. Name the predictions with --column."
+        )
 
 
 def _as_declared(
@@ -130,7 +133,7 @@ def _keyed(block: Block) -> KeyedBlock:
 
 def _columns(block: KeyedBlock, keys: Sequence[Key]) -> list[CarriedColumn]:
     """A column that only other files have is empty in this one."""
-    absent = pa.nulls(len(block[_PREDICTION].values))
+    absent = pa.nulls(len(block[keys[-1]].values))  # every block has its predictions
     return [block.get(key) or CarriedColumn(key[0], absent) for key in keys]
 
 

@@ -47,6 +47,8 @@ class Spec:
     external
         If some densities are estimates made elsewhere: what ``exp(coef)`` means, as in
         `inference.effects.ratios`. Without a `design`, `family` then says nothing.
+    subset
+        The condition that chose the rows, if it was given as text.
     """
 
     columns: tuple[str, ...]
@@ -64,6 +66,7 @@ class Spec:
     labelled: bool = True
     random: RandomTerms | None = None
     external: str | None = None
+    subset: str | None = None
 
     @classmethod
     def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":

@@ -10,6 +10,7 @@ from statsmodels.genmod.families import Family
 
 from modac.density import ConfidenceDensity
 from modac.design.encoding.checks import check_missing, check_roles
+from modac.design.formula.conditions import condition
 from modac.design.spec import Spec
 from modac.fitting import fit as fitting
 from modac.fitting.compatibility import features
@@ -139,7 +140,7 @@ class DistributedGLM(RestrictedFitMethods):
         missing: str = "drop",
         file_options: Mapping[str, Any] | None = None,
         eval_env: int | Mapping[str, Any] = 0,
-        subset: ArrayLike | None = None,
+        subset: str | ArrayLike | None = None,
         drop_cols: Iterable[str] | None = None,
         hasconst: bool | None = None,
         labelled: bool = True,
@@ -170,8 +171,10 @@ class DistributedGLM(RestrictedFitMethods):
         eval_env : int or dict
             Where the formula's functions and constants are looked up: in a dict, or this many
             frames above the caller.
-        subset : array_like, optional
-            For one table in memory, the rows to use: a mask, or labels of its index.
+        subset : str or array_like, optional
+            The rows to use: a condition on the columns, such as ``"age >= 65 & sex == 'f'"``; or,
+            for one table in memory, a mask or labels of its index. Levels and knots are learned
+            from those rows. A row for which the condition lacks a value counts as incomplete.
         drop_cols : list of str, optional
             Columns of the design to leave out, such as ``["Intercept"]``.
 
@@ -192,7 +195,8 @@ class DistributedGLM(RestrictedFitMethods):
         chosen = _as_family(family)
         missing = check_missing(missing)
         roles = check_roles(chosen, offset, exposure, freq_weights, var_weights)
-        if subset is not None:
+        as_text = condition(subset) if isinstance(subset, str) else None
+        if subset is not None and as_text is None:
             data, roles = take_subset(data, subset, {**roles, "partitions": partitions})
             partitions = roles.pop("partitions")
         spec, source = open_formula(
@@ -206,6 +210,7 @@ class DistributedGLM(RestrictedFitMethods):
             file_options,
             Execution.of(),
             _as_names(drop_cols),
+            as_text,
         )
         model = cls.__new__(cls)  # `__init__` takes arrays
         model._set_up(spec, source, family, hasconst, labelled)
@@ -391,4 +396,5 @@ class DistributedGLM(RestrictedFitMethods):
         combined, solution = combine_densities([first_round])
         phi = common_phi(spec.loss, options, combined, solution, first=True)
         assert first_round.densities is not None
+        spec = replace(spec, subset=None)  # densities of different subsets can be combined
         return [ConfidenceDensity(spec, options, density, phi) for density in first_round.densities]

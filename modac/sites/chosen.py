@@ -1,6 +1,6 @@
 """The rows that a site's answer rests on: those of the subset that are complete in every model."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from modac.design.encoding.encoder import Encoder
+from modac.design.subset import INSIDE, OUTSIDE, Subset
 from modac.errors import DataError
 from modac.glm import Array
 
@@ -30,20 +31,20 @@ class Choice(NamedTuple):
 class Eligible:
     """The frames' rows that are not known to lie outside the subset.
 
-    `member` gives 1 for the rows inside, 0 for those outside, and -1 where that is not known.
     Iterating gives the rows inside.
     """
 
     frames: Iterable[pd.DataFrame]
-    member: Callable[[pd.DataFrame], Array] | None = None
+    subset: Subset | None = None
 
     def parts(self) -> Iterator[tuple[pd.DataFrame, Array, Array]]:
         """Each frame with its rows' positions, and the mask of those known to be inside."""
         top = 0
         for frame in filter(len, self.frames):
-            found = self.member(frame) if self.member else np.ones(len(frame))
-            positions, top = top + np.flatnonzero(found), top + len(frame)
-            yield frame if found.all() else frame[found != 0], positions, found[found != 0] > 0
+            found = self.subset.membership(frame) if self.subset else np.full(len(frame), INSIDE)
+            stays = found != OUTSIDE
+            positions, top = top + np.flatnonzero(stays), top + len(frame)
+            yield frame if stays.all() else frame[stays], positions, found[stays] == INSIDE
 
     def __iter__(self) -> Iterator[pd.DataFrame]:
         return (frame if known.all() else frame[known] for frame, _, known in self.parts())

@@ -1,103 +1,21 @@
-"""A plan's subset: one condition on the rows, held to the allow-list."""
+"""A plan's subset of a site's rows."""
 
-import ast
-import functools
 from collections.abc import Hashable, Sequence
 
-from modac.design.design import Design
-from modac.design.expressions.booleans import Booleans, Kind
-from modac.design.factor import Factor
-from modac.design.formula.allow_list import MAX_LENGTH, vet
-from modac.design.formula.parsing import Formula
-from modac.design.formula.r_syntax import is_column_of_plan, with_python_names
-from modac.design.formula.scope import resolve
-from modac.design.formula.tokens import tokenize
-from modac.design.learning.learn import Scanner
-from modac.errors import FormulaError
+from modac.design.formula.conditions import condition as condition
+from modac.design.learning.learn import learn_subset
 from modac.sites.chosen import Eligible
-from modac.sites.local import LocalData, own_inputs
-from modac.sources.opening import naming
-
-# A plan does not know which columns hold booleans.
-_BOOLEANS = Booleans(lambda _: Kind.EITHER, lambda _: None, lambda _: None)
-# Python's words have the precedence of R's signs.
-_WORDS = {"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "!": " not "}
-
-
-class _RowByRow(ast.NodeTransformer):
-    """Python's words of logic work on one truth value. Write them as operations on columns.
-
-    The result treats booleans as R does under any release, since it spells out each conversion.
-    """
-
-    def _condition(self, node: ast.expr) -> ast.expr:
-        """A column that stands for a condition is true unless it is 0."""
-        node = self.visit(node)
-        is_number = _BOOLEANS.kind(node) is not Kind.BOOLEAN
-        return ast.Compare(node, [ast.NotEq()], [ast.Constant(0)]) if is_number else node
-
-    def _number(self, node: ast.expr) -> ast.expr:
-        is_boolean = Kind.BOOLEAN in _BOOLEANS.kind(node)
-        return ast.BinOp(ast.Constant(1), ast.Mult(), node) if is_boolean else node
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
-        left, right = self.visit(node.left), self.visit(node.right)
-        is_sum = isinstance(node.op, ast.Add) and Kind.BOOLEAN in _BOOLEANS.kind(right)
-        return ast.BinOp(self._number(left) if is_sum else left, node.op, right)
-
-    def visit_BoolOp(self, node: ast.BoolOp) -> ast.expr:
-        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
-        return functools.reduce(
-            lambda a, b: ast.BinOp(a, sign, b), map(self._condition, node.values)
-        )
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.expr:
-        if isinstance(node.op, ast.Not | ast.Invert):
-            return ast.UnaryOp(ast.Invert(), self._condition(node.operand))
-        return ast.UnaryOp(node.op, self._number(self.visit(node.operand)))
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides, parts = [self.visit(side) for side in (node.left, *node.comparators)], []
-        for left, sign, right in zip(sides, node.ops, sides[1:], strict=False):
-            part: ast.expr = ast.Compare(left, [sign], [right])
-            if isinstance(sign, ast.In | ast.NotIn):
-                part = ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right], [])
-            parts.append(ast.UnaryOp(ast.Invert(), part) if isinstance(sign, ast.NotIn) else part)
-        return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), parts)
-
-
-def condition(text: object) -> str:
-    """The subset as an expression of a formula. As in R, ``&`` binds less than a comparison."""
-    if not isinstance(text, str) or len(text) > MAX_LENGTH:
-        raise FormulaError("A plan's subset must be a condition as text, such as 'age >= 18'.")
-    tokens = tokenize(with_python_names(text, is_column_of_plan))
-    words = "".join(_WORDS.get(token, token) for token in tokens)
-    try:
-        code = ast.unparse(_RowByRow().visit(ast.parse(words.strip(), mode="eval")))
-    except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise FormulaError(
-            f"Cannot read the subset {text[:80]!r}. Write it as in \"age >= 18 & sex == 'f'\"."
-        ) from None
-    vet(code)
-    return code
+from modac.sites.local import LocalData
+from modac.sources.execution import Execution
+from modac.sources.opening import subset_scope
 
 
 def open_subset(code: str | None, local: LocalData, columns: Sequence[Hashable]) -> Eligible:
-    """The site's rows that meet the `condition`, with these columns."""
+    """The site's rows that meet the condition, with these columns."""
     if code is None:
         return Eligible(local.frames(columns))
-    with naming(local.pieces):
-        scope = resolve([code], local.pieces.columns, {}).restrict()
-    formula = Formula(code, (code,), ())
-    frames = local.frames(list(dict.fromkeys([*columns, *scope.columns])))
-    inputs = own_inputs(formula, scope, frames)
-    scanner = Scanner((code,), scope, {}, inputs=inputs)
-    seen = (scanner(None, frame).observed.get(code) for frame in frames)
-    first = next(filter(None, seen), None)
-    if scanner.unlearned or (first and (first.width or not set(first.counts) <= {False, True})):
-        raise FormulaError(
-            f"The subset {code!r} must be true or false for each row by itself, as 'age >= 18' is."
-        )
-    factor = Factor(code, levels=(False, True), inputs=inputs.get(code, {}))
-    design = Design(formula, scope, {code: factor}, {})
-    return Eligible(frames, lambda frame: design.encode(frame, [code])[code])
+    scope = subset_scope(code, local.pieces)
+    needed = list(dict.fromkeys([*columns, *scope.columns]))
+    frames = local.frames(needed)
+    local.pieces.prepare(needed, Execution())
+    return Eligible(frames, learn_subset(code, scope, local.pieces))

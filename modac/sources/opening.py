@@ -1,10 +1,11 @@
 """Recognise what kind of data a user passed, and turn it into a source of rows."""
 
 import contextlib
+import functools
 import json
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,13 @@ from modac.design.design import Design
 from modac.design.encoding.checks import response_range
 from modac.design.encoding.encoder import Encoder
 from modac.design.formula import parsing as formulas
+from modac.design.formula.allow_list import vet
 from modac.design.formula.likely_mistakes import expand_dot
 from modac.design.formula.random_terms import Bars, take_bars
-from modac.design.formula.scope import mentioned, no_column, resolve
-from modac.design.learning.learn import Scanner, learn
+from modac.design.formula.scope import Scope, mentioned, no_column, resolve
+from modac.design.learning.learn import Scanner, learn, learn_subset
 from modac.design.spec import Spec
+from modac.design.subset import Subset
 from modac.errors import DataError, FormulaError, OptionError
 from modac.sources.base import Source
 from modac.sources.execution import Execution
@@ -26,6 +29,7 @@ from modac.sources.files.options import Request, file_options
 from modac.sources.files.text.cells import MISSING_WORDS
 from modac.sources.files.usage import lone_predictors, used_as_text
 from modac.sources.memory.frames import HeldFrames, Pieces, is_table
+from modac.sources.memory.subset import apply_condition
 from modac.sources.partitions import refuse_arrays
 from modac.sources.streams.function import Stream
 
@@ -155,8 +159,12 @@ def open_formula(
     options: Any,
     execution: Execution,
     dropped: tuple[str, ...] = (),
+    condition: str | None = None,
 ) -> tuple[Spec, Source]:
-    """Learn the formula's design from the data. The groups of its random terms are partitions."""
+    """Learn the formula's design from the data, or from the rows that meet the `condition`.
+
+    The groups of the formula's random terms are the partitions.
+    """
     own_offset, bars = callable(env.get("offset")), take_bars(text)
     if bars.may_be_or and _is_truth_value(data, bars.group, options, execution):
         bars = Bars(text)
@@ -170,23 +178,25 @@ def open_formula(
         partitions = bars.group
     formula = formulas.parse(bars.fixed, own_offset)
     by_row = any(not isinstance(v, str | None) for v in (partitions, *roles.values()))
-    pieces = open_pieces(data, request_for(formula.codes, partitions, roles, options), by_row)
+    request = functools.partial(_request, condition, partitions, roles, options)
+    pieces = open_pieces(data, request(formula.codes), by_row)
     written = formula
     formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
     if formula.codes != written.codes and hasattr(pieces, "requesting"):
-        pieces.requesting(request_for(formula.codes, partitions, roles, options))
+        pieces.requesting(request(formula.codes))
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)
-    columns = _prepare(pieces, scope.columns, partitions, roles, execution)
+    prepared = _prepare(pieces, scope.columns, condition, partitions, roles, execution)
     spec = Spec.of(
-        replace(learn(formula, scope, pieces), dropped=dropped),
+        replace(learn(formula, scope, pieces, prepared.subset), dropped=dropped),
         family,
         roles={role: value if isinstance(value, str) else None for role, value in roles.items()},
         partition_column=partitions if isinstance(partitions, str) else None,
         missing=missing,
+        subset=condition,
     )
     spec = spec.with_random(bars.blocks, bars.written) if bars.blocks else spec
-    return spec, _bind(spec, pieces, columns, partitions)
+    return spec, _bind(spec, pieces, prepared)
 
 
 def _is_truth_value(data: Any, column: Any, options: Any, execution: Execution) -> bool:
@@ -213,13 +223,31 @@ def open_batch(
     roles: Mapping[str, Any],
     options: Any,
     execution: Execution,
+    condition: str | None = None,
 ) -> Source:
-    """Further data for a design that is already learned."""
+    """Further data for a design that is already learned: all rows, or those of the `condition`."""
     assert spec.design is not None
-    request = request_for(spec.design.formula.codes, partitions, roles, options)
+    request = _request(condition, partitions, roles, options, spec.design.formula.codes)
     pieces = open_pieces(data, for_design(request, spec.design))
-    columns = _prepare(pieces, spec.design.scope.columns, partitions, roles, execution)
-    return _bind(spec, pieces, columns, partitions)
+    used = spec.design.scope.columns
+    return _bind(spec, pieces, _prepare(pieces, used, condition, partitions, roles, execution))
+
+
+def _request(
+    condition: str | None,
+    partitions: Any,
+    roles: Mapping[str, Any],
+    options: Any,
+    codes: Iterable[str],
+) -> Request:
+    return request_for([*codes, *filter(None, [condition])], partitions, roles, options)
+
+
+def subset_scope(condition: str, pieces: Pieces) -> Scope:
+    """Find the columns that a subset's condition names. It may have come in a file."""
+    vet(condition)
+    with naming(pieces):
+        return resolve([condition], pieces.columns, {}).restrict()
 
 
 @contextlib.contextmanager
@@ -233,14 +261,25 @@ def naming(pieces: Pieces) -> Iterator[None]:
         raise FormulaError(f"{pieces.origin}: {error}") from None
 
 
+class _Prepared(NamedTuple):
+    """The column of each role, and the partitions and the subset of the rows that are left."""
+
+    roles: Mapping[str, Hashable]
+    partitions: Any
+    subset: Subset | None
+
+
 def _prepare(
     pieces: Pieces,
     used: tuple[str, ...],
+    condition: str | None,
     partitions: Any,
     roles: Mapping[str, Any],
     execution: Execution,
-) -> dict[str, Hashable]:
-    """Check that every named column exists; give each role's column."""
+) -> _Prepared:
+    """Check that every named column exists, and make the pieces ready to be read."""
+    scope = None if condition is None else subset_scope(condition, pieces)
+    used += scope.columns if scope else ()
     named = {k: v for k, v in {"partitions": partitions, **roles}.items() if isinstance(v, str)}
     present = set(pieces.columns)
     for role, name in [*(("", name) for name in used), *named.items()]:
@@ -248,14 +287,20 @@ def _prepare(
             with naming(pieces):
                 raise no_column(name, pieces.columns, role)
     pieces.prepare(list(dict.fromkeys([*used, *named.values()])), execution)
+    subset = learn_subset(condition, scope, pieces) if condition and scope else None
     arrays = {role: value for role, value in roles.items() if role not in named}
     if not isinstance(pieces, HeldFrames):
         refuse_arrays({role: [] for role in arrays})
-        return dict(roles)
-    return {**roles, **{role: pieces.attach(role, values) for role, values in arrays.items()}}
+        return _Prepared(roles, partitions, subset)
+    if subset:
+        arrays = apply_condition(pieces, subset, {**arrays, "partitions": partitions})
+        partitions = arrays.pop("partitions")
+    attached = {role: pieces.attach(role, values) for role, values in arrays.items()}
+    return _Prepared({**roles, **attached}, partitions, subset)
 
 
-def _bind(spec: Spec, pieces: Pieces, columns: Mapping[str, Hashable], partitions: Any) -> Source:
+def _bind(spec: Spec, pieces: Pieces, prepared: _Prepared) -> Source:
     assert spec.design is not None
-    encoder = Encoder(spec.design, response_range(spec.family), columns, spec.missing)
-    return pieces.bind(encoder, partitions)
+    allowed = response_range(spec.family)
+    encoder = Encoder(spec.design, allowed, prepared.roles, spec.missing, prepared.subset)
+    return pieces.bind(encoder, prepared.partitions)

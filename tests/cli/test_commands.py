@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
@@ -222,3 +223,15 @@ def test_two_ways_of_clustering(second, tmp_path, capsys):
     assert_allclose(
         list(json.loads(capsys.readouterr().out)["bse"].values()), ANALYSIS["two_way"]["linear"]
     )
+
+
+def test_a_subset_and_a_name_for_the_predictions(run, data):
+    fitted = run(
+        "fit", "gaussian ~ x", "a.csv", "b.parquet", "--subset", "z > 2", "--save", "m.json"
+    )
+    assert fitted[0] == run("predict", "m.json", "a.csv", "-o", "once.csv")[0] == 0
+    status, _, err = run("predict", "m.json", "once.csv", "-o", "twice.csv")
+    assert (status, "--column" in err) == (2, True)
+    assert run("predict", "m.json", "once.csv", "-o", "twice.csv", "--column", "again")[0] == 0
+    right = sm.OLS.from_formula("gaussian ~ x", data[data.z > 2]).fit().predict(data[:700])
+    assert_allclose(pd.read_csv("twice.csv")[["prediction", "again"]], np.c_[right, right])

@@ -121,7 +121,7 @@ def test_subset_takes_a_mask_or_labels(data):
         results = model(formula, data, subset=subset, var_weights=weights).fit()
         assert_same(results, oracle)
         assert results.fittedvalues.index.equals(oracle.fittedvalues.index)
-    with pytest.raises(OptionError, match="Filter other data"):
+    with pytest.raises(OptionError, match="write a condition as text"):
         model(formula, [data], subset=chosen)
     with pytest.raises(DataError, match="each of the 1,200 rows"):
         model(formula, data, subset=[True, False])

@@ -18,6 +18,7 @@ from modac.design.encoding.checks import (
     numbers,
 )
 from modac.design.encoding.matrix import Mapper, design_matrix_of, in_turn
+from modac.design.subset import INSIDE, Subset
 from modac.errors import DataError, listing
 from modac.glm import Rows
 from modac.numerics.arrays import Array
@@ -36,17 +37,26 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column."""
+    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column.
+
+    With a `subset`, a piece must go through `chosen` before `encode`.
+    """
 
     design: Design
     family: ResponseRange
     roles: Mapping[str, Hashable] = field(default_factory=dict)
     missing: str = "drop"
+    subset: Subset | None = None
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns to read."""
-        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values()]))
+        of_subset = self.subset.columns if self.subset else ()
+        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *of_subset]))
+
+    def chosen(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Take out the rows that lie outside the subset, if there is one."""
+        return self.subset.not_outside(frame) if self.subset else frame
 
     def encode(
         self,
@@ -56,6 +66,25 @@ class Encoder:
         mapper: Mapper = in_turn,
     ) -> Encoded:
         """Check the values, and build the rows that lack none, of those in the mask `among`."""
+        locate = locate or row_locator(frame)
+        if self.subset is None or (is_inside := self.subset.membership(frame) == INSIDE).all():
+            return self._encode(frame, locate, among, mapper)
+        # The design has not seen the rows that the subset leaves undecided, so it cannot read them.
+        if self.missing == "raise":
+            raise DataError(
+                f"The subset {self.subset.code!r} has a missing value in "
+                f"{locate(int(is_inside.argmin()))}. Fill it in, or pass missing='drop'."
+            )
+        places = np.flatnonzero(is_inside)
+        among = None if among is None else among[places]
+        inner = self._encode(frame.take(places), lambda row: locate(places[row]), among, mapper)
+        keep = np.zeros(len(frame), dtype=bool)
+        keep[places] = inner.keep
+        return Encoded(inner.rows, keep, DistinctColumns(frame))
+
+    def _encode(
+        self, frame: pd.DataFrame, locate: Locate, among: Array | None, mapper: Mapper
+    ) -> Encoded:
         if not len(frame):
             frame = pd.DataFrame(columns=self.columns, dtype=float)
         design, roles, distinct = self.design, self.role_values(frame), DistinctColumns(frame)
@@ -78,7 +107,7 @@ class Encoder:
             predictors=[(code, coded[code].spelled_out()) for code in incomplete],
             offsets=[(code, coded[code].spelled_out()[:, 0]) for code in design.formula.offsets],
         )
-        keep = complete_rows(columns, self.family, self.missing, locate or row_locator(frame))
+        keep = complete_rows(columns, self.family, self.missing, locate)
         keep = keep if among is None else keep & among
         if not keep.all():
             used = np.flatnonzero(keep)

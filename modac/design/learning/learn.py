@@ -23,6 +23,7 @@ from modac.design.formula.scope import Scope
 from modac.design.functions.transforms import Calls, Distribution, Evidence, State
 from modac.design.learning.observed_levels import ObservedLevels, warn_of_blanks
 from modac.design.limits import check_width
+from modac.design.subset import Subset, simple_conditions
 from modac.errors import DataError, FormulaError, ModacError, PrecisionWarning, listing, warn
 
 # Distinct values kept for a spline's knots when the data are not in memory.
@@ -72,6 +73,7 @@ class Scanner:
     """The task that scans one piece for some expressions, given the states learned so far.
 
     `inputs` are the settled types of each expression's columns. With `typing`, it finds those.
+    It sees only the rows of the `subset`.
     """
 
     codes: tuple[str, ...]
@@ -80,6 +82,7 @@ class Scanner:
     bounded: bool = False
     inputs: Mapping[str, Mapping[str, ColumnType]] = field(default_factory=dict)
     typing: bool = False
+    subset: Subset | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if k != "expressions"}
@@ -90,7 +93,8 @@ class Scanner:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for e in self.expressions for name in e.columns))
+        names = [name for expression in self.expressions for name in expression.columns]
+        return list(dict.fromkeys([*names, *(self.subset.columns if self.subset else ())]))
 
     @property
     def unlearned(self) -> dict[str, StatefulCall]:
@@ -99,8 +103,9 @@ class Scanner:
     def __call__(self, label: Hashable, frame: pd.DataFrame) -> Findings:
         observed: dict[str, ObservedLevels] = {}
         evidence: dict[str, Evidence] = {}
-        if len(frame):
-            with within(label):
+        with within(label):
+            frame = self.subset.inside(frame) if self.subset else frame
+            if len(frame):
                 require_columns(frame, self.columns)
                 if self.typing:
                     found = ((e.code, e.types_in(frame, label)) for e in self.expressions)
@@ -216,8 +221,25 @@ def _learn_inputs(scanner: Scanner, data: Scannable) -> dict[str, dict[str, Colu
     return settled_inputs(scanner, found)
 
 
-def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
-    """Learn the design that patsy would learn from the pooled data.
+def learn_subset(code: str, scope: Scope, data: Scannable) -> Subset:
+    """Learn the types of a condition's columns, and check it on the first rows."""
+    parts = simple_conditions(code)
+    inputs = _learn_inputs(typing_scanner(parts, scope), data)
+    scanner = Scanner(parts, scope, {}, inputs=inputs)
+    observed = data.glance(scanner).observed.values()
+    is_logical = all(not seen.width and set(seen.counts) <= {False, True} for seen in observed)
+    if scanner.unlearned or not is_logical:
+        raise FormulaError(
+            f"The subset {code!r} must be true or false for each row by itself, as 'age >= 18' is."
+        )
+    factors = {
+        part: Factor(part, levels=(False, True), inputs=inputs.get(part, {})) for part in parts
+    }
+    return Subset(code, Design(Formula(code, parts, ()), scope, factors, {}))
+
+
+def learn(formula: Formula, scope: Scope, data: Scannable, subset: Subset | None = None) -> Design:
+    """Learn the design that patsy would learn from the pooled data, or from their `subset`.
 
     Data in memory are always scanned, which finds clashes between pieces early. Elsewhere the
     first rows settle what they can, and one scan does the rest, unless transforms are nested.
@@ -225,7 +247,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
     states: dict[str, State] = {}
     factors: dict[str, Factor] = {}
     observed: dict[str, ObservedLevels] = {}
-    typed = typing_scanner(formula.codes, scope)
+    typed = replace(typing_scanner(formula.codes, scope), subset=subset)
     inputs = _learn_inputs(typed, data)
 
     def settle(scan: Findings, accept: Callable[[ObservedLevels], bool], complete: bool) -> None:
@@ -241,7 +263,7 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
 
     def pending() -> Scanner:
         codes = tuple(code for code in formula.codes if code not in factors)
-        return Scanner(codes, scope, states, not data.in_memory, inputs)
+        return Scanner(codes, scope, states, not data.in_memory, inputs, subset=subset)
 
     glance = not data.in_memory
     while (scanner := pending()).codes:
@@ -256,9 +278,10 @@ def learn(formula: Formula, scope: Scope, data: Scannable) -> Design:
         states = scanner.learned(scan)
         stuck = len(states) + len(factors) == before
         if stuck and not glance:
+            rows = f"row where {subset.code}" if subset else "row"
             raise DataError(
-                f"No row has a value of {listing(scanner.codes)}. Check that the data are not "
-                "empty, and that the column is not all missing."
+                f"No {rows} has a value of {listing(scanner.codes)}. Check that there are such "
+                "rows, and that the column is not all missing."
             )
         glance = not data.in_memory and not stuck
     factors = with_codings(formula, factors, observed)

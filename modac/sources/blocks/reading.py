@@ -15,6 +15,7 @@ from modac.design.encoding.checks import cluster_codes
 from modac.design.encoding.encoder import Encoder, row_locator
 from modac.design.encoding.variables import Variables
 from modac.design.learning.learn import within
+from modac.design.subset import OUTSIDE
 from modac.errors import DataError, ModacError
 from modac.numerics.arrays import Array, runs
 from modac.numerics.codes import Codes
@@ -69,22 +70,37 @@ class BlockReader:
         if isinstance(piece, Piece):
             # Unlike a loop, `map` holds on to no block while the next one is read.
             encode = functools.partial(self.block, piece=piece.label, position=position)
-            yield from map(encode, self._in_blocks(piece.frames))
+            chosen = functools.partial(self._chosen, piece=piece.label)
+            yield from map(encode, self._in_blocks(map(chosen, piece.frames)))
             return
         # The pieces one by one can say where a fault is.
         with contextlib.suppress(ModacError):
             (frame,) = piece.frames
             labels = [one.label for one in piece.pieces]
-            return (yield self._block(frame, labels, piece.sizes, position))
+            return (yield self._block(*self._chosen_of(frame, piece.sizes), labels, position))
         for k, one in enumerate(piece.pieces):
             yield from self.blocks(one, position + k)
 
+    def _chosen(self, frame: pd.DataFrame, piece: Hashable) -> pd.DataFrame:
+        with within(piece):
+            return self.encoder.chosen(frame)
+
+    def _chosen_of(
+        self, frame: pd.DataFrame, sizes: Sequence[int]
+    ) -> tuple[pd.DataFrame, Sequence[int]]:
+        """A bundle's rows in the subset, and how many of them each of its pieces has."""
+        if self.encoder.subset is None:
+            return frame, sizes
+        stays = self.encoder.subset.membership(frame) != OUTSIDE
+        pieces = np.repeat(np.arange(len(sizes)), sizes)
+        return frame[stays], np.bincount(pieces[stays], minlength=len(sizes)).tolist()
+
     def block(self, frame: pd.DataFrame, piece: Hashable = None, position: int = 0) -> EncodedBlock:
         with within(piece):
-            return self._block(frame, [piece], [len(frame)], position)
+            return self._block(frame, [len(frame)], [piece], position)
 
     def _block(
-        self, frame: pd.DataFrame, pieces: Sequence[Hashable], sizes: Sequence[int], position: int
+        self, frame: pd.DataFrame, sizes: Sequence[int], pieces: Sequence[Hashable], position: int
     ) -> EncodedBlock:
         """The block of a frame that has so many rows of each of these pieces."""
         if not len(frame):

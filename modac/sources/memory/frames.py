@@ -15,7 +15,7 @@ from modac.design.encoding.matrix import in_turn
 from modac.design.learning.learn import Findings, Scannable, Scanner, within
 from modac.errors import DataError, listing
 from modac.glm import Rows
-from modac.numerics.arrays import spread_places
+from modac.numerics.arrays import Array, spread_places
 from modac.sources.base import Source
 from modac.sources.blocks.block import few_distinct
 from modac.sources.execution import Execution, add_up, in_threads, total_of
@@ -120,9 +120,17 @@ class HeldFrames:
                 self._frames[label] = as_frame(table, columns)
         self._execution = replace(execution, progress=False)
 
+    def take(self, stays: Sequence[Array]) -> None:
+        """Keep only the rows that these masks mark, one mask for each piece."""
+        for label, mask in zip(list(self._tables), stays, strict=True):
+            table = self._tables[label]
+            is_pandas = isinstance(table, pd.DataFrame)
+            self._tables[label] = table[mask] if is_pandas else table.filter(mask)
+            self._frames[label] = self._frames[label][mask]
+
     def attach(self, name: str, values: Any) -> str:
         """Add an array as a column, under a name that no formula uses."""
-        whole = per_row(values, name, len(self._index), self._own_index).to_numpy()
+        whole = per_row(values, name, len(self.index), self._own_index).to_numpy()
         column, start = f"({name})", 0
         for label, frame in self._frames.items():
             frame = self._frames[label] = frame.copy(deep=False)
@@ -131,19 +139,20 @@ class HeldFrames:
         return column
 
     @property
-    def _index(self) -> pd.Index:
+    def index(self) -> pd.Index:
+        """The labels of all pieces' rows."""
         first, *rest = (frame.index for frame in self._frames.values())
         return first.append(rest) if rest else first
 
     @property
     def _own_index(self) -> pd.Index | None:
-        return self._index if len(self._frames) == 1 else None
+        return self.index if len(self._frames) == 1 else None
 
     def glance(self, scanner: Scanner) -> Findings:
         return scanner(*next(iter(self._frames.items())))
 
     def scan(self, scanner: Scanner) -> Findings:
-        if len(self._frames) > 1 or len(self._index) < _LONG or len(scanner.codes) > 16:
+        if len(self._frames) > 1 or len(self.index) < _LONG or len(scanner.codes) > 16:
             return total_of(
                 in_threads(lambda item: scanner(*item), self._frames.items(), Execution())
             )
@@ -194,7 +203,7 @@ class HeldFrames:
         return _stacked(list(parts.values()), name)
 
     def bind(self, encoder: Encoder, partitions: Any) -> MemorySource:
-        index, sizes = self._index, [len(frame) for frame in self._frames.values()]
+        index, sizes = self.index, [len(frame) for frame in self._frames.values()]
         if isinstance(partitions, str):
             split = Split.of(self.label_column(partitions), len(index), None, encoder.missing)
         elif partitions is None and None not in self._frames:

@@ -35,6 +35,12 @@ class Stream(Chunked):
         self._sizes: tuple[int, int] | None = None
 
     def glance(self, scanner: Scanner) -> Findings:
+        # A one-time iterator has no later scan, so look as far as the subset's first rows.
+        while scanner.subset and self._rest and not len(scanner.subset.inside(self._first[-1])):
+            if (table := next(self._rest, None)) is None:
+                raise DataError(f"No row meets the subset {scanner.subset.code}. Correct it.")
+            self._first[-1] = scanner.subset.not_outside(self._first[-1])
+            self._first.append(as_frame(table))
         return scanner(len(self._first) - 1, self._first[-1])
 
     def scan(self, scanner: Scanner) -> Findings:

@@ -33,8 +33,10 @@ def with_labels(
     Other data are read whole, and compared with the variables that were kept. None is also the
     answer to a fault, since only a reading piece by piece can say where it is.
     """
-    columns = list(dict.fromkeys([*([] if data.is_fixed else encoder.columns), *names]))
-    queue, store = RowQueue(_frames(data, columns, execution)), Store(stores.MEMORY_BUDGET, True)
+    of_subset = encoder.subset.columns if encoder.subset else ()
+    columns = list(dict.fromkeys([*(of_subset if data.is_fixed else encoder.columns), *names]))
+    queue = RowQueue(map(encoder.chosen, _frames(data, columns, execution)))
+    store = Store(stores.MEMORY_BUDGET, True)
 
     def label(pair: tuple[EncodedBlock, list[pd.DataFrame]]) -> EncodedBlock:
         block, parts = pair

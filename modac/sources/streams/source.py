@@ -93,7 +93,7 @@ class StreamedSource(BlockSource):
 
     def gathered(self) -> MemorySource | None:
         if self._kept.gathered is None and (table := self.data.collected()) is not None:
-            frames = HeldFrames({None: table})
+            frames = HeldFrames({None: self.encoder.chosen(table)})
             frames.prepare(list(table.columns), Execution())
             self._kept.gathered = frames.bind(self.encoder, self.partitions)
         return self._kept.gathered
