@@ -29,7 +29,7 @@ from modac.sources.execution import one_blas_thread
 
 
 def combine(
-    densities: Iterable[ConfidenceDensity],
+    densities: Iterable[ConfidenceDensity] | Mapping[Any, ConfidenceDensity],
     contrast: Any = None,
     *,
     use_t: bool = False,
@@ -43,8 +43,9 @@ def combine(
 
     Parameters
     ----------
-    densities : iterable of ConfidenceDensity
-        One for each partition, all of the same model.
+    densities : iterable of ConfidenceDensity, or dict
+        One for each partition, all of the same model. Where labels repeat, as those of separately
+        built models do, a dict's keys take their place; or else a second 0 becomes "0 (model 2)".
     contrast : array_like, DataFrame, str or list of str, optional
         H, as for `ConfidenceDensity.marginal`. Only ``H beta`` is then taken to be common to the
         partitions, and the results are about it. If it names its coefficients, the densities may
@@ -74,12 +75,11 @@ def combine(
     """
     if isinstance(densities, ConfidenceDensity):
         densities = [densities]
-    given = densities.values() if isinstance(densities, dict) else densities
     # A marginal has no terms left, only their columns.
     if all(isinstance(one, str | list) for one in (random, contrast)) and random == contrast:
         random = True
     arguments = {"random": random, "reml": reml}
-    checked, at_hand = checked_densities(given, contrast), isinstance(given, Collection)
+    checked, at_hand = checked_densities(densities, contrast), isinstance(densities, Collection)
     return wrap(estimate_from(checked, flag("use_t", use_t), arguments, at_hand))
 
 

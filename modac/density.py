@@ -1,6 +1,5 @@
 """The paper's step one: what a partition knows about the coefficients."""
 
-import html
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -24,10 +23,11 @@ from modac.method.arguments import check_level, whole_number
 from modac.method.densities import PartitionDensity, PartitionInfo
 from modac.method.marginal import marginal
 from modac.method.options import Options, check_options
+from modac.results.density_summary import density_summary
 from modac.sources.published.estimates import common_name, read_estimate, read_results
 from modac.sources.published.tables import is_table_file, read_table
 from modac.storage import files
-from modac.tables.markup import without_math
+from modac.tables.summaries import Summary
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +57,7 @@ class ConfidenceDensity:
     names : list of str
         The coefficients' names.
     label : hashable
-        The partition's label.
+        The partition's label. `with_label` gives another.
 
     Examples
     --------
@@ -219,6 +219,41 @@ class ConfidenceDensity:
         cov = np.where(known, self.scale * solution.factor @ solution.factor.T, np.nan)
         return pd.DataFrame(cov, self.names, self.names)
 
+    def with_label(self, label: Hashable) -> "ConfidenceDensity":
+        """Give the same density under another label, by which results and messages will name it.
+
+        Parameters
+        ----------
+        label : hashable
+            Such as the name of a site or a study.
+
+        Returns
+        -------
+        ConfidenceDensity
+        """
+        if not isinstance(label, Hashable):
+            raise OptionError(f"A label must be text or a number, not a {type(label).__name__}.")
+        sums = replace(self._sums, info=replace(self._sums.info, label=label))
+        return replace(self, _sums=sums, _also=tuple(one.with_label(label) for one in self._also))
+
+    def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Summary:
+        """Summarise what this partition alone says of the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One minus the intervals' coverage.
+        eform : bool
+            Show ``exp(coef)``, such as odds ratios.
+
+        Returns
+        -------
+        statsmodels Summary
+        """
+        limits = self.conf_int(alpha).set_axis(["lower", "upper"], axis=1)
+        table = limits.assign(mean=self.mean, se=np.sqrt(np.diag(self.cov)))
+        return density_summary(self._spec, self._sums.info, self.scale, table, alpha, eform)
+
     def logpdf(self, params: Any) -> float | Array:
         """Evaluate the log density.
 
@@ -348,20 +383,17 @@ class ConfidenceDensity:
     def __reduce__(self) -> tuple[Any, ...]:
         return restore_density, (self._document().for_pickle(),)
 
-    def _table(self) -> pd.DataFrame:
-        limits, error = self.conf_int(), np.sqrt(np.diag(self.cov))
-        estimates = {"pilot": self.pilot, "mean": self.mean, "std err": error}
-        return pd.DataFrame(estimates | {"[0.025": limits[0], "0.975]": limits[1]})
-
     def __repr__(self) -> str:
         return (
             f"<ConfidenceDensity of partition {listing([self.label])}: {self.nobs:,} rows, "
             f"{len(self.names)} coefficients, alpha={self.alpha:.3g}, scale={self.scale:.4g}>"
         )
 
+    def __str__(self) -> str:
+        return str(self.summary())
+
     def _repr_html_(self) -> str:
-        table = self._table().to_html(max_rows=40, float_format="{:.4g}".format)
-        return without_math(f"<p>{html.escape(repr(self)[1:-1])}</p>\n{table}")
+        return self.summary().as_html()
 
 
 def restore_density(document: dict[str, Any]) -> ConfidenceDensity:

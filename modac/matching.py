@@ -1,7 +1,9 @@
 """Whether densities may be multiplied, and how their coefficients line up."""
 
+import collections
 import itertools
-from collections.abc import Iterable, Iterator, Sized
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +14,7 @@ from modac.density import ConfidenceDensity
 from modac.design.design import Design
 from modac.design.spec import Spec
 from modac.errors import DataError, OptionError, listing
-from modac.glm import custom, families
+from modac.glm import Quadratic, custom, families
 from modac.inference.effects.ratios import UNKNOWN, scale_of
 from modac.inference.tests.contrasts import read_contrasts
 from modac.method.densities import PartitionDensity
@@ -23,7 +25,9 @@ def checked_densities(
     densities: Iterable[Any], contrast: Any = None
 ) -> Iterator[ConfidenceDensity]:
     """Each density in one order of coefficients; with `contrast`, its marginal."""
-    is_held, distinct = isinstance(densities, Sized), _distinct(densities)
+    is_held, distinct = isinstance(densities, Sized), _told_apart(_distinct(densities))
+    if isinstance(densities, Mapping):
+        distinct = _named_by_keys(densities)
     first = reference = next(distinct, None)
     if first is None or reference is None:
         return
@@ -49,6 +53,7 @@ def checked_densities(
 
 def _distinct(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
     seen: set[Any] = set()
+    alive: weakref.WeakValueDictionary[int, Quadratic] = weakref.WeakValueDictionary()
     for place, density in enumerate(densities):
         if not isinstance(density, ConfidenceDensity):
             raise OptionError(
@@ -59,13 +64,33 @@ def _distinct(densities: Iterable[Any]) -> Iterator[ConfidenceDensity]:
         mark: Any = density.label, own.deviance, own.score.tobytes(), own.point.tobytes()
         if density._spec.external:  # two published estimates may agree in every digit
             mark += (own.gram.tobytes(), id(density) if density.label is None else None)
-        if sums.totals.weight and mark in seen:
+        # `with_label` keeps the very same sums.
+        if sums.totals.weight and (mark in seen or alive.get(id(own)) is own):
             raise DataError(f"Partition {listing([density.label])} is given twice. Remove one.")
         seen.add(mark)
+        alive[id(own)] = own
         if density._spec.external and density.label is None:
             seen.add(density)  # alive, so that its id is not used again
-            density = replace(density, _sums=replace(sums, info=replace(sums.info, label=place)))
+            density = density.with_label(place)
         yield density
+
+
+def _told_apart(densities: Iterable[ConfidenceDensity]) -> Iterator[ConfidenceDensity]:
+    """Separate models each number their partitions from 0. The second 0 becomes "0 (model 2)"."""
+    counts: collections.Counter[Any] = collections.Counter()
+    for density in densities:
+        counts[density.label] += 1
+        if counts[density.label] > 1 and density._metadata is None:  # a site's name must stay
+            density = density.with_label(f"{density.label} (model {counts[density.label]})")
+        yield density
+
+
+def _named_by_keys(densities: Mapping[Any, Any]) -> Iterator[ConfidenceDensity]:
+    """The keys become the labels, unless each density has a label of its own."""
+    checked = list(_distinct(densities.values()))
+    if len({one.label for one in densities.values()} - {None}) == len(checked):
+        return iter(checked)
+    return (one.with_label(key) for key, one in zip(densities, checked, strict=True))
 
 
 def _with_external(

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from modac import DistributedGLM, combine
+from modac import ConfidenceDensity, DistributedGLM, combine
 from modac.errors import DataError, OptionError
 from tests import datasets
 from tests.helpers import FAMILIES, assert_same, pooled
@@ -166,3 +166,35 @@ def test_marginals_combine_only_if_they_mean_the_same(data):
     )
     points = north[0].mean.to_frame().T
     assert north[0].logpdf(points.iloc[:, ::-1]) == north[0].logpdf(points)
+
+
+def test_densities_of_separate_models_are_told_apart(data):
+    def density(rows, formula="poisson ~ x"):
+        model = DistributedGLM.from_formula(formula, rows, "poisson", partitions=1)
+        return model.confidence_densities(alpha=0)[0]
+
+    north, south = density(data[:600]), density(data[600:])
+    for densities, labels in (
+        ([north, south], [0, "0 (model 2)"]),
+        ({"north": north, "south": south}, ["north", "south"]),
+        ([north.with_label("a"), south.with_label("b")], ["a", "b"]),
+    ):
+        assert list(combine(densities).partitions.label) == labels
+    assert north.label == 0
+    with pytest.raises(DataError, match=r"Partitions 0, '0 \(model 2\)' cannot be combined"):
+        combine([north, density(data[600:], "poisson ~ z")])
+    for twice in ([north, south, north], {"a": north, "b": north}, [north, north.with_label("b")]):
+        with pytest.raises(DataError, match="given twice"):
+            combine(twice)
+
+
+def test_a_density_prints_its_own_summary(data, tmp_path):
+    model = DistributedGLM.from_formula("poisson ~ x", data, "poisson", partitions=1)
+    model.confidence_densities(alpha=0)[0].with_label("<north>").save(tmp_path / "north.json")
+    density = ConfidenceDensity.load(tmp_path / "north.json")
+    right = sm.GLM.from_formula("poisson ~ x", data, family=sm.families.Poisson()).fit()
+    row = [line.split() for line in str(density).splitlines() if line.startswith("x ")]
+    assert row == [str(right.summary().tables[1]).splitlines()[-2].split()]
+    assert "<north>" in str(density)
+    assert "<north>" not in density._repr_html_()
+    assert f"{np.exp(right.params['x']):.4f}" in str(density.summary(eform=True))

@@ -132,9 +132,11 @@ class Design:
 
     @cached_property
     def layout(self) -> Layout:
-        return self._whole_layout().without(self.dropped) if self.dropped else self._whole_layout()
+        return self.whole_layout.without(self.dropped) if self.dropped else self.whole_layout
 
-    def _whole_layout(self) -> Layout:
+    @cached_property
+    def whole_layout(self) -> Layout:
+        """The layout with the `dropped` columns still in it."""
         terms = self.formula.terms
         plain = all(
             len(t) == 1 and self.factors[t[0]] == Factor(t[0]) for t in terms[not terms[0] :]

@@ -10,7 +10,7 @@ _NEGLIGIBLE = 1e-10
 
 
 def _column_sizes(matrix: Array) -> Array:
-    sizes = np.abs(matrix).max(axis=0)
+    sizes = np.abs(matrix).max(axis=0, initial=0.0)
     return np.where(sizes > 0, sizes, 1.0)
 
 

@@ -7,11 +7,12 @@ from modac import storage
 from modac.method.densities import is_small
 from modac.results.results import DistributedGLMResultsWrapper, File, load_results, restore_results
 from modac.results.summary import Summaries
+from modac.results.term_tests import TermTests
 from modac.results.wald import WaldInference
 from modac.storage import files
 
 
-class CoreResults(WaldInference, Summaries):
+class CoreResults(WaldInference, TermTests, Summaries):
     """What all results offer. It knows of no family, link, deviance or prediction.
 
     The results of a new model subclass it, take the decorator `results_for`, and define:

@@ -21,7 +21,8 @@ from modac.inference.tests.contrasts import Contrasts, read_contrasts
 from modac.inference.tests.pairwise import pairwise_tests
 from modac.inference.tests.region import ConfidenceRegion, conf_region
 from modac.inference.tests.simultaneous import simultaneous
-from modac.inference.tests.terms import terms_table
+from modac.inference.tests.single import SingleTests
+from modac.inference.tests.terms import TermResults, terms_table
 from modac.inference.tests.wald import (
     JointTest,
     checked_errors,
@@ -73,13 +74,15 @@ class WaldInference(ResultsBase):
         Returns
         -------
         statsmodels ContrastResults
-            NaN, with a warning, for a row that cannot be tested.
+            NaN, with a warning, for a row that cannot be tested. The rows are named by their
+            hypotheses, and ``summary(eform=True)`` and ``summary_frame(eform=True)`` show ratios.
         """
         estimate = self._with_covariance(cov_p)
         contrasts = read_contrasts(r_matrix, self._spec)
         errors = checked_errors(estimate, contrasts.matrix, contrasts.labels)
         effects = contrasts.matrix @ estimate.solution.coef
-        return single_tests(estimate, effects, errors, contrasts.values, use_t)
+        tests = single_tests(estimate, effects, errors, contrasts.values, use_t)
+        return SingleTests(tests, contrasts.hypotheses, self._spec)
 
     def wald_test(
         self,
@@ -151,7 +154,8 @@ class WaldInference(ResultsBase):
         """Test that all of a term's coefficients are zero, for each term.
 
         Aliased columns are left out, and lower the term's degrees of freedom. A term that cannot
-        be tested is NaN, with a warning.
+        be tested is NaN, with a warning. A term inside an interaction is tested at the other
+        variable's baseline, as a note says; `anova` has tests that depend on no baseline.
 
         Parameters
         ----------
@@ -174,7 +178,7 @@ class WaldInference(ResultsBase):
         )
         if not scalar:
             table["statistic"] = [np.array([[value]]) for value in table["statistic"]]
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        return TermResults(None, "F" if self.use_t else "chi2", None, table=table)
 
     def t_test_pairwise(
         self,
@@ -183,7 +187,7 @@ class WaldInference(ResultsBase):
         alpha: float = 0.05,
         factor_labels: Sequence[str] | None = None,
     ) -> MultiCompResult:
-        """Compare all pairs of a factor's levels.
+        """Compare all pairs of a factor's levels, at the baseline of whatever it interacts with.
 
         Parameters
         ----------
@@ -235,6 +239,8 @@ class WaldInference(ResultsBase):
         method: str = "maxz",
         alpha: float = 0.05,
         seed: int = 0,
+        *,
+        eform: bool = False,
     ) -> pd.DataFrame:
         """Give intervals that hold together, and p-values adjusted for the whole group.
 
@@ -243,14 +249,19 @@ class WaldInference(ResultsBase):
         contrast : array_like, tuple, str, list of str or DataFrame, optional
             The group, in any form that `t_test` takes; its rows may depend on each other. By
             default, all coefficients but the intercept.
-        method : {"maxz", "scheffe", "holm", "bonferroni"}
+        method : {"maxz", "scheffe", "holm", "bonferroni", "fdr", "fdr_by"}
             ``"maxz"`` uses the joint distribution of the statistics, and gives the shortest
             intervals. Scheffé's also cover every combination of the rows. Holm's procedure has
-            no intervals of its own, so it comes with Bonferroni's.
+            no intervals of its own, so it comes with Bonferroni's. ``"fdr"``, or ``"fdr_bh"``,
+            controls only the false discovery rate, by Benjamini and Hochberg's procedure.
+            ``"fdr_by"`` is Benjamini and Yekutieli's, which holds under any dependence.
         alpha : float
-            The chance that any interval misses.
+            The chance that any interval misses. For the false discovery rate, it is the expected
+            share of the discoveries whose intervals miss.
         seed : int
             Seeds the simulation behind ``"maxz"``, whose p-values are good to about 0.5%.
+        eform : bool
+            Show ``exp(H beta)``, such as odds ratios, with standard errors by the delta method.
 
         Returns
         -------
@@ -267,7 +278,7 @@ class WaldInference(ResultsBase):
         x1  -0.09   0.30
         x2   0.11   0.49
         """
-        return simultaneous(self._estimate, contrast, method, alpha, seed)
+        return simultaneous(self._estimate, contrast, method, alpha, seed, eform)
 
     def plot_coefficients(
         self,

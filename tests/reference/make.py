@@ -18,5 +18,5 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for name in DATA:
             getattr(datasets, name)().to_csv(f"{folder}/{name}.csv", index=False)
-        for script in sys.argv[1:] or ["values.R", "analysis.R", "mixed.R", "factors.R"]:
+        for script in sys.argv[1:] or ["values.R", "analysis.R", "mixed.R", "factors.R", "anova.R"]:
             subprocess.run(["Rscript", script, folder], cwd=HERE, check=True)

@@ -83,6 +83,13 @@ def test_a_level_of_undecided_rows_alone_is_not_learned():
     assert list(model.fit().params.index) == ["Intercept", "g[T.b]", "g[T.c]"]
 
 
+def test_rs_way_to_name_levels():
+    model = DistributedGLM.from_formula(
+        "x ~ g", DATA, subset="!g %in% c('a', '%in%') & k %in% c(1,2)"
+    )
+    assert model.nobs == ((DATA.g != "a") & (DATA.k < 3)).sum()
+
+
 def test_a_one_time_iterator_may_start_outside_the_subset():
     pieces = (piece for _, piece in DATA.groupby("site"))
     results = DistributedGLM.from_formula("gaussian ~ x", pieces, subset="site >= 2").fit()

@@ -52,6 +52,8 @@ class _RowByRow(ast.NodeTransformer):
         for left, sign, right in zip(sides, node.ops, sides[1:], strict=False):
             part: ast.expr = ast.Compare(left, [sign], [right])
             if isinstance(sign, ast.In | ast.NotIn):
+                if isinstance(right, ast.Call) and ast.unparse(right.func) == "c":  # R's vector
+                    right = ast.List(right.args)
                 part = ast.Call(ast.Attribute(ast.Name("np"), "isin"), [left, right], [])
             parts.append(ast.UnaryOp(ast.Invert(), part) if isinstance(sign, ast.NotIn) else part)
         return functools.reduce(lambda a, b: ast.BinOp(a, ast.BitAnd(), b), parts)
@@ -62,9 +64,12 @@ def condition(text: object) -> str:
     if not isinstance(text, str) or len(text) > MAX_LENGTH:
         raise FormulaError("The subset must be a condition as text, such as 'age >= 18'.")
     tokens = tokenize(with_python_names(text, is_column_of_plan))
-    words = "".join(_WORDS.get(token, token) for token in tokens)
+    words = [_WORDS.get(token, token) for token in tokens]
+    for place in range(len(words)):
+        if words[place : place + 3] == ["%", "in", "%"]:
+            words[place : place + 3] = [" ", "in", " "]
     try:
-        code = ast.unparse(_RowByRow().visit(ast.parse(words.strip(), mode="eval")))
+        code = ast.unparse(_RowByRow().visit(ast.parse("".join(words).strip(), mode="eval")))
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(
             f"Cannot read the subset {text[:80]!r}. Write it as in \"age >= 18 & sex == 'f'\"."

@@ -25,6 +25,12 @@ class Contrasts:
         """The rows, in few enough words for a message."""
         return ", ".join(self.labels[:3]) + ", ..." * (len(self.labels) > 3)
 
+    @property
+    def hypotheses(self) -> list[str]:
+        """The rows' labels, each with its value where that is not 0."""
+        pairs = zip(self.labels, self.values, strict=True)
+        return [f"{label} = {value:g}" if value else label for label, value in pairs]
+
     def independent(self) -> "Contrasts":
         """Refuse rows that repeat what the others say, whatever the columns' units."""
         is_used = self.matrix != 0

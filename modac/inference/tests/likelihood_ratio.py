@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from modac.design.spec import Spec
 from modac.errors import ModacWarning, OptionError, UnavailableError, listing, warn
 from modac.fitting.compatibility import features, refuse_use
 from modac.fitting.estimate import Estimate
@@ -18,6 +17,7 @@ from modac.fitting.warnings.testability import dispersion_obstacle, warn_of_unte
 from modac.glm import Array
 from modac.inference.tests.contrasts import find_name
 from modac.inference.tests.nesting import Fitted, check_nested
+from modac.inference.tests.terms import columns_of, term_variables
 from modac.inference.tests.wald import require_maximum, warn_of_doubts
 from modac.method.dispersion import is_phi_estimated
 
@@ -78,38 +78,26 @@ def compare_lr_test(full: Fitted, restricted: Fitted) -> tuple[float, float, int
     return float(statistic), float(pvalue), df
 
 
-def _terms(spec: Spec) -> dict[str, frozenset[str]]:
-    """Each shared term's factors, without the intercept, in R's order: main effects first."""
-    if spec.design is None:
-        return {name: frozenset([name]) for name in spec.pick(spec.constant_coef[spec.shared] == 0)}
-    terms = sorted(filter(None, spec.design.formula.terms), key=len)
-    return {":".join(term): frozenset(term) for term in terms if ":".join(term) in spec.terms}
-
-
-def _without(spec: Spec, terms: Iterable[str]) -> Array:
-    kept = np.ones(len(spec.names), dtype=bool)
-    for term in terms:
-        kept[spec.terms[term]] = False
-    return kept
-
-
-def _refits(
-    estimate: Estimate, problem: FitProblem | None, dropped: Sequence[Sequence[str]], wanted: str
+def refits(
+    estimate: Estimate, problem: FitProblem | None, dropped: Sequence[Iterable[str]], wanted: str
 ) -> tuple[Array, Array]:
     """The deviance without each list of terms, and how many parameters that takes away."""
     refuse_use(features.REFITS, estimate, wanted)
     if not dropped:
         raise UnavailableError(f"{wanted} finds no term to test in this model.")
     _check([estimate], wanted)
-    masks = [_without(estimate.spec, terms) for terms in dropped]
+    positions = np.arange(len(estimate.spec.names))
+    masks = [~np.isin(positions, columns_of(estimate.spec, terms)) for terms in dropped]
     deviances, ranks = zip(*fit_submodels(estimate, problem, masks, wanted), strict=True)
     return np.array(deviances), estimate.solution.rank - np.array(ranks)
 
 
-def _table(
-    estimate: Estimate, terms: Sequence[str], df: Array, test: tuple[Array, Array], **more: Any
+def deviance_table(
+    estimate: Estimate, terms: Sequence[str], falls: Array, df: Array
 ) -> pd.DataFrame:
-    columns = {"df": df, "statistic": test[0], "pvalue": test[1], **more}
+    """The test of each term, from the fall in deviance that it brings."""
+    statistics, pvalues = _test(estimate, falls, df, terms)
+    columns = {"df": df, "statistic": statistics, "pvalue": pvalues}
     table = pd.DataFrame(columns, pd.Index(terms, name="term"))
     table.attrs["distribution"] = (
         "F" if is_phi_estimated(estimate.spec.loss, estimate.options) else "chi2"
@@ -119,7 +107,7 @@ def _table(
 
 def drop1(fit: Fitted, terms: str | Iterable[str] | None) -> pd.DataFrame:
     """See `DistributedGLMResults.drop1`."""
-    estimate, known = fit.estimate, _terms(fit.estimate.spec)
+    estimate, known = fit.estimate, term_variables(fit.estimate.spec)
     if terms is None:
         every = [*known.values(), *(frozenset(t.split(":")) for t in estimate.spec.varying_terms)]
         terms = [term for term, own in known.items() if not any(own < other for other in every)]
@@ -127,18 +115,6 @@ def drop1(fit: Fitted, terms: str | Iterable[str] | None) -> pd.DataFrame:
     if unknown := [term for term in terms if find_name(term, known) is None]:
         raise OptionError(f"The model has no term {listing(unknown)}. It has {listing(known, 20)}.")
     terms = [find_name(term, known) or term for term in terms]
-    deviances, df = _refits(estimate, fit.problem, [[term] for term in terms], "drop1")
+    deviances, df = refits(estimate, fit.problem, [[term] for term in terms], "drop1")
     falls = deviances - fit.measures.deviance
-    return _table(estimate, terms, df, _test(estimate, falls, df, terms), deviance=deviances)
-
-
-def anova(fit: Fitted) -> pd.DataFrame:
-    """See `DistributedGLMResults.anova`."""
-    estimate, terms = fit.estimate, list(_terms(fit.estimate.spec))
-    deviances, lost = _refits(
-        estimate, fit.problem, [terms[k:] for k in range(len(terms))], "anova"
-    )
-    deviances, lost = np.append(deviances, fit.measures.deviance), np.append(lost, 0)
-    falls, df = -np.diff(deviances), -np.diff(lost)
-    after = {"df_resid": estimate.df_resid + lost[1:], "deviance": deviances[1:]}
-    return _table(estimate, terms, df, _test(estimate, falls, df, terms), **after)
+    return deviance_table(estimate, terms, falls, df).assign(deviance=deviances)

@@ -16,10 +16,12 @@ from modac.fitting.warnings.levels import group_doubt
 from modac.fitting.warnings.testability import StandardErrors, standard_errors, warn_of_untestable
 from modac.glm import Array
 from modac.inference.tests.contrasts import find_name
+from modac.inference.tests.terms import baseline_note
 from modac.inference.tests.wald import single_tests, warn_of_doubts
 from modac.method.arguments import check_level
 from modac.numerics.covariance import as_dense
 from modac.numerics.quadratic import ROUNDING
+from modac.tables.noted import noted
 
 # The studentized range takes an integral for each value, so more values than this are interpolated.
 _MOST_INTEGRALS = 60
@@ -30,6 +32,11 @@ class PairwiseResults(MultiCompResult):
 
     def __init__(self, differences: "_Differences", **attributes: Any) -> None:
         self.__dict__.update(attributes, _differences=differences)
+
+    def __repr__(self) -> str:
+        return repr(self.result_frame)
+
+    __str__ = __repr__
 
     @cached_property
     def contrasts(self) -> Array:
@@ -95,7 +102,7 @@ def pairwise_tests(
         frame[f"pvalue-{method}"], frame[f"reject-{method}"] = adjusted, reject
     return PairwiseResults(
         differences,
-        result_frame=frame,
+        result_frame=noted(frame, baseline_note(spec, [term])),
         term=term_name,
         contrast_labels=names,
         term_encoding_matrix=coding,

@@ -7,31 +7,35 @@ import pandas as pd
 from scipy import linalg, stats
 from statsmodels.stats.multitest import multipletests
 
-from modac.errors import OptionError, UnavailableError
+from modac.errors import OptionError, UnavailableError, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.warnings.levels import group_doubt
 from modac.fitting.warnings.testability import Obstacle
 from modac.glm import Array
+from modac.inference.effects.ratios import ratio_name
 from modac.inference.tests.maxz import MaxZ
+from modac.inference.tests.single import as_ratios
 from modac.inference.tests.wald import (
     checked_errors,
     read_hypothesis,
     scheffe_radius,
     warn_of_doubts,
 )
-from modac.method.arguments import check_level
+from modac.method.arguments import check_level, flag
 from modac.numerics.covariance import times
+
+_METHODS = ("maxz", "scheffe", "holm", "bonferroni", "fdr", "fdr_bh", "fdr_by")
 
 
 def simultaneous(
-    estimate: Estimate, contrast: Any, method: str, alpha: float, seed: int = 0
+    estimate: Estimate, contrast: Any, method: str, alpha: float, seed: int = 0, eform: bool = False
 ) -> pd.DataFrame:
     """See `DistributedGLMResults.simultaneous`."""
     key = str(method).lower().replace("é", "e").replace("-", "").replace("|", "")
-    if key not in ("maxz", "scheffe", "holm", "bonferroni"):
-        raise OptionError(
-            f"method must be 'maxz', 'scheffe', 'holm' or 'bonferroni', not {method!r}."
-        )
+    if key not in _METHODS:
+        raise OptionError(f"method must be one of {listing(_METHODS)}, not {method!r}.")
+    if flag("eform", eform):
+        ratio_name(estimate.spec)  # refuses a link under which there are no ratios
     alpha, table, rows = check_level(alpha), *single_table(estimate, contrast)
     is_tested, adjusted, reach = table["pvalue"].notna(), np.full(len(table), np.nan), 0.0
     if is_tested.any():
@@ -41,9 +45,10 @@ def simultaneous(
             doubt = group_doubt(estimate, np.flatnonzero(rows.any(axis=0)), len(rows))
             warn_of_doubts(["the whole group"], [doubt])
     value, se = table["estimate"], table["se"]
-    return table.assign(
+    table = table.assign(
         pvalue_adjusted=adjusted, lower=value - reach * se, upper=value + reach * se
     )
+    return as_ratios(table, "estimate", "se", ["lower", "upper"]) if eform else table
 
 
 def single_table(estimate: Estimate, contrast: Any) -> tuple[pd.DataFrame, Array]:
@@ -80,8 +85,16 @@ def _adjust(
         rank = _dimension(estimate, rows)
         tail = stats.chi2.sf(z**2, rank) if np.isinf(df) else stats.f.sf(z**2 / rank, rank, df)
         return tail, scheffe_radius(estimate, rank, alpha)
+    method = "fdr_bh" if method == "fdr" else method
     adjusted = multipletests(table["pvalue"].to_numpy(), method=method)[1]
-    return adjusted, estimate.distribution.isf(alpha / 2 / len(z))
+    miss = alpha / len(z)  # Bonferroni's
+    if method.startswith("fdr"):
+        # With R discoveries among m rows, each interval may miss with the chance R alpha / m
+        # (Benjamini and Yekutieli, 2005). Just the discoveries' intervals then exclude their nulls.
+        miss *= max(int(np.sum(adjusted <= alpha)), 1)
+    if method == "fdr_by":
+        miss /= np.sum(1 / np.arange(1, len(z) + 1))
+    return adjusted, estimate.distribution.isf(miss / 2)
 
 
 def _dimension(estimate: Estimate, rows: Array) -> int:

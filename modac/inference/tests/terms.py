@@ -1,11 +1,14 @@
-"""The table of Wald tests by term."""
+"""A model's terms, and the table of Wald tests of their coefficients."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.stats.contrast import WaldTestResults
 
+from modac.design.factor import Factor
+from modac.design.spec import Spec
 from modac.errors import OptionError, listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.warnings.testability import Obstacle, standard_errors
@@ -18,6 +21,57 @@ from modac.inference.tests.wald import (
     read_hypothesis,
     warn_of_joint_tests,
 )
+from modac.tables.noted import noted, with_note
+
+
+class TermResults(WaldTestResults):
+    """statsmodels' result of `wald_test_terms`, which prints any note of its table."""
+
+    def __str__(self) -> str:
+        text, note = super().__str__(), self.table.attrs.get("note")
+        return text if note is None else with_note(text, note)
+
+
+def term_variables(spec: Spec) -> dict[str, frozenset[str]]:
+    """Give each shared term's variables, in R's order: main effects first, and no intercept."""
+    if spec.design is None:
+        return {name: frozenset([name]) for name in spec.pick(spec.constant_coef[spec.shared] == 0)}
+    terms = sorted(filter(None, spec.design.formula.terms), key=len)
+    return {":".join(term): frozenset(term) for term in terms if ":".join(term) in spec.terms}
+
+
+def columns_of(spec: Spec, terms: Iterable[str]) -> Array:
+    """Give the positions in ``spec.names`` of these terms' coefficients."""
+    return np.concatenate([np.zeros(0, dtype=int), *(spec.terms[term] for term in terms)])
+
+
+def baseline_note(spec: Spec, tested: Iterable[str]) -> str | None:
+    """Say at which values the coefficients of these terms hold the variables they interact with."""
+    if spec.design is None:
+        return None
+    variables, factors = term_variables(spec), spec.design.factors
+    interactions = [frozenset(term) for term in spec.design.formula.terms if len(term) > 1]
+    sentences = []
+    for term in filter(variables.__contains__, tested):
+        own = variables[term]
+        others = {code for larger in interactions if own < larger for code in larger - own}
+        if held := list(filter(None, (_held_at(factors[code]) for code in sorted(others)))):
+            sentences.append(f"The tests of {term} hold {' and '.join(held)}.")
+    if not sentences:
+        return None
+    advice = "For tests of whole terms that do not depend on a baseline, use anova(type=2)."
+    return " ".join(["Note: some terms are part of an interaction.", *sentences, advice])
+
+
+def _held_at(factor: Factor) -> str | None:
+    """Say where a variable's columns are all 0. Under sum contrasts no level is such a baseline."""
+    if factor.levels is None:
+        return f"{factor.code} at a baseline of 0"
+    coding = factor.coding(False).dense
+    if np.allclose(coding.mean(axis=0), 0):
+        return None
+    zeros = [level for level, row in zip(factor.levels, coding, strict=True) if not row.any()]
+    return f"{factor.code} at its baseline" + f" {listing(zeros)}" * bool(zeros)
 
 
 def terms_table(
@@ -46,7 +100,8 @@ def terms_table(
         "df_constraint": counts,
     }
     table = pd.DataFrame(columns, labels)
-    return table.assign(df_denom=estimate.df_inference) if use_t else table
+    table = table.assign(df_denom=estimate.df_inference) if use_t else table
+    return noted(table, baseline_note(estimate.spec, [term for term, _ in groups]))
 
 
 def _columns_containing(estimate: Estimate, text: str) -> Array:

@@ -77,16 +77,6 @@ class LikelihoodTestMethods(Measures):
         """
         return likelihood_ratio.drop1(self._for_deviance_test("drop1"), terms)
 
-    def anova(self) -> pd.DataFrame:
-        """Test the terms as they are added in turn, main effects first, as R's ``anova`` does.
-
-        Returns
-        -------
-        DataFrame
-            By term: df, statistic and pvalue as for `drop1`, and df_resid and the deviance with it.
-        """
-        return likelihood_ratio.anova(self._for_deviance_test("anova"))
-
     def score_test(
         self,
         exog_extra: ArrayLike | None = None,

@@ -38,7 +38,6 @@ class RefusedGLMMembers:
     llnull = _refused_access("llnull", features.DEVIANCE)
     pseudo_rsquared = _refused_call("llnull", features.DEVIANCE)
     drop1 = _refused_call("drop1", features.REFITS)
-    anova = _refused_call("anova", features.REFITS)
     score_test = _refused_access("score_test", features.SCORE_TEST)
 
     marginal_effects = _refused_access("marginal_effects", features.MARGINAL_EFFECTS)
@@ -53,5 +52,5 @@ class RefusedGLMMembers:
     get_hat_matrix_diag = _refused_call("get_hat_matrix_diag", features.INFLUENCE)
 
     def _for_deviance_test(self, wanted: str) -> NoReturn:
-        """Refuse to be the smaller model in a GLM's `compare_lr_test`."""
-        _refuse(features.DEVIANCE, self._estimate, wanted)
+        """Refuse the refits of `anova`, and to be the smaller model in `compare_lr_test`."""
+        _refuse(features.REFITS if wanted == "anova" else features.DEVIANCE, self._estimate, wanted)
