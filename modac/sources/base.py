@@ -1,7 +1,7 @@
 """What every source of rows offers to a fit: sums of a task over its rows, in a few ways."""
 
 import abc
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -68,8 +68,20 @@ class Source(abc.ABC):
         """
 
     @abc.abstractmethod
-    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
-        """The sum over runs of rows beside their variables, for a model with a formula."""
+    def reduce_frames(
+        self,
+        task: Callable[[pd.DataFrame, Rows], T],
+        execution: Execution,
+        with_codes: bool = False,
+    ) -> T:
+        """The sum over runs of rows beside their variables, for a model with a formula.
+
+        `with_codes` gives each row its partition.
+        """
+
+    @abc.abstractmethod
+    def with_variables(self, names: Sequence[Hashable]) -> "Source":
+        """The same rows, whose variables include these further columns of the data."""
 
     @abc.abstractmethod
     def partition_table(self, execution: Execution) -> PartitionTable:

@@ -1,6 +1,6 @@
 """Another source's partitions, with other columns or another offset."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -56,9 +56,19 @@ class ChangedSource(Source):
     ) -> T:
         return self._inner.reduce_rows(OnChangedRows(task, self._change), execution, with_codes)
 
-    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
+    def reduce_frames(
+        self,
+        task: Callable[[pd.DataFrame, Rows], T],
+        execution: Execution,
+        with_codes: bool = False,
+    ) -> T:
         change = self._change
-        return self._inner.reduce_frames(lambda frame, rows: task(frame, change(rows)), execution)
+        return self._inner.reduce_frames(
+            lambda frame, rows: task(frame, change(rows)), execution, with_codes
+        )
+
+    def with_variables(self, names: Sequence[Hashable]) -> Source:
+        return self._inner.with_variables(names).changed(self._change)
 
     def partition_table(self, execution: Execution) -> PartitionTable:
         return self._inner.partition_table(execution)

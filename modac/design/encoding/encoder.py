@@ -1,11 +1,12 @@
 """From a frame to `Rows`, by a design that is already learned. Every source has this one way."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from modac.design.columns.distinct import DistinctColumns
 from modac.design.design import Coded, Design, require_columns
@@ -37,9 +38,18 @@ class Encoded(NamedTuple):
 
 @dataclass(frozen=True)
 class Encoder:
-    """All that a worker needs to turn a piece into rows. `roles` maps each role to a column.
+    """All that a worker needs to turn a piece into rows.
 
-    With a `subset`, a piece must go through `chosen` before `encode`.
+    Attributes
+    ----------
+    roles
+        The column of each role.
+    subset
+        With one, a piece must go through `chosen` before `encode`.
+    carried
+        Columns that the model does not use, but that are to be kept among the rows' variables.
+    constants
+        Variables that are not read, since all rows are to have these values.
     """
 
     design: Design
@@ -47,12 +57,16 @@ class Encoder:
     roles: Mapping[str, Hashable] = field(default_factory=dict)
     missing: str = "drop"
     subset: Subset | None = None
+    carried: tuple[Hashable, ...] = ()
+    constants: Mapping[str, Hashable] = field(default_factory=dict)
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns to read."""
+        used = [*self.design.scope.columns, *self.roles.values()]
+        read = [name for name in used if name not in self.constants]
         of_subset = self.subset.columns if self.subset else ()
-        return list(dict.fromkeys([*self.design.scope.columns, *self.roles.values(), *of_subset]))
+        return list(dict.fromkeys([*read, *of_subset, *self.carried]))
 
     def chosen(self, frame: pd.DataFrame) -> pd.DataFrame:
         """Take out the rows that lie outside the subset, if there is one."""
@@ -87,6 +101,7 @@ class Encoder:
     ) -> Encoded:
         if not len(frame):
             frame = pd.DataFrame(columns=self.columns, dtype=float)
+        frame = with_values(frame, self.constants)
         design, roles, distinct = self.design, self.role_values(frame), DistinctColumns(frame)
 
         def evaluate(code: str) -> tuple[Coded, bool]:
@@ -102,7 +117,9 @@ class Encoder:
                 (code, y)
                 for code in design.formula.response
                 for y in np.atleast_2d(coded[code].spelled_out().T)
-            ],
+            ]
+            # Rows that are only to be predicted have no response. Every family allows a half.
+            or [("", np.full(len(frame), 0.5))],
             roles={role: (str(self.roles[role]), values) for role, values in roles.items()},
             predictors=[(code, coded[code].spelled_out()) for code in incomplete],
             offsets=[(code, coded[code].spelled_out()[:, 0]) for code in design.formula.offsets],
@@ -119,7 +136,26 @@ class Encoder:
 
     def role_values(self, frame: pd.DataFrame) -> dict[str, Array]:
         require_columns(frame, self.columns)
+        frame = with_values(frame, self.constants)
         return {role: numbers(frame[name], name) for role, name in self.roles.items()}
+
+
+def with_values(frame: pd.DataFrame, values: Mapping[str, Hashable]) -> pd.DataFrame:
+    """The frame with each of these variables at one value in all rows."""
+    if not values:
+        return frame
+    frame = frame.copy(deep=False)
+    for name, value in values.items():
+        frame[name] = column_of([value], np.zeros(len(frame), dtype=int), frame.dtypes.get(name))
+    return frame
+
+
+def column_of(values: Sequence[Hashable], places: Array, dtype: object) -> ExtensionArray:
+    """``values[places]``, as categories if that is the `dtype`, since their order may matter."""
+    if isinstance(dtype, pd.CategoricalDtype) and all(v in dtype.categories for v in values):
+        codes = np.array([dtype.categories.get_loc(value) for value in values])
+        return pd.Categorical.from_codes(codes[places], dtype=dtype)
+    return pd.Series(list(values)).array.take(places)
 
 
 def row_locator(frame: pd.DataFrame) -> Locate:

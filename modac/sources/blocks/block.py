@@ -228,12 +228,13 @@ class OnRows:
 
 @dataclass(frozen=True)
 class OnFrames:
-    """A task on a block's variables and rows."""
+    """A task on a block's variables and rows. `with_codes` gives the rows their partitions."""
 
     task: Callable[[pd.DataFrame, Rows], Any]
+    with_codes: bool = False
 
     def __call__(self, block: EncodedBlock) -> Any:
-        rows = block.rows()
+        rows = block.coded_rows(()) if self.with_codes else block.rows()
         with within(block.piece):
             frame = block.variables().frame(rows)
             return add_up(self.task(*run) for run in frame_runs(frame, rows))

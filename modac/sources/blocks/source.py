@@ -2,7 +2,8 @@
 
 import abc
 import copy
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,30 @@ class BlockSource(Source):
         on_rows = OnRows(task, self.clusters if with_codes else None)
         return or_refuse(self._over_blocks(on_rows, execution))
 
-    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
-        return or_refuse(self._over_blocks(OnFrames(task), execution))
+    def reduce_frames(
+        self,
+        task: Callable[[pd.DataFrame, Rows], T],
+        execution: Execution,
+        with_codes: bool = False,
+    ) -> T:
+        return or_refuse(self._over_blocks(OnFrames(task, with_codes), execution))
+
+    def with_variables(self, names: Sequence[Hashable]) -> Source:
+        """Columns that were not kept take another reading, whose blocks this source never sees."""
+        further = [name for name in names if name not in self.encoder.columns]
+        if not further:
+            return self
+        for name in further:
+            if name not in self.data.columns:
+                raise no_column(name, self.data.columns)
+        wider = copy.copy(self)
+        wider.encoder = replace(self.encoder, carried=(*self.encoder.carried, *further))
+        wider._forget_blocks()
+        return wider
+
+    @abc.abstractmethod
+    def _forget_blocks(self) -> None:
+        """Let go of the kept blocks, but not of the checks that another reading must repeat."""
 
     def with_clusters(self, ways: list[Any]) -> Source:
         if any(map(np.ndim, ways)) and (gathered := self.gathered()):

@@ -145,6 +145,9 @@ class EngineSource(BlockSource):
     def has_cheap_passes(self) -> bool:
         return False
 
+    def _forget_blocks(self) -> None:
+        self._kept = _AtWorkers(checks=self._kept.checks)
+
     @abc.abstractmethod
     def _encoded(self, reader: BlockReader, execution: Execution) -> Any:
         """Have the workers encode and keep the rows. Letting go of the result releases them."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from modac.design.columns.labels import GroupLabels
 from modac.design.encoding.checks import Locate, cluster_codes
+from modac.design.formula.scope import no_column
 from modac.errors import DataError, OptionError, listing
 from modac.glm import Partition, Rows
 from modac.glm.rows import HeldPartition
@@ -124,6 +125,8 @@ class MemorySource(Source):
         Its frames, if it had any.
     counted
         The distinct rows, if they are few.
+    further
+        Columns for `rows` that the frames lack, since the model does not read them.
     """
 
     rows: Rows
@@ -133,6 +136,7 @@ class MemorySource(Source):
     roles: Mapping[str, Array]
     tables: Any = None
     counted: Rows | None = None
+    further: Mapping[Hashable, pd.Series] = field(default_factory=dict)
     _dealt: dict[int, Dealt] = field(default_factory=dict, repr=False)
 
     @property
@@ -198,16 +202,39 @@ class MemorySource(Source):
             execution = replace(execution, threads=1)
         return total_of(in_threads(run, spans, execution, len(spans)))
 
-    def reduce_frames(self, task: Callable[[pd.DataFrame, Rows], T], execution: Execution) -> T:
+    def reduce_frames(
+        self,
+        task: Callable[[pd.DataFrame, Rows], T],
+        execution: Execution,
+        with_codes: bool = False,
+    ) -> T:
+        rows = self.rows
+        if with_codes:
+            rows = replace(rows, partition=self.dealt(execution.seed).partition)
+
         def each_run() -> Iterator[tuple[pd.DataFrame, Rows]]:
             frames, top = self.tables.frames, 0
             masks = np.split(self.keep, np.cumsum([len(frame) for frame in frames]))
             for frame, keep in zip(frames, masks, strict=False):
                 kept = frame if keep.all() else frame[keep]
-                yield from frame_runs(kept, self.rows.take(slice(top, top + len(kept))))
+                span = slice(top, top + len(kept))
+                if self.further:
+                    kept = kept.copy(deep=False)
+                    for name, column in self.further.items():
+                        kept[name] = column.array[span]
+                yield from frame_runs(kept, rows.take(span))
                 top += len(kept)
 
         return total_of(in_threads(lambda run: task(*run), each_run(), execution))
+
+    def with_variables(self, names: Sequence[Hashable]) -> "MemorySource":
+        further = dict(self.further)
+        for name in names:
+            if name not in self.tables.columns:
+                raise no_column(name, self.tables.columns)
+            if any(name not in frame for frame in self.tables.frames):
+                further[name] = self.tables.label_column(name)[self.keep]
+        return replace(self, further=further)
 
     def with_clusters(self, ways: list[Any]) -> "MemorySource":
         if self.tables is None and any(isinstance(groups, str) for groups in ways):

@@ -56,8 +56,10 @@ class _Kept:
     """All that a model keeps. Each part is set only once it is complete, so no failure spoils it.
 
     `table` and `rows` are for the last split that was asked for, beside what they depend on.
+    `earlier` are the checks of another source's reading of the same rows.
     """
 
+    earlier: BlockChecks | None = None
     reading: _Reading | None = None
     table: tuple[Any, PartitionTable] | None = None
     rows: tuple[Any, SortedRows] | None = None
@@ -90,6 +92,10 @@ class StreamedSource(BlockSource):
 
     def check_unchanged(self) -> None:
         self.data.check_unchanged()
+
+    def _forget_blocks(self) -> None:
+        reading = self._kept.reading
+        self._kept = _Kept(earlier=None if reading is None else reading.checks)
 
     def gathered(self) -> MemorySource | None:
         if self._kept.gathered is None and (table := self.data.collected()) is not None:
@@ -180,7 +186,7 @@ class StreamedSource(BlockSource):
         with self._kept.lock:
             reading = self._kept.reading
             if reading is None:
-                reading = self._read(self.clusters, None, execution)
+                reading = self._read(self.clusters, self._kept.earlier, execution)
             elif further := [name for name in self.clusters if name not in reading.clusters]:
                 reading = self._with_labels(reading, list(dict.fromkeys(further)), execution)
             self._kept.reading = reading
