@@ -105,7 +105,7 @@ USES = {
     f.PAIRWISE: lambda r: r.t_test_pairwise(FACTOR).result_frame.coef,
     f.HETEROGENEITY: lambda r: r.heterogeneity().pvalue,
     f.COMPARISON: lambda r: r.heterogeneity().statistic,
-    f.MARGINAL_EFFECTS: lambda r: r.marginal_effects("x").estimate,
+    f.MARGINAL_EFFECTS: lambda r: r.get_margeff().margeff,
     f.PREDICTION: lambda r: r.predict(rows()[:5]),
     f.PREDICTION_ERRORS: lambda r: r.get_prediction(rows()[:5]).conf_int(),
     f.AVERAGE_PREDICTION: lambda r: r.get_prediction(which="mean", average=True).conf_int(),

@@ -328,14 +328,11 @@ OF_USES = (
         when=f.ESTIMATED_ALPHA,
     ),
     # Effects and predictions.
-    Unavailable(
-        f.MARGINAL_EFFECTS, [f.RANDOM], _NOT_IF_RANDOM + "Compare predictions from get_prediction."
-    ),
+    Unavailable(f.MARGINAL_EFFECTS, [f.RANDOM], _NOT_IF_RANDOM + "Use marginal_effects."),
     Unavailable(
         f.MARGINAL_EFFECTS,
         [f.VARYING],
-        "Marginal effects are not offered with varying terms. Put the partitions' column into the "
-        "formula instead.",
+        "get_margeff is not offered with varying terms. Use marginal_effects.",
     ),
     Unavailable(f.PREDICTION, [f.CONTRASTS], "Results about H beta alone cannot predict."),
     Unavailable(
