@@ -210,7 +210,7 @@ class Robust:
             if leverage is not None:
                 # The leverage is that of one observation, and at most that of the whole row.
                 h = leverage(rows.x) * weights / np.maximum(counts, 1.0)
-                squares *= self._inflation(h)
+                squares *= self.inflation(h)
                 largest = h.max(initial=largest)
             gram += x.gram(squares, bread.center)
         bread = bread.scaled(1 / phi)
@@ -223,7 +223,7 @@ class Robust:
             return _closed(bread, _with_rows(first))
         return Sandwich(bread, first, crossed=tuple(crossed), shares=shares)
 
-    def _inflation(self, leverage: Array) -> Array:
+    def inflation(self, leverage: Array) -> Array:
         """``(1 - h)^-power``, or 0 for a row that is fitted exactly."""
         left = 1 - leverage
         return np.where(left > _EXACT_FIT, 1 / np.maximum(left, _EXACT_FIT) ** self.power, 0.0)

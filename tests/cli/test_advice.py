@@ -35,7 +35,7 @@ ONLY_IN_PYTHON = {
         "maxiter",
         "observed",
     ),
-    *("obs", "transform", "variables"),
+    *("by", "data", "obs", "transform", "variables"),
 }
 
 

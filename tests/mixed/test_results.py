@@ -257,7 +257,7 @@ def test_plots_and_tables(data):
 
 def test_what_assumes_independent_rows_is_refused(data):
     results = fit("poisson ~ x + (1 | site)", data, "poisson")
-    for name in ("deviance", "llnull", "score_test", "marginal_effects", "to_statsmodels"):
+    for name in ("deviance", "llnull", "score_test", "get_margeff", "to_statsmodels"):
         assert not hasattr(results, name)
     for call in (results.drop1, results.anova, results.get_influence, results.pseudo_rsquared):
         with pytest.raises(UnavailableError, match="not offered with random effects"):

@@ -39,22 +39,47 @@ def in_turn(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
 
 
 def design_matrix_of(
-    design: Design, coded: Mapping[str, Coded], n: int, mapper: Mapper = in_turn
+    design: Design,
+    coded: Mapping[str, Coded],
+    n: int,
+    mapper: Mapper = in_turn,
+    entered_by: Collection[str] | None = None,
 ) -> tuple[RowMatrix, bool]:
-    """The matrix of n rows that lack no value, and whether all its entries are finite."""
+    """The matrix of n rows that lack no value, and whether all its entries are finite.
+
+    With `entered_by`, only the columns that those factors enter are filled, and the others are 0.
+    Then `coded` needs only them and the factors that they interact with.
+    """
+    blocks = design.layout.blocks
+    wanted = range(len(blocks)) if entered_by is None else _blocks_of(design, entered_by)
     builder = _Builder(design, coded, n)
     # With few rows, setting up a lookup takes longer than all that it would save.
     is_large = n >= LEAST_ROWS or (design.is_mostly_zero and n > 0)
-    lookups = tuple(builder.lookups()) if is_large else ()
-    is_number = np.ones(builder.width, dtype=bool)
+    lookups = tuple(builder.lookups(wanted)) if is_large else ()
+    is_number = np.zeros(builder.width, dtype=bool)
+    for k in wanted:
+        is_number[builder.spans[k]] = True
     for lookup in lookups:
         is_number[lookup.columns] = False
-    rest = [k for k, span in enumerate(builder.spans) if is_number[span].any()]
-    numbers, is_finite = _numbers([design.layout.blocks[k] for k in rest], design, coded, n, mapper)
+    rest = [k for k in wanted if is_number[builder.spans[k]].any()]
+    numbers, is_finite = _numbers([blocks[k] for k in rest], design, coded, n, mapper)
     x = RowMatrix(numbers, np.flatnonzero(is_number), builder.width, lookups)
     parts = [one.table.data for one in lookups] + [one.scale for one in lookups]
     is_finite = is_finite and all(np.isfinite(part).all() for part in parts if part is not None)
     return x if design.layout.kept is None else x.select(design.layout.kept), is_finite
+
+
+def _blocks_of(design: Design, codes: Collection[str]) -> list[int]:
+    """The positions in the layout of the blocks that these factors enter."""
+    return [k for k, block in enumerate(design.layout.blocks) if any(c in codes for c, _ in block)]
+
+
+def columns_entered_by(design: Design, codes: Collection[str]) -> Array:
+    """The mask of the design's columns that these factors enter."""
+    blocks, kept = design.layout.blocks, design.layout.kept
+    is_entered = np.isin(np.arange(len(blocks)), _blocks_of(design, codes))
+    mask = np.repeat(is_entered, list(map(design.block_width, blocks)))
+    return mask if kept is None else mask[kept]
 
 
 class _Builder:
@@ -71,7 +96,7 @@ class _Builder:
     @functools.cached_property
     def _codes(self) -> dict[str, tuple[Array, int]]:
         """For each factor that has few values: its codes, and how many there may be."""
-        found = {code: self._coded[code].as_codes() for code in self._design.predictors}
+        found = {c: self._coded[c].as_codes() for c in self._design.predictors if c in self._coded}
         return {code: codes for code, codes in found.items() if codes is not None}
 
     def _few(self, chosen: Sequence[int]) -> list[str]:
@@ -90,8 +115,8 @@ class _Builder:
         entries = sum(self._design.block_entries(self._blocks[k]) for k in chosen)
         return 2 * entries <= self._width(chosen)
 
-    def lookups(self) -> Iterator[Lookup]:
-        used = [k for k in range(len(self._blocks)) if self._width([k])]
+    def lookups(self, wanted: Sequence[int]) -> Iterator[Lookup]:
+        used = [k for k in wanted if self._width([k])]
         plain = [k for k in used if all(code in self._codes for code, _ in self._blocks[k])]
         if self._width(plain) >= _LEAST_LOOKUP_COLUMNS:
             yield from self._plain_lookups(plain)
@@ -230,17 +255,3 @@ def _transpose(strip: Array, out: Array) -> float:
                 out[i, j] = line[i]
                 total += line[i]
     return total
-
-
-def columns_of(
-    design: Design, codes: Collection[str], coded: Mapping[str, Coded], n: int
-) -> tuple[Array, Array]:
-    """The positions of the columns that these factors enter, and those columns, one a line."""
-    blocks, kept = design.layout.blocks, design.layout.kept
-    touched = [any(code in codes for code, _ in block) for block in blocks]
-    parts = [_columns(block, coded, slice(0, n)) for block in itertools.compress(blocks, touched)]
-    mask = np.repeat(touched, list(map(design.block_width, blocks)))
-    strip = np.vstack([np.empty((0, n)), *parts])
-    if kept is None:
-        return np.flatnonzero(mask), strip
-    return np.flatnonzero(mask[kept]), strip[kept[mask]]

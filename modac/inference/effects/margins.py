@@ -96,12 +96,6 @@ class MarginalEffects:
         return summary
 
 
-def rows_for_effects(estimate: Estimate, problem: FitProblem | None, wanted: str) -> FitProblem:
-    estimate.require_inference()
-    refuse_use(features.MARGINAL_EFFECTS, estimate, wanted)
-    return require_rows(problem, wanted)
-
-
 def column_effects(
     estimate: Estimate,
     problem: FitProblem | None,
@@ -120,7 +114,9 @@ def column_effects(
             "dummy=True and count=True take a discrete change, so they need 'dydx' or 'eydx', and "
             "another point than at='zero'."
         )
-    problem = rows_for_effects(estimate, problem, "get_margeff")
+    estimate.require_inference()
+    refuse_use(features.MARGINAL_EFFECTS, estimate, "get_margeff")
+    problem = require_rows(problem, "get_margeff")
     _warn_of_shared_variables(spec)
     fixed, given = _at_exog(atexog, spec)
     needs_sums = dummy or count or at in ("mean", "zero") or given is not None

@@ -1,139 +1,138 @@
 """Average marginal effects of the data's variables, through every term that they enter."""
 
-import itertools
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
 
-from modac.design.columns.values import as_floats, in_order, whole
-from modac.design.design import Design
+from modac.design.columns.values import whole
 from modac.errors import ModacWarning, OptionError, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
-from modac.fitting.warnings.testability import Obstacle, standard_errors, warn_of_untestable
+from modac.fitting.warnings.testability import Obstacle, StandardErrors, warn_of_untestable
 from modac.glm import Array
-from modac.inference.effects.margin_sums import Average, Effects
-from modac.inference.effects.margins import rows_for_effects
-from modac.inference.effects.variable_sums import Look, Seen, Vary
-from modac.inference.tests.wald import JointTest, joint_pvalues, joint_test_of, warn_of_doubts
-from modac.method.arguments import check_level
+from modac.inference.effects.averaging import Averaging, By
+from modac.inference.effects.delta_method import DeltaMethod, Quantities
+from modac.inference.effects.variable_values import (
+    Seen,
+    Values,
+    Variables,
+    checked_variables,
+    is_smooth,
+    levels_of,
+    predictors_of,
+)
+from modac.inference.tests.wald import joint_pvalues, warn_of_doubts
+from modac.method.arguments import check_level, flag
 
-# A row of the table: its variable, its label, what it compares, and the effect with its gradient.
-_Effect = tuple[str, str, str, Array]
 
-# A component of the effects with this share of the largest spread is the derivatives' own error.
-_DEPENDENT = 1e-7
+class _Effect(NamedTuple):
+    """A row of the table in each stratum. `own` and `base` are positions among the averages.
+
+    It compares the mean at `own` with that at `base`. Or else `own` is a derivative, and `base` the
+    mean that it is the derivative of. A variable with nothing to compare has no `contrast`.
+    """
+
+    variable: str
+    label: str
+    contrast: str
+    own: Array
+    base: Array
+    is_derivative: bool = False
 
 
 def variable_effects(
-    estimate: Estimate, problem: FitProblem | None, variables: Any, alpha: float
+    estimate: Estimate,
+    problem: FitProblem | None,
+    variables: Variables | None,
+    alpha: float,
+    by: By,
+    at: Mapping[str, ArrayLike] | None,
+    data: Any,
+    ratio: bool,
 ) -> pd.DataFrame:
     """See `DistributedGLMResults.marginal_effects`."""
-    problem, design = rows_for_effects(estimate, problem, "marginal_effects"), estimate.spec.design
-    if design is None:
-        known = list(estimate.spec.pick(estimate.spec.constant_coef == 0))
-    else:
-        known = list(
-            dict.fromkeys(n for c in design.predictors for n in design.expressions[c].columns)
-        )
-    if not isinstance(variables, Mapping):
-        names = (
-            known if variables is None else [variables] if isinstance(variables, str) else variables
-        )
-        variables = dict.fromkeys(names)
-    if not variables or any(name not in known for name in variables):
-        raise OptionError(
-            f"variables must be some of the model's: {listing(known, 20) or 'it has none'}. Name "
-            "the data's columns, not the formula's terms."
-        )
-    for name, values in variables.items():
-        if values is not None and (np.ndim(values) != 1 or len(values) < 2 or design is None):
-            raise OptionError(
-                f"To compare values of {name!r}, give a list of two or more, to a model with a "
-                "formula."
-            )
-    effects = _of_columns if design is None else _of_variables
-    return _table(estimate, list(effects(estimate, problem, variables)), check_level(alpha))
+    averaging = Averaging(estimate, problem, by, at, "marginal_effects")
+    alpha, ratio = check_level(alpha), flag("ratio", ratio)
+    if variables is None:
+        variables = [name for name in predictors_of(estimate.spec) if name not in averaging.at]
+    settings = _settings(averaging, checked_variables(estimate.spec, variables, averaging.at), data)
 
-
-def _of_columns(
-    estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
-) -> Iterator[_Effect]:
-    binary = ~problem.reduce_rows(Average(estimate.spec.loss), "averaging").graded
-    discrete = [(j, np.array([j])) for j in np.flatnonzero(binary).tolist()]
-    task = Effects(estimate.spec.loss, estimate.solution.coef, False, False, discrete)
-    total = problem.reduce_rows(task, "marginal effects")
-    for name in variables:
-        j = estimate.spec.names.index(name)
-        effect = np.append(total.effects[j], total.jacobian[j]) / total.weight
-        yield name, name, "1 - 0" if binary[j] else "dy/dx", effect
-
-
-def _levels(design: Design, name: str) -> list[Any] | None:
-    """The variable's levels, the baseline first, if the formula takes it as a factor."""
-    for code in design.predictors:
-        factor, expression = design.factors[code], design.expressions[code]
-        if factor.levels and expression.columns == (name,) and not expression.is_typed:
-            positions = factor.coding(False).positions or ()
-            baseline = factor.levels[positions.index(-1) if -1 in positions else 0]
-            return [v for v in dict.fromkeys([baseline, *factor.levels]) if v not in factor.absent]
-    return None
-
-
-def _setting(design: Design, name: str, seen: Seen) -> Sequence[Any] | Seen:
-    """A derivative for a number that enters as one; else its values, or none if they are many."""
-    reading = [
-        design.factors[c] for c in design.predictors if name in design.expressions[c].columns
-    ]
-    is_smooth = seen.low < seen.high and not any(factor.levels for factor in reading)
-    return seen if is_smooth and set(seen.values or ()) != {0, 1} else in_order(seen.values or ())
-
-
-def _of_variables(
-    estimate: Estimate, problem: FitProblem, variables: Mapping[str, Any]
-) -> Iterator[_Effect]:
-    design, source = estimate.spec.design, problem.source
-    assert design is not None
-    execution = replace(problem.execution, title="marginal effects")
-    settings: dict[str, Any] = {
-        name: _levels(design, name) if values is None else list(values)
-        for name, values in variables.items()
-    }
-    if unknown := [name for name, setting in settings.items() if setting is None]:
-        seen = source.reduce_frames(Look(unknown), execution)
-        settings |= {
-            name: _setting(design, name, one) for name, one in zip(unknown, seen, strict=True)
-        }
-    _warn_of_arrays(problem, settings)
-    sums = _sums(estimate, problem, settings)
+    averages, effects = _average(averaging, settings, ratio)
     # A number through which the formula jumps is compared value by value, as a factor is.
     stepped = {
-        name: in_order(setting.values or ())
-        for name, setting in settings.items()
-        if isinstance(setting, Seen) and not np.isfinite(sums[name]).all()
+        effect.variable: seen.listed
+        for effect in effects
+        if isinstance(seen := settings[effect.variable], Seen) and seen.listed
+        if not np.isfinite(averages.values[effect.own]).all()
     }
-    settings |= stepped
-    sums |= _sums(estimate, problem, stepped)
+    if stepped:
+        averages, effects = _average(averaging, settings | stepped, ratio)
+    _warn_of_failures(averages, effects)
 
-    failed = []
-    for name, setting in settings.items():
-        found: list[_Effect] = []
-        if isinstance(setting, Seen):
-            found.append((name, name, "dy/dx", sums[name][0]))
+    delta = DeltaMethod(estimate, averaging.nuisance, _compared(averages, effects, ratio))
+    index = averaging.index([(effect.label,) for effect in effects], [None])
+    table = _table(delta, index, effects, alpha, ratio)
+    table.attrs = averaging.attrs
+    return table
+
+
+def _settings(
+    averaging: Averaging, given: Mapping[str, Values | None], data: Any
+) -> dict[str, Values | Seen]:
+    """For each variable, the values to compare; or for a derivative, what is seen of it."""
+    design = averaging.design
+    for name, values in given.items():
+        if values is not None and len(values) < 2:
+            raise OptionError(f"To compare values of {name!r}, give a list of two or more.")
+    given = {name: values or levels_of(design, name, True) for name, values in given.items()}
+    seen = averaging.open(data, given, always_set=len(given) == 1)
+    return {
+        name: values or (seen[name] if is_smooth(design, name, seen[name]) else seen[name].listed)
+        for name, values in given.items()
+    }
+
+
+def _average(
+    averaging: Averaging, settings: Mapping[str, Values | Seen], ratio: bool
+) -> tuple[Quantities, list[_Effect]]:
+    """The averages, by one pass, and the effects that are to be made of them."""
+    requests = {
+        name: averaging.derivative(name, one)
+        if isinstance(one, Seen)
+        else averaging.means({name: one})
+        for name, one in settings.items()
+        if isinstance(one, Seen) or len(one) > 1
+    }
+    averages, (plain, *others) = averaging.average([averaging.means({}), *requests.values()])
+    places = dict(zip(requests, others, strict=True))
+
+    def effects_of(name: str, setting: Values | Seen) -> Iterator[_Effect]:
+        if name not in places:
+            yield _Effect(name, name, "", plain[:, 0], plain[:, 0])
+        elif isinstance(setting, Seen):
+            contrast = "per unit" if ratio else "dy/dx"
+            yield _Effect(name, name, contrast, places[name][:, 0], plain[:, 0], True)
         else:
-            means, is_plain = sums[name], list(setting) == [0, 1]
-            for value, mean in list(zip(setting, means, strict=True))[1:]:
-                label = name if is_plain else f"{name}[T.{whole(value)}]"
-                found.append(
-                    (name, label, f"{whole(value)} - {whole(setting[0])}", mean - means[0])
-                )
-        if not (found and all(np.isfinite(effect).all() for *_, effect in found)):
-            failed.append(name)
-        yield from found or [(name, name, "", np.full(1 + len(estimate.spec.names), np.nan))]
-    if failed:
+            base, *rest = map(whole, setting)
+            for k, value in enumerate(rest, 1):
+                label = name if list(setting) == [0, 1] else f"{name}[T.{value}]"
+                contrast = f"{value} {'/' if ratio else '-'} {base}"
+                yield _Effect(name, label, contrast, places[name][:, k], places[name][:, 0])
+
+    effects = [effect for item in settings.items() for effect in effects_of(*item)]
+    return averages, effects
+
+
+def _warn_of_failures(averages: Quantities, effects: Sequence[_Effect]) -> None:
+    is_finite = np.isfinite(averages.values)
+    failures = (
+        e.variable for e in effects if not (e.contrast and is_finite[[e.own, e.base]].all())
+    )
+    if failed := list(dict.fromkeys(failures)):
         warn(
             f"The effects of {listing(failed)} are NaN: the formula has no derivative by them, or "
             "no value at theirs. Name values to compare, as in "
@@ -142,95 +141,99 @@ def _of_variables(
         )
 
 
-def _sums(estimate: Estimate, problem: FitProblem, settings: Mapping[str, Any]) -> dict[str, Array]:
-    """For each variable, the mean derivative or the mean at each value, with their gradients."""
-    spec, design = estimate.spec, estimate.spec.design
-    assert design is not None
-    sloped = {name for name, setting in settings.items() if isinstance(setting, Seen)}
-    counts = [1 if name in sloped else len(setting) for name, setting in settings.items()]
-    if not any(counts):
-        return dict.fromkeys(settings, np.empty(0))
-    # A column of whole or narrow numbers must not round a small step away.
-    factors = {
-        code: replace(
-            factor, inputs={n: kind for n, kind in factor.inputs.items() if n not in sloped}
-        )
-        for code, factor in design.factors.items()
-    }
-    design, execution = replace(design, factors=factors), problem.execution
-    task = Vary(design, spec.loss, estimate.solution.coef, settings, spec.roles)
-    total = problem.source.reduce_frames(task, replace(execution, title="marginal effects"))
-    parts = np.split(total.effects / total.weight, np.cumsum(counts)[:-1])
-    return dict(zip(settings, parts, strict=True))
+def _compared(averages: Quantities, effects: Sequence[_Effect], ratio: bool) -> Quantities:
+    """The effects, stratum by stratum. A ratio comes as its logarithm.
 
-
-def _warn_of_arrays(problem: FitProblem, names: Iterable[str]) -> None:
-    """An offset or exposure that came as an array stays as it is, whatever it was made from."""
-    source = problem.source.in_memory
-    if source is None:
-        return
-    unnamed = [role for role in ("offset", "exposure") if problem.spec.roles.get(role, "") is None]
-    for role, name in itertools.product(unnamed, names):
-        column = source.tables.column(name)
-        if not pd.api.types.is_numeric_dtype(column):
-            continue
-        given, values = source.roles[role][source.keep], as_floats(column)[source.keep]
-        with np.errstate(all="ignore"):
-            is_log = np.allclose(given, np.log(values), atol=0)
-        if is_log or np.allclose(given, values, atol=0):
-            remedy = f"offset(log({name})) in the formula" if is_log else f"{role}={name!r}"
-            warn(
-                f"The {role} was made from {name!r}, but came as an array, so the effect of "
-                f"{name!r} holds it fixed. To let it change too, use {remedy}.",
-                ModacWarning,
-            )
-
-
-def _table(estimate: Estimate, effects: Sequence[_Effect], alpha: float) -> pd.DataFrame:
-    """The delta method: an effect with gradient g has the variance ``g' V g``."""
-    variables, labels, contrasts, vectors = (np.array(part) for part in zip(*effects, strict=True))
-    gradients, distribution = vectors[:, 1:], estimate.distribution
-    is_estimable = estimate.solution.estimable(np.nan_to_num(gradients))
-    effect = np.where(is_estimable, vectors[:, 0], np.nan)
-    errors = standard_errors(estimate, gradients, is_estimable)
-    statistic, reach = errors.statistics(effect), distribution.isf(alpha / 2) * errors.values
-    columns = {"estimate": effect, "se": errors.values, "statistic": statistic}
-    columns |= {"pvalue": 2 * distribution.sf(np.abs(statistic)), "lower": effect - reach}
-    table = pd.DataFrame(columns | {"upper": effect + reach}, labels.tolist())
-
-    # As in the test of a term, what is aliased or fixed lowers the degrees of freedom.
-    is_free = np.isfinite(effect) & (errors.obstacles != Obstacle.FIXED)
-    joint = {}
-    for name in dict.fromkeys(variables.tolist()):
-        own = (variables == name) & is_free
-        joint[name] = _joint(estimate, effect[own], gradients[own])
-    several = {name: test for name, test in joint.items() if test.df > 1}
-    obstacles = np.append(errors.obstacles, [test.obstacle for test in several.values()])
-    warn_of_untestable(estimate, [*labels.tolist(), *several], obstacles)
-    warn_of_doubts(list(several), [test.doubt for test in several.values()])
-
-    statistics, dfs = np.array([joint[name][:2] for name in variables]).T
-    use_t = estimate.options.use_t
-    return table.assign(
-        joint_statistic=statistics / np.maximum(dfs, 1) if use_t else statistics,
-        joint_df=dfs.astype(int),
-        joint_pvalue=joint_pvalues(estimate, statistics, dfs, use_t),
-        variable=variables,
-        contrast=contrasts,
-    )
-
-
-def _joint(estimate: Estimate, effects: Array, gradients: Array) -> JointTest:
-    """Wald's test that all of a variable's effects are zero.
-
-    There may be more effects than coefficients behind them, so it tests their principal components.
+    ============  ===========  =================
+    of            difference   log of the ratio
+    ============  ===========  =================
+    two means     ``a - b``    ``log a - log b``
+    a derivative  ``a``        ``a / b``
+    ============  ===========  =================
     """
-    root = gradients @ estimate.solution.factor
-    sizes = np.linalg.norm(root, axis=1)
-    if not sizes.any():
-        return JointTest(np.nan, 0)
-    weights = np.divide(1, sizes, out=np.zeros_like(sizes), where=sizes > 0)
-    directions, spread, _ = np.linalg.svd(root * weights[:, None], full_matrices=False)
-    components = directions[:, spread > _DEPENDENT * spread[0]].T * weights
-    rows, gaps = components @ gradients, components @ effects
-    return joint_test_of(estimate, rows, gaps, estimate.options.use_t)
+    count = len(averages.values)
+    own = np.column_stack([effect.own for effect in effects]).ravel()
+    base = np.column_stack([effect.base for effect in effects]).ravel()
+    is_derivative = np.resize([effect.is_derivative for effect in effects], len(own))
+    has_contrast = np.resize([bool(effect.contrast) for effect in effects], len(own))
+    a, b = np.where(has_contrast, averages.values[own], np.nan), averages.values[base]
+    if ratio:
+        is_undefined = (b <= 0) | ((a <= 0) & ~is_derivative)
+        _warn_of_signs(np.resize([effect.label for effect in effects], len(own))[is_undefined])
+        a, b = (np.where(is_undefined, np.nan, one) for one in (a, b))
+        with np.errstate(all="ignore"):
+            values = np.where(is_derivative, a / b, np.log(a / b))
+            by_own = np.where(is_derivative, 1 / b, 1 / a)
+            by_base = np.where(is_derivative, -a / b**2, -1 / b)
+    else:
+        values = np.where(is_derivative, a, a - b)
+        by_own, by_base = np.ones(len(a)), np.where(is_derivative, 0.0, -1.0)
+    entries = np.append(by_own, by_base), (np.tile(np.arange(len(own)), 2), np.append(own, base))
+    return averages.chained(values, sparse.csr_array(entries, (len(own), count)))
+
+
+def _warn_of_signs(labels: Array) -> None:
+    if len(labels):
+        warn(
+            f"Some ratios of {listing(dict.fromkeys(labels.tolist()))} are NaN, since their means "
+            "are not positive. Use differences.",
+            ModacWarning,
+        )
+
+
+def _table(
+    delta: DeltaMethod, index: pd.Index, effects: Sequence[_Effect], alpha: float, ratio: bool
+) -> pd.DataFrame:
+    """A ratio is tested on the log scale, and its interval is mapped back from there."""
+    effect, distribution = delta.values, delta.estimate.distribution
+    errors = delta.standard_errors(index)
+    statistic, reach = errors.statistics(effect), distribution.isf(alpha / 2) * errors.values
+    back = np.exp if ratio else np.asarray
+    strata = len(index) // len(effects)
+    variables = [one.variable for one in effects]
+    with np.errstate(over="ignore"):
+        columns = {
+            "estimate": back(effect),
+            "se": errors.values * (np.exp(effect) if ratio else 1.0),
+            "statistic": statistic,
+            "pvalue": 2 * distribution.sf(np.abs(statistic)),
+            "lower": back(effect - reach),
+            "upper": back(effect + reach),
+        }
+    columns |= _joint_columns(delta, errors, index, variables)
+    texts = {"variable": variables * strata, "contrast": [one.contrast for one in effects] * strata}
+    return pd.DataFrame(columns | texts, index)
+
+
+def _joint_columns(
+    delta: DeltaMethod, errors: StandardErrors, index: pd.Index, variables: Sequence[str]
+) -> dict[str, Array]:
+    """Test each variable's effects in each stratum together, and warn of what cannot be tested."""
+    estimate, names = delta.estimate, np.array(variables)
+    statistics, dfs = np.full(len(index), np.nan), np.zeros(len(index), dtype=int)
+    # As in the test of a term, what is aliased or fixed lowers the degrees of freedom.
+    is_free = np.isfinite(delta.values) & (errors.obstacles != Obstacle.FIXED)
+    single, several = errors.statistics(delta.values) ** 2, []
+    is_unknown = np.isnan(errors.values) & (errors.obstacles == Obstacle.NONE)
+    for name in dict.fromkeys(variables):
+        for top in range(0, len(index), len(variables)):
+            rows = top + np.flatnonzero(names == name)
+            free = rows[is_free[rows]]
+            if len(free) == 1 and np.isfinite(single[free]).all():
+                statistics[rows], dfs[rows] = single[free[0]], 1
+                continue
+            test = delta.joint_test(free)
+            statistics[rows] = np.nan if is_unknown[free].any() else test.statistic
+            dfs[rows] = test.df
+            if test.df > 1:
+                several.append((name if index.nlevels == 1 else (*index[top][:-1], name), test))
+    labels = [label for label, _ in several]
+    obstacles = np.append(errors.obstacles, [test.obstacle for _, test in several])
+    warn_of_untestable(estimate, [*index, *labels], obstacles)
+    warn_of_doubts(labels, [test.doubt for _, test in several])
+    use_t = estimate.options.use_t
+    return {
+        "joint_statistic": statistics / np.maximum(dfs, 1) if use_t else statistics,
+        "joint_df": dfs,
+        "joint_pvalue": joint_pvalues(estimate, statistics, dfs, use_t),
+    }

@@ -1,175 +1,251 @@
-"""What changing one of the data's variables does to the mean, as sums over rows.
+"""Sums over rows of the expected response, or of its derivative, with some variables set.
 
-Each effect is a vector: its sum, and then the sum of its gradient by the coefficients.
+Each sum comes with its gradient, for the delta method. That is by the coefficients, and by the
+nuisance parameters: the partitions' own intercepts, or the free entries of the random effects' L.
+`expected` has the notation.
 """
 
-import contextlib
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from modac.design.columns.values import as_floats, natives
-from modac.design.design import Coded, Design
-from modac.design.encoding.checks import numbers
-from modac.design.encoding.matrix import columns_of
-from modac.errors import ModacError
 from modac.glm import Array, Loss, Rows
 from modac.glm.sums import Additive
-from modac.inference.effects.margin_sums import people
-from modac.inference.effects.slopes import has_jump, slopes
-
-# A variable with more values than this is not compared value by value.
-MOST_VALUES = 12
-
-
-@dataclass(frozen=True)
-class Seen:
-    """A variable's range, if it is a number, and its `values` while they are few."""
-
-    low: float
-    high: float
-    values: tuple[Hashable, ...] | None
-
-    @classmethod
-    def of(cls, column: pd.Series) -> "Seen":
-        column = column.dropna()
-        is_number = pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_bool_dtype(column)
-        numbers = as_floats(column) if is_number else np.full(len(column), np.nan)
-        few = column.drop_duplicates()[: MOST_VALUES + 1]
-        found = cls(numbers.min(initial=np.inf), numbers.max(initial=-np.inf), natives(few))
-        return found + found
-
-    def __add__(self, other: "Seen") -> "Seen":
-        both = tuple(dict.fromkeys((*(self.values or ()), *(other.values or ()))))
-        is_few = None not in (self.values, other.values) and len(both) <= MOST_VALUES
-        low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
-        return Seen(low, high, both if is_few else None)
+from modac.inference.effects.changes import Change, Derivative, Part, column_sums
+from modac.inference.effects.expected import Expected, expected
+from modac.inference.effects.subgroups import Subgroups
+from modac.numerics.codes import Codes, distinct_keys
 
 
-@dataclass(frozen=True)
-class Look:
-    names: Sequence[str]
+class AverageRequest(NamedTuple):
+    """The mean in each scenario of a `change`; or else the mean `derivative` in each."""
 
-    def __call__(self, frame: pd.DataFrame, rows: Rows) -> Array:
-        return np.array([Seen.of(frame[name]) for name in self.names], dtype=object)
+    change: Change
+    derivative: Derivative | None = None
+
+
+class Intercepts(NamedTuple):
+    """Each partition's own. `limits` has the mean of one whose intercept is infinite, else NaN."""
+
+    values: Array
+    limits: Array
+
+
+class NormalEffects(NamedTuple):
+    """A row's random columns are ``x @ directions``. `free` marks the estimated entries of L."""
+
+    directions: Array
+    root: Array
+    free: Array
 
 
 @dataclass(frozen=True)
 class VariableSums(Additive):
-    """`effects` has a row for each derivative, and for the mean at each value.
+    """`weight` is by subgroup. The others have a row for each subgroup of each scenario.
 
-    A derivative is NaN if the formula has none.
+    A value is NaN if the formula has none there, or no derivative.
     """
 
-    weight: float
-    effects: Array
+    weight: Array
+    values: Array
+    by_coef: Array
+    by_nuisance: sparse.csr_array
+
+
+class _Sums(NamedTuple):
+    """Those of one scenario. `by_nuisance` has entries, their subgroups and their parameters."""
+
+    values: Array
+    by_coef: Array
+    by_nuisance: tuple[Array, Array, Array]
 
 
 @dataclass(frozen=True)
 class Vary:
-    """`settings` gives each variable the values to set it to, or its range for a derivative.
+    """The task that gives `VariableSums`. It counts the rows by their `weights`.
 
-    `roles` names the columns that are the offset and the exposure, which change with the variable.
+    `coef` is for all columns, with 0 for the constant if there are own `intercepts`. The keys of
+    the rows' partitions are then positions among those.
     """
 
-    design: Design
     loss: Loss
     coef: Array
-    settings: Mapping[str, Sequence[Any] | Seen]
-    roles: Mapping[str, Hashable]
+    requests: Sequence[AverageRequest]
+    subgroups: Subgroups
+    intercepts: Intercepts | None = None
+    effects: NormalEffects | None = None
+
+    @property
+    def _nuisance_count(self) -> int:
+        if self.intercepts is not None:
+            return len(self.intercepts.values)
+        return 0 if self.effects is None else int(self.effects.free.sum())
 
     def __call__(self, frame: pd.DataFrame, rows: Rows) -> VariableSums:
-        design, weights = self.design, people(rows, self.loss)
-        encoded = design.encode(frame, (*design.predictors, *design.formula.offsets))
-        block = _Block(self, frame, rows, encoded, rows.predictor(self.coef), weights)
-        effects = []
+        run = _Run(self, frame, rows, self.subgroups.of_rows(frame))
         with np.errstate(all="ignore"):
-            for name, setting in self.settings.items():
-                if isinstance(setting, Seen):
-                    effects.append(block.derivative(name, setting))
-                else:
-                    effects += [block.mean_at(name, value) for value in setting]
-        return VariableSums(weights.sum(), np.reshape(effects, (-1, 1 + len(self.coef))))
+            values, by_coef, by_nuisance = zip(
+                *(sums for request in self.requests for sums in run.sums(request)), strict=True
+            )
+        entries, groups, parameters = zip(*by_nuisance, strict=True)
+        count = len(self.subgroups)
+        lines = np.concatenate([k * count + own for k, own in enumerate(groups)])
+        return VariableSums(
+            weight=run.groups.sums(rows.weights),
+            values=np.concatenate(values),
+            by_coef=np.concatenate(by_coef),
+            by_nuisance=sparse.csr_array(
+                (np.concatenate(entries), (lines, np.concatenate(parameters))),
+                (count * len(values), self._nuisance_count),
+            ),
+        )
+
+
+class _Scenario:
+    """A run's rows in one scenario: `eta`, `z`, and the sums of their design's columns."""
+
+    def __init__(
+        self, run: "_Run", changed: Array, part: Part, eta: Array, z: Array | None
+    ) -> None:
+        self._run, self._changed, self._part, self.eta, self.z = run, changed, part, eta, z
+
+    @cached_property
+    def loadings(self) -> Array:
+        """``L'z`` for each row."""
+        assert self.z is not None and self._run.task.effects is not None
+        return self.z @ self._run.task.effects.root
+
+    @cached_property
+    def s(self) -> Array | None:
+        return None if self.z is None else np.linalg.norm(self.loadings, axis=1)
+
+    def over_s(self, vectors: Array) -> Array:
+        """Each row's vector divided by its s. M is flat at s = 0, so zeros will do there."""
+        assert self.s is not None
+        return vectors / np.where(self.s > 0, self.s, np.inf)[:, None]
+
+    def column_sums(self, values: Array) -> Array:
+        """For each subgroup, the sum of ``values[i] * x_i``."""
+        groups = self._run.groups
+        unchanged = column_sums(self._run.rows.x, groups, values)
+        return np.where(self._changed, self._part.sums_by(groups, values), unchanged)
 
 
 @dataclass(frozen=True)
-class _Block:
-    vary: Vary
+class _Run:
+    """The work on one run of rows."""
+
+    task: Vary
     frame: pd.DataFrame
     rows: Rows
-    encoded: Mapping[str, Array]
-    eta: Array
-    weights: Array
+    groups: Codes
 
-    def _codes(self, name: str) -> list[str]:
-        """The expressions that read the variable."""
-        return [code for code in self.encoded if name in self.vary.design.expressions[code].columns]
-
-    def _with(self, name: str, column: Any, rows: Any = slice(None)) -> tuple[Array, Array]:
-        """The columns that the variable enters, and last its part of the offset.
-
-        They are those that `rows` would have, were the variable `column`.
-        """
-        design, roles, codes = self.vary.design, self.vary.roles, self._codes(name)
-        others = {other for code in codes for other in design.expressions[code].columns}
-        frame = self.frame[sorted(others - {name})].iloc[rows].reset_index(drop=True)
-        frame = frame.assign(**{name: column})
-        partners = {
-            code for term in design.formula.terms if set(term) & set(codes) for code in term
-        }
-        encoded = {code: self.encoded[code][rows] for code in partners.difference(codes)}
-        encoded |= design.encode(frame, codes)
-        coded = {code: Coded(values) for code, values in encoded.items()}
-        places, strip = columns_of(design, codes, coded, len(frame))
-        offset = np.zeros(len(frame))
-        for code in set(design.formula.offsets).intersection(codes):
-            offset += encoded[code][:, 0]
-        if roles.get("offset") == name:
-            offset += numbers(frame[name], name)
-        if roles.get("exposure") == name:
-            offset += np.log(numbers(frame[name], name))
-        return places, np.vstack([strip, offset])
-
-    def _gradient(self, weights: Array, places: Array, change: Array) -> Array:
-        gradient = self.rows.x.rmatvec(weights)
-        gradient[places] += change
-        return gradient
-
-    def mean_at(self, name: str, value: Any) -> Array:
-        dtype, n = self.frame[name].dtype, len(self.eta)
-        if isinstance(dtype, pd.CategoricalDtype) and value in dtype.categories:
-            column = pd.Categorical.from_codes(
-                np.full(n, dtype.categories.get_loc(value)), dtype=dtype
-            )
+    def sums(self, request: AverageRequest) -> Iterator[_Sums]:
+        change, derivative = request
+        if derivative is None:
+            yield from map(self._mean, self._scenarios(change))
+        elif not change.settings:
+            yield self._slope(*self._as_observed(change), derivative.parts(self.frame, {}))
         else:
-            column = pd.Series([value]).repeat(n).array
-        places, was = self._with(name, self.frame[name].array)
-        change, link = self._with(name, column)[1] - was, self.vary.loss.link
-        eta = self.eta + np.append(self.vary.coef[places], 1.0) @ change
-        rates = self.weights * link.inverse_deriv(eta)
-        gradient = self._gradient(rates, places, change[:-1] @ rates)
-        return np.append(self.weights @ link.inverse(eta), gradient)
+            for scenario, fixed in zip(self._scenarios(change), change.scenarios(), strict=True):
+                parts = derivative.parts(self.frame, fixed)
+                yield self._slope(scenario, self._expected(scenario, second=True), parts)
 
-    def derivative(self, name: str, seen: Seen) -> Array:
-        """``mu'(eta) d eta / d v``, with the columns' derivatives from their differences."""
-        values, design = as_floats(self.frame[name]), self.vary.design
+    def _as_observed(self, change: Change) -> tuple[_Scenario, Expected]:
+        """The one scenario of a `change` that sets nothing, which all derivatives can share."""
+        if not self._observed:
+            (scenario,) = self._scenarios(change)
+            self._observed.append((scenario, self._expected(scenario, second=True)))
+        return self._observed[0]
 
-        def columns(rows: Array, column: Array) -> Array:
-            return self._with(name, column, rows)[1]
+    @cached_property
+    def _observed(self) -> list[tuple[_Scenario, Expected]]:
+        return []
 
-        is_computed = any(design.expressions[code].bare is None for code in self._codes(name))
-        # A spline of several variables may have no value at the trial points, and is smooth.
-        with contextlib.suppress(ModacError):
-            if is_computed and has_jump(columns, values, seen.low, seen.high):
-                return np.full(1 + len(self.vary.coef), np.nan)
-        places, link = self._with(name, values[:1], slice(1))[0], self.vary.loss.link
-        change = np.where(self.weights > 0, slopes(columns, values, seen.low, seen.high), 0.0)
-        slope = np.append(self.vary.coef[places], 1.0) @ change
-        first, second = (
-            self.weights * d(self.eta) for d in (link.inverse_deriv, link.inverse_deriv2)
+    def _scenarios(self, change: Change) -> Iterator[_Scenario]:
+        task, x, changed = self.task, self.rows.x, change.terms.columns
+        rest = self.rows.predictor(task.coef * ~changed) - change.terms.offset(self.frame)
+        if task.intercepts is not None:
+            rest += task.intercepts.values.take(self._partitions)
+        directions = None if task.effects is None else task.effects.directions
+        rest_of_z = None if directions is None else x @ (directions * ~changed[:, None])
+        for part in change.parts(self.frame):
+            z = None if directions is None else rest_of_z + part.times(directions)
+            yield _Scenario(self, changed, part, rest + part.predictor(task.coef), z)
+
+    @cached_property
+    def _partitions(self) -> Array:
+        """Each row's position among the own intercepts."""
+        assert self.rows.partition is not None
+        return self.rows.partition.keys.astype(np.int64).take(self.rows.partition.codes)
+
+    def _expected(self, scenario: _Scenario, second: bool) -> Expected:
+        found = expected(self.task.loss, scenario.eta, scenario.s, second)
+        if self.task.intercepts is None or np.isnan(self.task.intercepts.limits).all():
+            return found
+        limits = self.task.intercepts.limits.take(self._partitions)
+        is_finite = np.isnan(limits) | np.isnan(scenario.eta)
+        derivatives = (np.where(is_finite, one, 0.0) for one in (found.by_eta, found.by_eta_eta))
+        return Expected(np.where(is_finite, found.mean, limits), *derivatives)
+
+    def _mean(self, scenario: _Scenario) -> _Sums:
+        """The sums of M. Its gradient by L is ``M_s z (L'z)' / s``."""
+        found, weights = self._expected(scenario, second=False), self.rows.weights
+        by_eta = weights * found.by_eta
+        by_root = []
+        if scenario.z is not None:
+            by_root = [(weights * found.by_s, scenario.z, scenario.over_s(scenario.loadings))]
+        values = self.groups.sums(weights * found.mean)
+        return _Sums(values, scenario.column_sums(by_eta), self._by_nuisance(by_eta, by_root))
+
+    def _slope(self, scenario: _Scenario, found: Expected, parts: Sequence[Part]) -> _Sums:
+        """The sums of ``M_eta eta' + M_s s'``, where a prime is the derivative by the variable."""
+        effects, weights = self.task.effects, self.rows.weights
+        d_eta = sum(part.predictor(self.task.coef) for part in parts)
+        slope, by_eta, by_root = found.by_eta * d_eta, found.by_eta_eta * d_eta, []
+        if effects is not None and scenario.z is not None:
+            z, unit = scenario.z, scenario.over_s(scenario.loadings)
+            d_z = sum((part.times(effects.directions) for part in parts), np.zeros_like(unit))
+            d_loadings = d_z @ effects.root
+            d_s = np.einsum("ij,ij->i", unit, d_loadings)
+            d_unit = scenario.over_s(d_loadings - d_s[:, None] * unit)
+            slope = slope + found.by_s * d_s
+            by_eta = by_eta + found.by_eta_s * d_s
+            by_root = [
+                (weights * (found.by_eta_s * d_eta + found.by_s_s * d_s), z, unit),
+                (weights * found.by_s, d_z, unit),
+                (weights * found.by_s, z, d_unit),
+            ]
+        by_eta, rates = weights * by_eta, weights * found.by_eta
+        by_coef = scenario.column_sums(by_eta) + sum(p.sums_by(self.groups, rates) for p in parts)
+        return _Sums(self.groups.sums(weights * slope), by_coef, self._by_nuisance(by_eta, by_root))
+
+    def _by_nuisance(
+        self, by_eta: Array, by_root: Sequence[tuple[Array, Array, Array]]
+    ) -> tuple[Array, Array, Array]:
+        """An own intercept acts as eta does. The gradient by L is a sum of ``weight a b'``."""
+        if self.task.intercepts is not None:
+            pairs = self._subgroups_by_partition
+            groups, partitions = np.divmod(pairs.keys, len(self.task.intercepts.values))
+            return pairs.sums(by_eta), groups, partitions
+        if self.task.effects is None:
+            return np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int)
+        i, j = np.nonzero(self.task.effects.free)
+        sums = sum(
+            self.groups.sums(weight[:, None] * a[:, i] * b[:, j]) for weight, a, b in by_root
         )
-        gradient = self._gradient(second * slope, places, change[:-1] @ first)
-        return np.append(first @ slope, gradient)
+        places = np.indices(np.shape(sums)).reshape(2, -1)
+        return np.ravel(sums), places[0], places[1]
+
+    @cached_property
+    def _subgroups_by_partition(self) -> Codes:
+        assert self.task.intercepts is not None
+        count = len(self.task.intercepts.values)
+        keys = self.groups.codes.astype(np.int64) * count + self._partitions
+        first, places = distinct_keys(keys)
+        return Codes(places, keys[first])

@@ -1,54 +1,15 @@
 """The results' methods for marginal effects."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from modac.inference.effects.margins import MarginalEffects, column_effects
-from modac.inference.effects.variable_effects import variable_effects
-from modac.results.base import ResultsBase
+from modac.results.family.effects import MarginalMethods
 
 
-class EffectMethods(ResultsBase):
+class EffectMethods(MarginalMethods):
     """The part of `DistributedGLMResults` that gives effects on the scale of the mean."""
-
-    def marginal_effects(
-        self,
-        variables: str | Iterable[str] | Mapping[str, ArrayLike] | None = None,
-        alpha: float = 0.05,
-    ) -> pd.DataFrame:
-        """Give each variable's average effect on the mean, through all the terms that it enters.
-
-        For a number that is the derivative. For a factor, or a column of 0 and 1, it is the change
-        from the baseline to each other level. It takes up to two passes over the rows, which count
-        by their frequency weights and binomial trials.
-
-        Parameters
-        ----------
-        variables : str, list of str or dict, optional
-            Columns of the data; by default, all predictors. A dict gives values to compare with
-            the first of them, as in ``{"age": [40, 60]}``.
-        alpha : float
-            One minus the intervals' coverage.
-
-        Returns
-        -------
-        DataFrame
-            By variable or level: estimate, se (by the delta method), statistic, pvalue, lower and
-            upper; joint_statistic, joint_df and joint_pvalue, which test all of the variable's rows
-            together; and the variable and contrast.
-
-        Examples
-        --------
-        >>> import modac
-        >>> data, truth = modac.simulate(2000, 3, nonzeros=2)
-        >>> results = modac.DistributedGLM.from_formula("y ~ .", data, "binomial").fit()
-        >>> results.marginal_effects("x1")[["estimate", "se"]].round(3)
-            estimate    se
-        x1     0.024  0.02
-        """
-        return variable_effects(self._estimate, self._problem, variables, alpha)
 
     def get_margeff(
         self,

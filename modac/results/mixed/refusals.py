@@ -40,7 +40,6 @@ class RefusedGLMMembers:
     drop1 = _refused_call("drop1", features.REFITS)
     score_test = _refused_access("score_test", features.SCORE_TEST)
 
-    marginal_effects = _refused_access("marginal_effects", features.MARGINAL_EFFECTS)
     get_margeff = _refused_access("get_margeff", features.MARGINAL_EFFECTS)
     null = _refused_access("null", features.NULL_MEANS)
     fit_history = _refused_access("fit_history", features.FIT_HISTORY)

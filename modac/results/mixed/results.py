@@ -23,6 +23,7 @@ from modac.inference.plots import forest
 from modac.inference.tests.mixed_comparison import compare_mixed
 from modac.inference.tests.nesting import Fitted
 from modac.method.arguments import flag, one_of
+from modac.results.family.effects import MarginalMethods
 from modac.results.family.fitted_model import FittedModel
 from modac.results.family.results import FamilyResults, require_results
 from modac.results.glm import DistributedGLMResults
@@ -36,7 +37,7 @@ from modac.tables.summaries import EscapedTable, Summary, Summary2
 
 
 @results_for(lambda spec: bool(spec.random))
-class MixedResults(RefusedGLMMembers, FamilyResults):
+class MixedResults(RefusedGLMMembers, MarginalMethods, FamilyResults):
     """`DistributedGLMResults` of a fit or a combination with random terms.
 
     `params` and all their tests are about the mean coefficients, allowing for the effects.
