@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from modac.combiner import combine
     from modac.density import ConfidenceDensity
     from modac.model import DistributedGLM
+    from modac.publication import regression_table
     from modac.results import DistributedGLMResults
     from modac.simulation import simulate
 
@@ -18,6 +19,7 @@ __all__ = [
     "DistributedGLMResults",
     "combine",
     "errors",
+    "regression_table",
     "simulate",
     "sites",
 ]
@@ -27,6 +29,7 @@ _HOMES = {
     "DistributedGLM": "model",
     "DistributedGLMResults": "results",
     "combine": "combiner",
+    "regression_table": "publication",
     "simulate": "simulation",
 }
 

@@ -89,7 +89,7 @@ def test_notebooks_have_outputs_and_run(path):
 LAYERS = [
     *("errors", "numerics", "glm", "lasso", "curvature", "method", "mixed", "likelihoods"),
     *("tables", "design", "sources", "fitting", "inference", "storage", "results", "density"),
-    *("matching", "combiner"),
+    *("matching", "combiner", "publication"),
     *("model", "sites", "simulation", "__init__", "cli", "__main__"),
 ]
 SOURCES = {

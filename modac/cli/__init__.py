@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import click
 
 from modac import __version__
-from modac.cli import fit, predict, sites
+from modac.cli import fit, predict, sites, table
 from modac.cli.command import say
 
 _HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 100, "show_default": True}
@@ -27,6 +27,7 @@ for _command in (
     fit.demo,
     fit.fit,
     predict.predict,
+    table.table,
     sites.scan,
     sites.plan,
     sites.site,

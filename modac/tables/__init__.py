@@ -1,1 +1,1 @@
-"""Tables as text, HTML, LaTeX and CSV, in which a user's text stays text."""
+"""Tables as text, HTML, LaTeX, Markdown, CSV and Word, in which a user's text stays text."""

@@ -2,11 +2,26 @@
 
 import html
 import re
+import unicodedata
 from collections.abc import Sequence
 
 Table = Sequence[Sequence[str]]
 
+_GREEK = "alpha beta gamma delta epsilon eta theta kappa mu nu pi rho sigma tau phi chi psi omega"
+# pdflatex stops at these signs, which the names of variables often have.
+_MATHEMATICS = {
+    "\N{MINUS SIGN}": "-",
+    "\N{MULTIPLICATION SIGN}": r"\times",
+    "≤": r"\leq",
+    "≥": r"\geq",
+    "≠": r"\neq",
+    "λ": r"\lambda",
+    "Δ": r"\Delta",
+    **{unicodedata.lookup(f"greek small letter {name}"): "\\" + name for name in _GREEK.split()},
+}
 _LATEX = {
+    **{sign: rf"\ensuremath{{{command}}}" for sign, command in _MATHEMATICS.items()},
+    "`": r"\textasciigrave{}",
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
