@@ -83,6 +83,14 @@ def test_a_level_of_undecided_rows_alone_is_not_learned():
     assert list(model.fit().params.index) == ["Intercept", "g[T.b]", "g[T.c]"]
 
 
+@pytest.mark.parametrize("in_memory", [True, False])
+def test_a_categorical_loses_the_levels_outside(in_memory):
+    data = DATA.assign(g=pd.Categorical(DATA.g, ["a", "c", "b"]))
+    given = data if in_memory else lambda: iter([data])
+    model = DistributedGLM.from_formula("x ~ g", given, subset="g != 'a'")
+    assert model.exog_names == ["Intercept", "g[T.b]"]
+
+
 def test_rs_way_to_name_levels():
     model = DistributedGLM.from_formula(
         "x ~ g", DATA, subset="!g %in% c('a', '%in%') & k %in% c(1,2)"

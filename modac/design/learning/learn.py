@@ -250,14 +250,20 @@ def learn(formula: Formula, scope: Scope, data: Scannable, subset: Subset | None
     typed = replace(typing_scanner(formula.codes, scope), subset=subset)
     inputs = _learn_inputs(typed, data)
 
+    def drops_unused(seen: ObservedLevels) -> bool:
+        # As in R, a Categorical loses the levels that lie outside the subset.
+        is_cut_down = subset is not None and not seen.fixed and seen.code not in formula.response
+        return is_cut_down or getattr(seen.contrast, "drops_unused", False)
+
     def settle(scan: Findings, accept: Callable[[ObservedLevels], bool], complete: bool) -> None:
         for code, seen in scan.observed.items():
             if accept(seen):
-                observed[code], factors[code] = seen, seen.factor(formula, complete)
+                observed[code] = seen
+                factors[code] = seen.factor(formula, complete, drops_unused(seen))
 
     def is_settled(seen: ObservedLevels) -> bool:
         # Whether a level is unused shows only in all rows.
-        drops = getattr(seen.contrast, "drops_unused", False) and data.repeatable
+        drops = drops_unused(seen) and data.repeatable
         declared = seen.fixed or (seen.declared is not None and data.same_categories)
         return seen.width is not None or (declared and not drops)
 

@@ -120,8 +120,12 @@ class ObservedLevels:
             what = "numbers" if self.width == 1 else f"{self.width} columns"
         return f"holds {what} in partition {listing([self.label])}"
 
-    def factor(self, formula: Formula, complete: bool) -> Factor:
-        """Freeze what was seen, as yet without codings; `complete` says that it was all rows."""
+    def factor(self, formula: Formula, complete: bool, drops_unused: bool = False) -> Factor:
+        """Freeze what was seen, as yet without codings.
+
+        `complete` says that it was all rows. Only then can unused levels be dropped, as R's
+        ``factor()`` and `drops_unused` ask for.
+        """
         if self.width is not None:
             return Factor(self.code, self.width)
         levels = self.declared
@@ -135,9 +139,9 @@ class ObservedLevels:
         levels = tuple(level for level in levels if not self.is_missing(level))
         if not self.fixed:
             self._check_spellings([level for level in levels if level in self.counts])
+        if complete and (drops_unused or getattr(self.contrast, "drops_unused", False)):
+            levels = tuple(level for level in levels if level in self.counts)
         if isinstance(self.contrast, RFactor):
-            if self.contrast.drops_unused and complete:
-                levels = tuple(level for level in levels if level in self.counts)
             with blame(self.code):
                 levels = self.contrast.arranged(levels)
         if not levels:
