@@ -1,11 +1,9 @@
-"""Compiled loops over the rows of a matrix, and over a matrix of cross-products.
+"""Compiled loops over the rows of a matrix.
 
 A sparse table comes as SciPy's three arrays: row c has ``values[starts[c]:starts[c + 1]]`` in the
 columns ``columns[starts[c]:starts[c + 1]]``. Positions are made unsigned, which spares the compiled
 code its test for negative ones.
 """
-
-import math
 
 import numpy as np
 
@@ -142,41 +140,3 @@ def products_by_run(left: Array, right: Array, ends: Array, out: Array) -> None:
                     total += one[i] * other[i]
                 out[k * left.shape[0] + a, b] = total
         start = ends[k]
-
-
-@kernel("mat vec Mat Mat Vec Vec")
-def sweep(
-    gram: Array, noise: Array, low: Array, rest: Array, pivot: Array, rounding_share: Array
-) -> None:
-    """Regress each column of a cross-product matrix on the independent columns before it.
-
-    Row j of `rest` receives the combination of columns that is column j's residual, `pivot` that
-    residual's sum of squares, and `rounding_share` the share of it that could be rounding error. A
-    column whose share reaches 1 is dependent and gets pivot 0. `low` is workspace. All come zeroed.
-    """
-    for j in range(gram.shape[0]):
-        row, mix = low[j], rest[j]
-        left = gram[j, j]
-        for k in range(j):
-            if pivot[k] > 0.0:
-                known = low[k]
-                total = gram[j, k]
-                for i in range(k):
-                    total -= row[i] * known[i]
-                row[k] = total / known[k]
-                left -= row[k] * row[k]
-                mix[k] = -row[k]
-        mix[j] = 1.0
-        error = noise[j]
-        for k in range(j - 1, -1, -1):
-            if pivot[k] > 0.0:
-                known = low[k]
-                share = mix[k] / known[k]
-                mix[k] = share
-                for i in range(k):
-                    mix[i] -= share * known[i]
-                error += share * share * noise[k]
-        if left > error:
-            pivot[j], rounding_share[j], row[j] = left, error / left, math.sqrt(left)
-        else:
-            rounding_share[j] = 1.0

@@ -1,12 +1,13 @@
 """Minimise a quadratic that may be singular, treating aliased columns as R does."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
 
-from modac.numerics import kernels
 from modac.numerics.arrays import Array
+from modac.numerics.jit import kernel
 from modac.numerics.quadratic import ROUNDING, Quadratic
 
 # Share of a column's residual that may be rounding error before a pass in a better basis pays.
@@ -145,7 +146,7 @@ def solve_indefinite(quadratic: Quadratic) -> Solution:
 
 
 def _sweep(gram: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """See `kernels.sweep`. LAPACK is several times faster, but cannot pass over a column."""
+    """See `sweep`. LAPACK is several times faster, but cannot pass over a column."""
     p = len(gram)
     upper, failed = lapack.dpotrf(gram.T, clean=True)
     if not failed:
@@ -156,8 +157,46 @@ def _sweep(gram: Array, noise: Array) -> tuple[Array, Array, Array]:
         if (rounding_share < 1).all():
             return (inverse * root).T, root**2, rounding_share
     rest, pivot, rounding_share = np.zeros((p, p)), np.zeros(p), np.zeros(p)
-    kernels.sweep(gram, noise, np.zeros((p, p)), rest, pivot, rounding_share)
+    sweep(gram, noise, np.zeros((p, p)), rest, pivot, rounding_share)
     return rest, pivot, rounding_share
+
+
+@kernel("mat vec Mat Mat Vec Vec")
+def sweep(
+    gram: Array, noise: Array, low: Array, rest: Array, pivot: Array, rounding_share: Array
+) -> None:
+    """Regress each column of a cross-product matrix on the independent columns before it.
+
+    Row j of `rest` receives the combination of columns that is column j's residual, `pivot` that
+    residual's sum of squares, and `rounding_share` the share of it that could be rounding error. A
+    column whose share reaches 1 is dependent and gets pivot 0. `low` is workspace. All come zeroed.
+    """
+    for j in range(gram.shape[0]):
+        row, mix = low[j], rest[j]
+        left = gram[j, j]
+        for k in range(j):
+            if pivot[k] > 0.0:
+                known = low[k]
+                total = gram[j, k]
+                for i in range(k):
+                    total -= row[i] * known[i]
+                row[k] = total / known[k]
+                left -= row[k] * row[k]
+                mix[k] = -row[k]
+        mix[j] = 1.0
+        error = noise[j]
+        for k in range(j - 1, -1, -1):
+            if pivot[k] > 0.0:
+                known = low[k]
+                share = mix[k] / known[k]
+                mix[k] = share
+                for i in range(k):
+                    mix[i] -= share * known[i]
+                error += share * share * noise[k]
+        if left > error:
+            pivot[j], rounding_share[j], row[j] = left, error / left, math.sqrt(left)
+        else:
+            rounding_share[j] = 1.0
 
 
 def _null_vectors(quadratic: Quadratic, vectors: Array, aliased: Array) -> Array:
