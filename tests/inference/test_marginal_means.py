@@ -143,6 +143,13 @@ def test_a_value_at_which_the_formula_has_none_is_said_to_be_nan(data):
     assert list(table.se.isna()) == [True, False]
 
 
+def test_a_stream_that_changes_before_its_subgroups_are_read_is_refused(data):
+    results = fit("binomial ~ x", lambda: iter([data]))
+    data["x"] += 1
+    with pytest.raises(DataError, match="changed between passes"):
+        results.marginal_means(by="g")
+
+
 @pytest.mark.parametrize(
     ("arguments", "error", "text"),
     [
@@ -151,6 +158,7 @@ def test_a_value_at_which_the_formula_has_none_is_said_to_be_nan(data):
         ({"at": {"h": "maybe"}}, OptionError, "'h' has no level 'maybe'"),
         ({"at": {"site": 1}}, OptionError, "at has 'site'.*use by"),
         ({"at": {"x": []}}, OptionError, "needs a value"),
+        ({"at": {"x": "old"}}, OptionError, "'x' must be set to finite numbers, not to 'old'"),
         ({"at": "x"}, OptionError, "at must be a dict"),
         ({"variables": "g", "at": {"g": "a"}}, OptionError, "cannot both vary and be fixed"),
         ({"variables": "x"}, OptionError, r"more than 12 values.*\{'x': \[a, b\]\}"),

@@ -8,9 +8,12 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
+from scipy import stats
 
 from modac import DistributedGLM
-from modac.errors import DataError, ModacWarning, PrecisionWarning, UnavailableError
+from modac.errors import AliasWarning, DataError, ModacWarning, PrecisionWarning, UnavailableError
+from modac.glm import Loss
+from modac.inference.effects.expected import expected_response
 from tests import datasets
 from tests.inference.test_marginal_means import BOTH, R, fit
 
@@ -72,6 +75,35 @@ def test_thousands_of_own_intercepts_give_the_error_of_the_mean_count():
     assert_allclose(results.marginal_means()[BOTH], [[data.y.mean(), np.sqrt(data.y.sum()) / n]])
 
 
+def test_own_intercepts_absorb_a_variable_of_the_sites_and_a_site_without_events():
+    data = datasets.mixed(2000).assign(size=lambda d: np.sqrt(d.site))
+    data["binomial"] *= data.site != 2
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ModacWarning)
+        plain, wider = (
+            fit(f"binomial ~ g + x{more}", data, "binomial", SITES, **OWN)
+            for more in ("", " + size")
+        )
+    assert_frame_equal(wider.marginal_effects(["g", "x"]), plain.marginal_effects())
+    with pytest.warns(AliasWarning, match="NaN: 'size'"):
+        assert wider.marginal_effects("size").estimate.isna().all()
+    with pytest.warns(PrecisionWarning, match="errors of 2 are NaN.*one outcome alone"):
+        table = plain.marginal_means(by="site")
+    assert_allclose(table.estimate, data.groupby("site").binomial.mean(), atol=1e-7)
+    assert list(table.index[table.se.isna()]) == [2]
+
+
+@pytest.mark.parametrize("link", ["Logit", "Probit", "CLogLog", "Log"])
+@pytest.mark.parametrize("s", [0.2, 0.5, 1.0, 2.0, 4.0])
+def test_the_average_over_a_normal_effect_has_six_digits(link, s):
+    family = sm.families.Poisson if link == "Log" else sm.families.Binomial
+    loss, eta = Loss(family(getattr(sm.families.links, link)())), np.linspace(-4, 3, 8)
+    t = np.linspace(-12, 12, 4801)
+    exact = loss.mean(eta[:, None] + s * t) @ stats.norm.pdf(t) * (t[1] - t[0])
+    with np.errstate(all="ignore"):
+        assert_allclose(expected_response(loss, eta, np.full(8, s), False).mean, exact, rtol=1e-6)
+
+
 def test_what_is_not_known_of_own_intercepts_is_said():
     data = datasets.mixed(2000, sites=60)
     results = fit("poisson ~ x + h", data, "poisson", SITES, **OWN)
@@ -93,11 +125,11 @@ def test_what_is_not_known_of_own_intercepts_is_said():
         fit("poisson ~ x + h", data, "poisson", SITES, varying="x").marginal_means("h")
 
 
-def test_means_over_a_random_intercept_are_those_from_lme4(anywhere):
+def test_means_over_a_random_intercept_are_those_from_lme4():
     formula = "cbind(incidence, size - incidence) ~ factor(period) + (1 | herd)"
-    results = DistributedGLM.from_formula(formula, anywhere(datasets.herds()), "binomial").fit(
-        nodes=25
-    )
+    results = DistributedGLM.from_formula(
+        formula, lambda: iter([datasets.herds()]), "binomial"
+    ).fit(nodes=25)
     means = results.marginal_means("period")
     found = np.vstack([means[BOTH], results.marginal_effects()[BOTH]])
     assert_allclose(found, R["random_intercept"], rtol=2e-4)

@@ -1,5 +1,6 @@
 """Standard errors and joint tests of smooth functions of the estimates."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -87,44 +88,54 @@ class DeltaMethod:
 
     @cached_property
     def _gradients(self) -> Array:
-        is_finite = np.isfinite(self.quantities.values) & np.isfinite(self.quantities.by_coef).all(
-            1
-        )
-        return np.where(is_finite[:, None], self.quantities.by_coef, np.nan)
+        """Those by the coefficients. An aliased one has no variance, so its entry is dropped."""
+        found = self.quantities
+        is_finite = np.isfinite(found.values) & np.isfinite(found.by_coef).all(axis=1)
+        return np.where(is_finite[:, None], found.by_coef * ~self.estimate.solution.aliased, np.nan)
 
     def standard_errors(self, labels: Sequence[object]) -> StandardErrors:
         """By the one rule of what can be tested. The `labels` are for warnings."""
-        gradients, by_nuisance = self._gradients, self.quantities.by_nuisance
-        errors = standard_errors(self.estimate, gradients, self._is_estimable)
-        sizes = without_noise(abs(by_nuisance).sum(axis=1), self.quantities.nuisance_sizes)
-        # The coefficients may leave a quantity no variance, and the nuisance parameters still some.
-        is_open = np.isin(errors.obstacles, (Obstacle.NONE, Obstacle.NO_VARIANCE, Obstacle.FIXED))
-        affected = np.flatnonzero((sizes > 0) & is_open & ~np.isnan(gradients[:, 0]))
-        values, obstacles = errors
-        if not len(affected):
-            return errors
-        if not self.nuisance.is_known:
-            _warn_of_unknown([labels[k] for k in affected.tolist()])
-            values[affected], obstacles[affected] = np.nan, Obstacle.NONE
-            return errors
+        found = self.quantities
+        values, obstacles = standard_errors(self.estimate, self._gradients, self._is_estimable)
+        if self.estimate.spec.varying:
+            has_no_gradient = found.nuisance_sizes + found.coef_sizes.sum(axis=1) == 0
+            is_on_edge = has_no_gradient & np.isfinite(self.values)
+            _warn_of_edges([labels[k] for k in np.flatnonzero(is_on_edge).tolist()])
+            values[is_on_edge], obstacles[is_on_edge] = np.nan, Obstacle.NONE
 
-        batches = [affected[span] for span in runs(len(affected), _AT_ONCE)]
-        variances = np.concatenate([np.diag(self._covariance(rows)) for rows in batches])
-        floor = np.zeros(len(affected))
-        if self.nuisance.variances is not None:
-            by_model = by_nuisance[affected].power(2) @ self.nuisance.variances
+        sizes = without_noise(abs(found.by_nuisance).sum(axis=1), found.nuisance_sizes)
+        # The coefficients may leave a quantity no variance, and the nuisance parameters still some.
+        is_open = np.isin(obstacles, (Obstacle.NONE, Obstacle.NO_VARIANCE, Obstacle.FIXED))
+        rows = np.flatnonzero((sizes > 0) & is_open & ~np.isnan(self._gradients[:, 0]))
+        if len(rows):
+            values[rows], obstacles[rows] = self._with_nuisance(
+                rows, [labels[k] for k in rows.tolist()]
+            )
+        return StandardErrors(values, obstacles)
+
+    def _with_nuisance(self, rows: Array, labels: Sequence[object]) -> StandardErrors:
+        """The errors of those quantities that depend on the nuisance parameters."""
+        nuisance, by_nuisance = self.nuisance, self.quantities.by_nuisance
+        if not nuisance.is_known:
+            _warn_of_unknown(labels)
+            return StandardErrors(np.full(len(rows), np.nan), np.full(len(rows), Obstacle.NONE))
+        batches = [rows[span] for span in runs(len(rows), _AT_ONCE)]
+        variances = np.concatenate([np.diag(self._covariance(batch)) for batch in batches])
+        floor = np.zeros(len(rows))
+        if nuisance.variances is not None:
+            by_model = by_nuisance[rows].power(2) @ nuisance.variances
             own = np.concatenate(
-                [np.diag(self.nuisance.own_covariance(by_nuisance[b])) for b in batches]
+                [np.diag(nuisance.own_covariance(by_nuisance[b])) for b in batches]
             )
             floor = _LOST * by_model
             is_lost = (own < floor) & (variances > floor) & (by_model > _NOTABLE * variances)
-            _warn_of_lost([labels[k] for k in affected[is_lost]])
-        obstacles[affected] = np.where(variances > floor, Obstacle.NONE, Obstacle.NO_VARIANCE)
-        values[affected] = np.sqrt(np.where(variances > floor, variances, np.nan))
-        return errors
+            _warn_of_lost(list(itertools.compress(labels, is_lost)))
+        has_variance = variances > floor
+        obstacles = np.where(has_variance, Obstacle.NONE, Obstacle.NO_VARIANCE)
+        return StandardErrors(np.sqrt(np.where(has_variance, variances, np.nan)), obstacles)
 
     def _covariance(self, rows: Array) -> Array:
-        gradients = self.quantities.by_coef[rows]
+        gradients = self._gradients[rows]
         added = self.nuisance.added(gradients, self.quantities.by_nuisance[rows])
         return self.estimate.covariance.between(gradients, gradients) + added
 
@@ -133,7 +144,7 @@ class DeltaMethod:
 
         They may outnumber the coefficients behind them, so it tests their principal components.
         """
-        estimate, gradients = self.estimate, self.quantities.by_coef[rows]
+        estimate, gradients = self.estimate, self._gradients[rows]
         root = gradients @ estimate.solution.factor
         sizes = np.linalg.norm(root, axis=1)
         if not sizes.any():
@@ -160,6 +171,16 @@ def _warn_of_unknown(labels: Sequence[object]) -> None:
         "the fit itself, or a random intercept.",
         PrecisionWarning,
     )
+
+
+def _warn_of_edges(labels: Sequence[object]) -> None:
+    if labels:
+        warn(
+            f"The standard errors of {listing(labels)} are NaN. All their rows are in partitions "
+            "with one outcome alone, whose own intercepts are infinite. Use larger subgroups, or a "
+            "random intercept.",
+            PrecisionWarning,
+        )
 
 
 def _warn_of_lost(labels: Sequence[object]) -> None:

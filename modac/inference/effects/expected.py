@@ -14,7 +14,7 @@ from scipy import special
 from modac.glm import Array, Loss, kernels
 
 # Gauss-Hermite nodes: so many, and so many more for each unit of s^2, up to a limit. Under the
-# logit, probit, cloglog and log links that gives about seven digits, until s is 4.
+# logit, probit, cloglog and log links that gives six digits, until s is 4.
 _LEAST_NODES, _NODES_PER_VARIANCE, _MOST_NODES = 10, 16, 300
 
 
@@ -29,7 +29,7 @@ class Expected(NamedTuple):
     by_s_s: Array | float = 0.0
 
 
-def expected(loss: Loss, eta: Array, s: Array | None, second: bool) -> Expected:
+def expected_response(loss: Loss, eta: Array, s: Array | None, second: bool) -> Expected:
     """M and its first derivatives; with `second`, those of the second order too."""
     if s is None:
         return Expected(*_inverse_link(loss, eta, second))

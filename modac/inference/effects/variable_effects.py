@@ -27,6 +27,7 @@ from modac.inference.effects.variable_values import (
 )
 from modac.inference.tests.wald import joint_pvalues, warn_of_doubts
 from modac.method.arguments import check_level, flag
+from modac.sources.execution import one_blas_thread
 
 
 class _Effect(NamedTuple):
@@ -200,7 +201,8 @@ def _table(
             "lower": back(effect - reach),
             "upper": back(effect + reach),
         }
-    columns |= _joint_columns(delta, errors, index, variables)
+    with one_blas_thread():  # the matrices are small, and the strata may be many
+        columns |= _joint_columns(delta, errors, index, variables)
     texts = {"variable": variables * strata, "contrast": [one.contrast for one in effects] * strata}
     return pd.DataFrame(columns | texts, index)
 

@@ -17,7 +17,7 @@ from scipy import sparse
 from modac.glm import Array, Loss, Rows
 from modac.glm.sums import Additive
 from modac.inference.effects.changes import Change, Derivative, Part, column_sums
-from modac.inference.effects.expected import Expected, expected
+from modac.inference.effects.expected import Expected, expected_response
 from modac.inference.effects.subgroups import Subgroups
 from modac.numerics.codes import Codes, distinct_keys
 
@@ -113,6 +113,7 @@ class _Scenario:
         self, run: "_Run", changed: Array, part: Part, eta: Array, z: Array | None
     ) -> None:
         self._run, self._changed, self._part, self.eta, self.z = run, changed, part, eta, z
+        self.bend_sums: Array | None = None  # the `column_sums` of M's second derivative by eta
 
     @cached_property
     def loadings(self) -> Array:
@@ -185,7 +186,7 @@ class _Run:
         return self.rows.partition.keys.astype(np.int64).take(self.rows.partition.codes)
 
     def _expected(self, scenario: _Scenario, second: bool) -> Expected:
-        found = expected(self.task.loss, scenario.eta, scenario.s, second)
+        found = expected_response(self.task.loss, scenario.eta, scenario.s, second)
         if self.task.intercepts is None or np.isnan(self.task.intercepts.limits).all():
             return found
         limits = self.task.intercepts.limits.take(self._partitions)
@@ -222,7 +223,14 @@ class _Run:
                 (weights * found.by_s, z, d_unit),
             ]
         by_eta, rates = weights * by_eta, weights * found.by_eta
-        by_coef = scenario.column_sums(by_eta) + sum(p.sums_by(self.groups, rates) for p in parts)
+        if effects is None and np.size(d_eta) == 1:
+            # Plain numbers have one slope for all rows, so any number of them share one product.
+            if scenario.bend_sums is None:
+                scenario.bend_sums = scenario.column_sums(weights * found.by_eta_eta)
+            by_coef = d_eta * scenario.bend_sums
+        else:
+            by_coef = scenario.column_sums(by_eta)
+        by_coef = by_coef + sum(part.sums_by(self.groups, rates) for part in parts)
         return _Sums(self.groups.sums(weights * slope), by_coef, self._by_nuisance(by_eta, by_root))
 
     def _by_nuisance(

@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -159,9 +160,25 @@ def _checked_values(spec: Spec, name: str, given: ArrayLike | None) -> Values:
             name, [v for v, own in zip(values, found, strict=True) if own is None], levels
         )
         values = found
+    elif _is_plain_number(spec, name):
+        _check_numbers(name, values, is_exposure=name == spec.roles.get("exposure"))
     if len(set(values)) < len(values):
         raise OptionError(f"The values of {name!r} must differ, but are {listing(values)}.")
     return values
+
+
+def _is_plain_number(spec: Spec, name: str) -> bool:
+    """Whether the variable is an offset, an exposure, or a number that is a term as it stands."""
+    design = design_of(spec)
+    bare = (design.expressions[c].bare for c in design.predictors if not design.factors[c].levels)
+    return name in (spec.roles.get("offset"), spec.roles.get("exposure"), *bare)
+
+
+def _check_numbers(name: str, values: Values, is_exposure: bool) -> None:
+    least = 0 if is_exposure else -np.inf
+    if wrong := [v for v in values if not (isinstance(v, Real) and least < float(v) < np.inf)]:
+        kind = "positive" if is_exposure else "finite"
+        raise OptionError(f"{name!r} must be set to {kind} numbers, not to {listing(wrong)}.")
 
 
 def refuse_unknown(name: str, unknown: Values, levels: Values) -> None:
