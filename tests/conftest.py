@@ -1,14 +1,18 @@
 import itertools
+import os
 
 import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from modac.numerics import jit
 from modac.sources.blocks import store
 from tests import datasets
 from tests.engines import client, dask_cluster, dask_frame, spark, spark_frame  # noqa: F401
 
+# Most tests are small, and would otherwise run no compiled code, here or in their subprocesses.
+os.environ[jit.ALWAYS_COMPILE] = "1"
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")

@@ -207,6 +207,7 @@ def test_the_demo_runs_where_it_is_installed_read_only(way, tmp_path):
         "PATH": os.environ["PATH"],
         "HOME": str(home),
         "PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}",
+        "MODAC_ALWAYS_COMPILE": "1",
     }
     # -S keeps the checkout's own installation out of reach.
     output = run(sys.executable, "-S", target / "bin" / "modac", "demo", cwd=tmp_path, env=env)
