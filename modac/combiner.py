@@ -15,6 +15,7 @@ from modac.fitting.feasibility import mark_range_unchecked
 from modac.fitting.mixed.options import with_random
 from modac.fitting.one_round import one_round
 from modac.fitting.studies.alpha import judge_alpha
+from modac.fitting.studies.firth import judge_firth
 from modac.fitting.studies.measures import with_measures
 from modac.fitting.studies.mixed import study_estimate
 from modac.glm import Solution
@@ -123,12 +124,14 @@ def estimate_from(
         fit = Fit(combined, solution, Convergence())
     else:
         fit = one_round(spec, options, combined, solution)
-    if first._metadata is not None and first._round > 1:
+    answers, alpha_se = [one for one in metadata if one], None
+    if options.is_firth and answers:
+        fit = judge_firth(spec, fit, answers)
+    elif first._metadata is not None and first._round > 1:
         study_round = first._metadata.study_round
         fit = study_round.judge(spec, options, fit, study_round.retreat(metadata))
     else:
         fit = mark_range_unchecked(spec, fit)
-    answers, alpha_se = [one for one in metadata if one], None
     if spec.family_parameters and answers:
         fit, alpha_se = judge_alpha(spec, fit, answers)
     if spec.random:

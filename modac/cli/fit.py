@@ -39,9 +39,9 @@ def demo() -> None:
 )
 @click.option(
     "--method",
-    type=click.Choice(["modac", "meta", "vote", "mle"]),
+    type=click.Choice(["modac", "meta", "vote", "mle", "firth"]),
     default=DEFAULTS["method"],
-    help="How to combine the partitions.",
+    help="How to combine the partitions. firth adds a penalty for rare events.",
 )
 @click.option(
     "--rounds",

@@ -132,9 +132,9 @@ def _declared(texts: Iterable[str]) -> dict[str, list[Any]]:
 @flags.model
 @click.option(
     "--method",
-    type=click.Choice(["modac", "meta"]),
+    type=click.Choice(["modac", "meta", "firth"]),
     default=DEFAULTS["method"],
-    help="Correct each site's lasso, or take its MLE.",
+    help="Correct each site's lasso, or take its MLE. firth adds a penalty for rare events.",
 )
 @flags.inference
 @_MODELS

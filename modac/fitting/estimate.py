@@ -220,6 +220,11 @@ class Estimate:
         return self.solution.rank + self.combined.nuisance
 
     @property
+    def goal(self) -> str:
+        """What the rounds converge to, in words."""
+        return "the pooled penalised estimate" if self.options.is_firth else "the pooled MLE"
+
+    @property
     def df_likelihood(self) -> int:
         """The number of parameters that the likelihood was maximised over, alpha included."""
         return self.parameters + len(self.spec.family_parameters)

@@ -11,6 +11,7 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import after_first_round
 from modac.fitting.robust import robust_sandwich, sum_sandwich
 from modac.fitting.route import by_quickest_route
+from modac.fitting.variants.firth import fit_firth
 from modac.fitting.variants.negative_binomial import fit_negative_binomial
 from modac.glm.sandwich import Robust
 from modac.sources.execution import one_blas_thread
@@ -21,6 +22,8 @@ def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
     """Fit the problem's rows. In an update, the `earlier` estimate stands for the old rows."""
     if not problem.spec.is_glm:
         return fit_extended(problem)
+    if problem.options.is_firth:
+        return conclude(problem.spec, problem.options, fit_firth(problem))
     if problem.spec.family_parameters:
         found, spec, alpha_se = fit_negative_binomial(problem, fit_coefficients)
         return replace(finish(replace(problem, spec=spec), found), alpha_se=alpha_se)

@@ -1,13 +1,14 @@
 """A likelihood summed over all partitions, which is the objective of Newton's method."""
 
 import functools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
 from modac.fitting.problem import FitProblem, check_unchanged
 from modac.glm import Array, Loss, Partition, Quadratic, Solution
 from modac.glm.edges import EdgeDistances
+from modac.glm.sums import AllOf
 from modac.likelihoods.base import Deviances, Expand, Likelihood
 from modac.likelihoods.glm import GLMLikelihood
 from modac.method.densities import CombinedDensity, PartitionInfo
@@ -76,6 +77,19 @@ class PooledDeviance(PooledLikelihood[GLMLikelihood]):
         old = self.earlier if basis is None else in_basis(self.earlier, basis)
         return replace(old, quadratic=old.quadratic.at(point)) + found
 
+    def expand_each(
+        self, points: Sequence[Array], bases: Sequence[Array | None], title: str
+    ) -> list[CombinedDensity]:
+        """Expand at several points in one pass, each in its own basis, and list no partitions."""
+        tasks = [
+            _WithoutPartitions(Expand(self.likelihood, point, None, basis))
+            for point, basis in zip(points, bases, strict=True)
+        ]
+        found = list(self.reduce(AllOf(tasks), title))
+        if self.rows is not None:
+            check_unchanged(found[0].totals.rows, self.rows)
+        return found
+
     def deviances(self, points: Array) -> Array:
         total = super().deviances(points)
         if self.earlier is not None:
@@ -91,6 +105,16 @@ class PooledDeviance(PooledLikelihood[GLMLikelihood]):
     def edge_distances(self, point: Array, touching: float = 0.0) -> EdgeDistances:
         task = MeasureEdgeDistances(self.likelihood.model, point, touching)
         return self.reduce(task, "checking the range")
+
+
+@dataclass(frozen=True)
+class _WithoutPartitions:
+    """An expansion that leaves out the table of partitions."""
+
+    task: Expand[CombinedDensity]
+
+    def __call__(self, partition: Partition) -> CombinedDensity:
+        return replace(self.task(partition), infos=(), densities=None)
 
 
 def in_basis(combined: CombinedDensity, basis: Array) -> CombinedDensity:

@@ -12,7 +12,7 @@ from modac.lasso import Penalty
 from modac.method.arguments import flag, one_of, real_number, whole_number, word_or_number
 from modac.method.defaults import DEFAULTS
 
-METHODS = ("modac", "meta", "vote", "mle")
+METHODS = ("modac", "meta", "vote", "mle", "firth")
 # statsmodels' names of methods, which all mean the pooled MLE.
 OPTIMISERS = (
     "irls",
@@ -65,6 +65,11 @@ class Options:
         return Robust(
             clustered=self.cov_type == "cluster", observed=self.bread == "observed", power=power
         )
+
+    @property
+    def is_firth(self) -> bool:
+        """Whether the likelihood has Firth's penalty."""
+        return self.method == "firth"
 
     @property
     def selects(self) -> bool:

@@ -257,11 +257,13 @@ class DistributedGLM(RestrictedFitMethods):
             Where Newton's steps begin, in place of the paper's round.
         maxiter : int, optional
             The most steps to take. 0 evaluates the model at `start_params`.
-        method : {"modac", "meta", "vote", "mle"}
+        method : {"modac", "meta", "vote", "mle", "firth"}
             Combine bias-corrected lassos, or the partitions' own MLEs (Remark 3); take a majority
             vote of the lassos, which gives no inference (Remark 4); or find the pooled MLE.
             statsmodels' ``"IRLS"``, ``"newton"``, ``"bfgs"`` and so on all mean ``"mle"``. As
             there, all but IRLS take standard errors from the observed information.
+            ``"firth"`` penalises a binomial or Poisson likelihood by Jeffreys' prior, for rare
+            events. Its estimates are finite even under separation.
         tol, atol, rtol, tol_criterion : optional
             As in statsmodels: go on until the ``"deviance"`` or the ``"params"`` change by no more
             than this. A loose tolerance never stops the fit short of 0.001 standard errors.

@@ -21,7 +21,8 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.warnings.of_fit import inference_warnings
 from modac.fitting.warnings.testability import standard_errors
 from modac.inference.tests.contrasts import by_name
-from modac.method.arguments import check_level, real_number
+from modac.inference.tests.profile_intervals import profile_intervals
+from modac.method.arguments import check_level, one_of, real_number
 from modac.numerics.arrays import Array
 from modac.numerics.covariance import FactoredCovariance
 from modac.results.renaming import renamed_estimate
@@ -132,20 +133,27 @@ class ResultsBase(Sealed, LikelihoodModelResults, abc.ABC):
         """Two-sided p-values, from the normal distribution or, with `use_t`, from Student's."""
         return 2 * self._estimate.distribution.sf(np.abs(self.tvalues))
 
-    def conf_int(self, alpha: float = 0.05) -> Array:
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> Array:
         """Give a confidence interval for each coefficient by itself.
 
         Parameters
         ----------
         alpha : float
             One minus the coverage.
+        method : {"wald", "profile"}
+            ``"profile"`` gives the values that a likelihood-ratio test would not reject, as R's
+            ``confint`` does, and after ``fit(method="firth")`` those of the penalised likelihood.
+            It takes several passes over the rows. Under separation, a limit may be infinite.
 
         Returns
         -------
         ndarray
             The lower and upper limits. See `simultaneous` for intervals that hold together.
         """
-        half_width = self._estimate.distribution.isf(check_level(alpha) / 2) * self.bse
+        alpha = check_level(alpha)
+        if one_of("method", method, ("wald", "profile")) == "profile":
+            return profile_intervals(self._estimate, self._problem, alpha)
+        half_width = self._estimate.distribution.isf(alpha / 2) * self.bse
         return np.column_stack([self.params - half_width, self.params + half_width])
 
     @functools.cached_property

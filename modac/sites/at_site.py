@@ -22,6 +22,7 @@ from modac.fitting.studies.mixed import mixed_answer
 from modac.fitting.studies.rounds import AT_AN_EDGE, SiteMetadata
 from modac.glm import Partition, newton
 from modac.glm.rows import dense_slabs
+from modac.likelihoods.firth import FirthLikelihood
 from modac.likelihoods.glm import GLMLikelihood
 from modac.method.densities import PartitionDensity
 from modac.method.description import Variable
@@ -30,7 +31,7 @@ from modac.method.partition_model import PartitionModel
 from modac.method.steps import FirstRound, MeasureEdgeDistances, NextRound
 from modac.sites.chosen import ChosenRows, Eligible
 from modac.sites.describing import calibration_groups, describe_variables
-from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_summary
+from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Checks, check_leverages, check_summary
 from modac.sites.local import LocalData, group_values, own_inputs, site_name
 from modac.sites.planning import Plan
 from modac.sites.releases import Release, ReleaseLog
@@ -192,6 +193,10 @@ def _summary(
         further["with_alpha"] = site_quadratic(spec, study_round, partition, density.totals)
     elif spec.family_parameters:
         further["alpha_sums"] = alpha_sums.of_site(spec, density.quadratic.point, partition)
+    if (leverages := study_round.leverages) is not None and point is not None:
+        check_leverages(partition.blocks, spec.loss, leverages, checks)
+        penalised = FirthLikelihood(model, leverages).expand(partition, point, None, None)
+        further["penalised"] = penalised.quadratic
     if agenda and point is not None and not spec.random:
         if not spec.loss.quadratic:  # whose sums have them already
             further["measures"] = site_measures(model, point, agenda.phi, partition)
@@ -237,7 +242,9 @@ def _answer(
     step = NextRound(model, study_round.point, robust=robust, cells=True)
     (density,) = step(partition).densities or ()
     way_back = newton.along(study_round.origin, study_round.point)
-    deviances = GLMLikelihood(model).deviances(partition, way_back)
+    leverages = study_round.leverages
+    likelihood = GLMLikelihood(model) if leverages is None else FirthLikelihood(model, leverages)
+    deviances = likelihood.deviances(partition, way_back)
     info = replace(density.info, scale=own)
     if spec.loss.edges and MeasureEdgeDistances(model, study_round.point)(partition).is_close:
         info = replace(info, status=AT_AN_EDGE)

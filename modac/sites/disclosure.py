@@ -15,10 +15,13 @@ from modac.design.encoding.encoder import Encoder
 from modac.errors import DisclosureError, DisclosureWarning, OptionError, listing, warn
 from modac.glm import Array, Loss, Rows, solve
 from modac.glm.sums import expand
+from modac.likelihoods.firth import Leverages
 from modac.method.arguments import flag
 from modac.sources.blocks.reading import BlockReader
 
 MIN_COUNT, MAX_RATIO = 3, 0.33
+# A sum comes close to showing a few rows' own values once they have this share of its weight.
+_DOMINANT_SHARE = 0.9
 
 
 @dataclass(frozen=True)
@@ -235,3 +238,21 @@ def _exposures(
             "and its score can be worked out."
         )
     return found
+
+
+def check_leverages(
+    blocks: Iterable[Rows], loss: Loss, leverages: Leverages, checks: Checks
+) -> None:
+    """Firth's penalty weighs the rows by their leverages, which a few of them must not dominate."""
+    few = max(checks.min_count - 1, 0)
+    largest, total = np.zeros(0), 0.0
+    for rows in blocks:
+        h = leverages.of(rows, loss)
+        largest = np.sort(np.append(largest, h))[::-1][:few]
+        total += h.sum()
+    if largest.sum() > _DOMINANT_SHARE * total:
+        problem = (
+            f"Fewer than {checks.min_count} rows have over {_DOMINANT_SHARE:.0%} of the site's "
+            "leverage, so the sums for Firth's penalty come close to showing their predictors."
+        )
+        checks.caution([problem], "Ask for a plan without the penalty, or go without --strict.")

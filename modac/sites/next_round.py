@@ -9,6 +9,7 @@ from modac.fitting.compatibility import features, refuse_use
 from modac.fitting.estimate import Estimate
 from modac.fitting.mixed.model import without_effects
 from modac.fitting.studies.alpha import joint_step
+from modac.fitting.studies.firth import with_leverages
 from modac.fitting.studies.mixed import next_mixed_round
 from modac.fitting.studies.rounds import Member
 from modac.likelihoods.negative_binomial import family_at
@@ -47,6 +48,8 @@ def following_plan(received: list[Received], estimate: Estimate) -> Plan:
         agenda = replace(agenda, phi=float(estimate.scale))
     following = replace(study_round, round=study_round.round + 1, members=tuple(members))
     following = replace(following, point=point, origin=origin, unscaled_se=se)
+    if first._options.is_firth:
+        following = with_leverages(following, study_round, estimate)
     return Plan(spec, first._options, replace(following, mixed=mixed, agenda=agenda))
 
 
@@ -55,7 +58,7 @@ def round_advice(estimate: Estimate) -> tuple[bool, str]:
     convergence = estimate.convergence
     reason = None
     if convergence.converged:
-        reason = "is not needed: the estimates are within 0.001 standard errors of the pooled MLE"
+        reason = f"is not needed: the estimates are within 0.001 standard errors of {estimate.goal}"
     elif convergence.separated:
         reason = "will not help: some estimates are infinite. Change the model"
     elif convergence.boundary:
@@ -71,6 +74,8 @@ def round_advice(estimate: Estimate) -> tuple[bool, str]:
         return False, f"Another round {reason}."
     if np.isinf(convergence.step) or "alpha" in convergence.moving:
         return True, "Another round is needed: the likelihood is not yet near its maximum."
+    if convergence.rounds == 1 and estimate.options.is_firth:
+        return True, "Another round is needed: Firth's penalty begins with the second."
     if convergence.doubtful:
         return True, f"Another round is worth it for {listing(convergence.doubtful)}."
     if convergence.rounds == 1:
@@ -81,7 +86,7 @@ def round_advice(estimate: Estimate) -> tuple[bool, str]:
         )
         return True, f"Another round is worth it: after one, the {what}."
     moved = f"this one moved the estimates by up to {convergence.step:.2g} standard errors"
-    is_newton = estimate.spec.loss.kind is not None
+    is_newton = estimate.spec.loss.kind is not None and not estimate.options.is_firth
     if convergence.step < _NEGLIGIBLE and is_newton and not convergence.moving:
         text = "Another round would only confirm the result, and bring its measures of fit"
         return False, f"{text}: {moved}."

@@ -186,7 +186,8 @@ def plan(
     offset, exposure, freq_weights, var_weights : str, optional
         Columns, as for `DistributedGLM.from_formula`.
     missing : {"drop", "raise"}
-    method : {"modac", "meta"}
+    method : {"modac", "meta", "firth"}
+        With ``"firth"``, the rounds after the first lead to the estimate with Firth's penalty.
     cov_type, cov_kwds
         As for `DistributedGLM.fit`. Clusters end at a site's walls; without ``"groups"``, each
         site is one cluster.
@@ -255,8 +256,8 @@ def plan(
     if (made._content["version"] > 1 or rule) and is_old:
         raise OptionError(
             "modac 0.1.0 cannot answer this plan: it knows no further models, subset, random "
-            "terms, estimated alpha, functions of R or sums of booleans. Leave those out, or let "
-            "the sites upgrade."
+            "terms, estimated alpha, Firth's penalty, functions of R or sums of booleans. Leave "
+            "those out, or let the sites upgrade."
         )
     return made
 

@@ -6,6 +6,7 @@ from pydantic import Field, model_validator
 
 from modac.design.spec import Spec
 from modac.errors import FormatError
+from modac.fitting.compatibility import ModelRequest, features, refuse
 from modac.fitting.estimate import Constraints, Convergence, Estimate, GivenCovariance
 from modac.fitting.measures import FitMeasures
 from modac.fitting.studies.rounds import StudyRound
@@ -88,11 +89,15 @@ class DensityBody(Document):
         self.density.check_sizes(self.model.width, len(self.model.columns), (self.density.info,))
         if self.metadata:
             self.metadata.study_round.check_sizes(self.model.width)
+            self.metadata.study_round.check_penalty(self.options.method)
             answer, asked = self.metadata.mixed, self.metadata.study_round.mixed
             check_mixed_answer(answer, asked, self.model.random, self.model.width)
             # A marginal keeps the sums of the whole model, whose width it no longer knows.
             width = None if self.model.contrasts else self.model.width
             self.metadata.check_alpha(self.model.free_alpha, width)
+        require(
+            self.metadata or self.options.method != "firth", "Firth's penalty needs a site's plan"
+        )
         require(
             self.round == (self.metadata.study_round.round if self.metadata else 1),
             "its round is not its plan's",
@@ -287,8 +292,10 @@ class PlanBody(Document):
             "a plan must name the columns of its offset and weights",
         )
         require(
-            self.options.method in ("modac", "meta"), "a plan's method must be 'modac' or 'meta'"
+            self.options.method in ("modac", "meta", "firth"),
+            "a plan's method must be 'modac', 'meta' or 'firth'",
         )
+        self.study_round.check_penalty(self.options.method)
         require(self.options.cov_type not in ("HC2", "HC3"), "sites cannot compute leverages")
         self.study_round.check_sizes(self.model.width)
         return self
@@ -301,6 +308,7 @@ class PlanBody(Document):
     def parts(self) -> tuple[Spec, Options, StudyRound]:
         parts = self.model.spec(trusted=False), self.options.build(), self.study_round.build()
         check_mixed_round(*parts)
+        refuse(ModelRequest(*parts[:2], features.STUDY), about=[features.FIRTH])
         return parts
 
 

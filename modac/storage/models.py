@@ -135,8 +135,8 @@ class ModelRecord(Record):
 class OptionsRecord(Record, builds=Options):
     """The arguments of the fit; see DistributedGLM.fit."""
 
-    method: Literal["modac", "meta", "vote", "mle", "elastic_net"]
-    """How partitions choose their pilots. "elastic_net" since version 2."""
+    method: Literal["modac", "meta", "vote", "mle", "elastic_net", "firth"]
+    """How partitions choose their pilots. "elastic_net" since version 2, "firth" since 3."""
     rounds: Annotated[Count, Field(ge=1)] | None
     """The rounds asked for; null for "auto"."""
     alpha: Literal["auto", "cv"] | Size
@@ -173,4 +173,5 @@ class OptionsRecord(Record, builds=Options):
     @property
     def oldest_version(self) -> int:
         has_later_value = self.method == "elastic_net" or self.cov_type in ("HC2", "HC3")
-        return max(super().oldest_version, 3 if self.seed >= 2**63 else 2 if has_later_value else 1)
+        needs_third = self.seed >= 2**63 or self.method == "firth"
+        return max(super().oldest_version, 3 if needs_third else 2 if has_later_value else 1)

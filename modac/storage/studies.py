@@ -10,12 +10,14 @@ from modac.design.functions.transforms import MAX_DEGREE, Distribution, Moments
 from modac.design.limits import MAX_COLUMNS, MAX_LEVELS
 from modac.fitting.studies.rounds import MAX_MODELS, Agenda, Member, SiteMetadata, StudyRound
 from modac.glm.newton_step import LENGTHS
+from modac.likelihoods.firth import Leverages
 from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (
     Count,
     Counts,
     Flag,
     Label,
+    Matrix,
     NumberOrNull,
     Record,
     Since,
@@ -57,6 +59,15 @@ class AgendaRecord(Record, builds=Agenda):
         return version_of_expressions([self.subset or ""], ())
 
 
+class LeveragesRecord(Record, builds=Leverages):
+    """What each row's leverage in the pooled data is computed from, for Firth's penalty."""
+
+    point: Vector
+    """An earlier combined estimate."""
+    factor: Matrix
+    """F such that F F' is the inverse of the pooled information there."""
+
+
 class StageRecord(Record, builds=StudyRound):
     """The round of the study, as the plan has it."""
 
@@ -79,6 +90,13 @@ class StageRecord(Record, builds=StudyRound):
     """Since version 2."""
     joint_alpha: Annotated[Flag, Since(3)] = False
     """Whether sites send with_alpha in place of alpha_sums. Since version 3."""
+    leverages: Annotated[LeveragesRecord | None, Since(3)] = None
+    """What each row's leverage is computed from, for Firth's penalty. Since version 3."""
+
+    def check_penalty(self, method: str) -> None:
+        """Firth's penalty needs leverages after the first round. No other method has any."""
+        is_needed = method == "firth" and self.round > 1
+        require((self.leverages is not None) == is_needed, "its leverages do not suit its method")
 
     def check_sizes(self, p: int) -> None:
         sizes = {
@@ -89,6 +107,10 @@ class StageRecord(Record, builds=StudyRound):
             sizes == {p if self.round > 1 else None},
             "its estimates do not suit its round and its model",
         )
+        if self.leverages is not None:
+            rows, columns = self.leverages.factor.shape
+            has_size = columns <= rows == len(self.leverages.point) == p
+            require(has_size, "its leverages do not suit its model")
 
 
 class ReleaseRecord(Record, builds=SiteMetadata):
@@ -120,6 +142,10 @@ class ReleaseRecord(Record, builds=SiteMetadata):
     with_alpha: Annotated[QuadraticRecord | None, Since(3)] = None
     """The score and the observed information for the coefficients and a negative binomial's alpha:
     at the plan's estimate, or in the first round at the site's own. Since version 3."""
+    penalised: Annotated[QuadraticRecord | None, Since(3)] = None
+    """The score and the observed information with Firth's penalty, at the plan's estimate. They
+    add sums of the columns and of their products, in which each row counts by its leverage. No
+    row's own leverage is sent. Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -129,6 +155,11 @@ class ReleaseRecord(Record, builds=SiteMetadata):
         )
         sizes = ((self.measures, 5), (self.alpha_sums, 4))
         require(all(v is None or len(v) == size for v, size in sizes), "its sizes do not agree")
+        asked, sent = self.study_round.leverages, self.penalised
+        require(
+            (asked and len(asked.point)) == (sent and len(sent.point)),
+            "its penalised sums do not suit its plan",
+        )
         return self
 
     def check_alpha(self, is_estimated: bool, p: int | None) -> None:

@@ -40,6 +40,8 @@ def _with_robust_errors(results):
 # Arguments of `fit`, apart from those that `ask` names.
 ARGUMENTS = {
     f.OTHER_GLM: {"family": sm.families.NegativeBinomial(alpha=0.2)},
+    f.OTHER_FAMILY: {"family": sm.families.NegativeBinomial(alpha=0.2)},
+    f.BOUNDED: {"family": sm.families.Poisson(sm.families.links.Sqrt())},
     f.QUASI: {"family": _quasi()},
     f.TWEEDIE: {"family": sm.families.Tweedie(var_power=1.5)},
     f.ESTIMATED_ALPHA: {"family": "negative_binomial"},
@@ -56,6 +58,7 @@ ARGUMENTS = {
     f.META: {"method": "meta"},
     f.VOTE: {"method": "vote"},
     f.MLE: {"method": "mle"},
+    f.FIRTH: {"method": "firth"},
     f.SET_ROUNDS: {"rounds": 3},
     f.ONE_ROUND: {"rounds": 1},
     f.SEVERAL_ROUNDS: {"rounds": 3},
@@ -101,6 +104,7 @@ USES = {
     f.FIT_HISTORY: lambda r: r.fit_history["iteration"],
     f.LIKELIHOOD_RATIO: lambda r: r.drop1("x"),
     f.REFITS: lambda r: r.anova(),
+    f.PROFILE: lambda r: r.conf_int(method="profile"),
     f.SCORE_TEST: lambda r: r.score_test(*([] if hasattr(r, "k_constr") else [rows().w]))[0],
     f.PAIRWISE: lambda r: r.t_test_pairwise(FACTOR).result_frame.coef,
     f.HETEROGENEITY: lambda r: r.heterogeneity().pvalue,
@@ -140,7 +144,8 @@ def ask(way="fit", family="poisson", effects="", once=False, drop_cols=None, **o
         return sites.combine(_answers(sites.plan(formula, family=family, **options)))
     if way == "next plan":
         return sites.next_plan(_answers(sites.plan(formula, family=family, **options)))
-    if way == "random combination" and "cov_type" in options:  # which only a plan's densities have
+    if way == "random combination" and ("cov_type" in options or options.get("method") == "firth"):
+        # Only a plan's densities have these.
         answers = _answers(sites.plan(formula, family=family, **options))
         return modac.combine(answers, random="x")
 

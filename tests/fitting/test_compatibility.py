@@ -58,7 +58,7 @@ def test_each_rule_is_enforced_in_its_own_words(feature, other, rule):
 MAIN_FEATURES = [
     *(f.OTHER_GLM, f.ESTIMATED_ALPHA, f.VARYING, f.RANDOM, f.ONE_TIME, f.META, f.VOTE, f.MLE),
     *(f.ONE_ROUND, f.LASSO, f.RIDGE, f.CURVATURE, f.OWN_SCALE, f.OTHER_SCALE, f.ROBUST, f.CLUSTERS),
-    *(f.LEVERAGES, f.USE_T, f.START, f.CONSTRAINED),
+    *(f.LEVERAGES, f.USE_T, f.START, f.CONSTRAINED, f.FIRTH),
 ]
 # The other ways of fitting take only some of the arguments of `fit`.
 _ANYWHERE = [f.OTHER_GLM, f.VARYING, f.RANDOM, f.META, f.LASSO, f.CURVATURE, f.OWN_SCALE]
@@ -68,6 +68,7 @@ OTHER_WAYS = {
     f.REGULARIZED: [f.OTHER_GLM, f.START],
 }
 IMPLIED = {
+    f.OTHER_GLM: {f.OTHER_FAMILY},
     f.ONE_TIME: {f.ONE_ROUND, f.SET_ROUNDS},
     f.META: {f.ONE_ROUND, f.SET_ROUNDS},
     f.VOTE: {f.ONE_ROUND, f.SET_ROUNDS},

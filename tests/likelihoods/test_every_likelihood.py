@@ -12,6 +12,7 @@ from modac.glm import Loss, Rows
 from modac.glm.families import make_family
 from modac.glm.rows import HeldPartition
 from modac.likelihoods.extended import ExtendedLikelihood
+from modac.likelihoods.firth import FirthLikelihood, Leverages
 from modac.likelihoods.glm import GLMLikelihood
 from modac.likelihoods.mixed import MixedLikelihood
 from modac.likelihoods.negative_binomial import NegativeBinomialLikelihood
@@ -59,6 +60,10 @@ def mixed(family, response, nodes, extra=None):
     return Case(MixedLikelihood(marginal, np.zeros(3)), response, point, links_rows=True)
 
 
+def firth(response, *family):
+    return Case(FirthLikelihood(model(*family), Leverages(COEF / 2, np.eye(3) / 5)), response)
+
+
 OWN_INTERCEPT = CONSTANT > 0
 CASES = {
     "linear": Case(GLMLikelihood(model("gaussian")), "real"),
@@ -69,6 +74,9 @@ CASES = {
     "own intercept": Case(
         GLMLikelihood(model("binomial", varying=OWN_INTERCEPT)), "binary", COEF[1:], links_rows=True
     ),
+    "Firth logistic": firth("binary", "binomial"),
+    "Firth probit": firth("binary", "binomial", "probit"),
+    "Firth Poisson": firth("counts", "poisson"),
     "alpha": with_alpha(0.6),
     "large alpha": with_alpha(20.0),
     "small alpha": with_alpha(1e-3),

@@ -130,6 +130,20 @@ def whole_analysis(folder):
     (folder / "expected.json").write_text(json.dumps(expected, indent=1))
 
 
+def firth_study(folder):
+    """The last round of a study with Firth's penalty."""
+    folder.mkdir(exist_ok=True)
+    plan = sites.plan("low ~ lwt + ui", family="binomial", method="firth")
+    pieces = {f"site{k}": rows for k, rows in datasets.births().groupby("smoke")}
+    for _ in range(6):
+        plan.save(folder / "plan.json")
+        summaries = [sites.site(plan, rows, name=name) for name, rows in pieces.items()]
+        plan = sites.next_plan(summaries)
+    for summary in summaries:
+        summary.save(folder / f"summary-{summary.label}.json")
+    sites.combine(summaries).save(folder / "results.json")
+
+
 def analysis_numbers(results):
     numbers = [*results.params, results.family.alpha, results.llf, *results.table1.iloc[0]]
     return [*map(float, numbers), *results.calibration(bins=1).table.predicted]
@@ -145,4 +159,5 @@ if __name__ == "__main__":
         whole_analysis(target / "analysis")
     if version == 3:
         set_covariance(target)
+        firth_study(target / "firth")
         whole_analysis(target / "analysis")

@@ -43,6 +43,11 @@ OTHER_GLM = Feature(
     "GLMs other than the linear, logistic and log-linear Poisson",
     _glm_whose(lambda loss: loss.kind is None),
 )
+OTHER_FAMILY = Feature(
+    "families other than the binomial and Poisson",
+    _glm_whose(lambda loss: loss.is_quasi or not (loss.binomial or loss.is_poisson)),
+)
+BOUNDED = Feature("a link whose means can leave their range", _glm_whose(lambda loss: loss.bounded))
 UNIT_DISPERSION = Feature(
     "a family with a dispersion of 1", _glm_whose(lambda loss: loss.unit_scale)
 )
@@ -72,6 +77,7 @@ ONLY_EXTERNAL = Feature(
 META = Feature("`method='meta'`", lambda r: r.options.method == "meta")
 VOTE = Feature("`method='vote'`", lambda r: r.options.method == "vote")
 MLE = Feature("`method='mle'`", lambda r: r.options.method == "mle")
+FIRTH = Feature("`method='firth'`", lambda r: r.options.is_firth)
 SET_ROUNDS = Feature("a set number of rounds", lambda r: _rounds(r) is not None)
 ONE_ROUND = Feature("one round", lambda r: _rounds(r) == 1)
 SEVERAL_ROUNDS = Feature("`rounds` above 1", lambda r: (_rounds(r) or 0) > 1)
@@ -122,6 +128,7 @@ NULL_MEANS = Feature("`null`")
 FIT_HISTORY = Feature("`fit_history`")
 LIKELIHOOD_RATIO = Feature("likelihood-ratio tests")
 REFITS = Feature("`drop1` and `anova`")
+PROFILE = Feature("profile intervals")
 SCORE_TEST = Feature("`score_test`")
 PAIRWISE = Feature("`t_test_pairwise`")
 HETEROGENEITY = Feature("`heterogeneity`")

@@ -77,6 +77,7 @@ _REPLACES_FIRST_ROUND = (
 )
 _NOT_IF_RANDOM = "{wanted} is not offered with random effects. "
 _NOT_IF_CONSTRAINED = "{wanted} is not offered under constraints. "
+_NOT_IF_FIRTH = "{wanted} is not offered with method='firth'. "
 _NO_ROBUST_AFTERWARDS = (
     "A fit with random terms, or one round with a ridge, has no robust covariance."
 )
@@ -84,6 +85,7 @@ _NOT_IN_STATSMODELS = (
     "statsmodels has neither varying terms nor scale='partition'. Put the partitions' column into "
     "the formula instead."
 )
+_USE_PROFILE = "Use wald_test, or profile intervals."
 _USE_LIKELIHOOD = "Use llf, aic, wald_test_terms or compare_lr_test."
 
 # A one-time iterator and these two methods imply a set number of rounds, namely one.
@@ -124,10 +126,14 @@ OF_FITS = (
     ),
     Rule(
         f.DENSITIES,
-        [f.VOTE, f.MLE],
+        [f.VOTE, f.MLE, f.FIRTH],
         "method={method!r} has no densities to combine. Call fit instead.",
     ),
-    Rule(f.STUDY, [f.VOTE, f.MLE], "A plan's method must be 'modac' or 'meta', not {method!r}."),
+    Rule(
+        f.STUDY,
+        [f.VOTE, f.MLE],
+        "A plan's method must be 'modac', 'meta' or 'firth', not {method!r}.",
+    ),
     Rule(
         f.STUDY, [f.LEVERAGES], "{cov_type} needs each row's pooled leverage. In a plan, use HC1."
     ),
@@ -139,6 +145,38 @@ OF_FITS = (
     ),
     Rule(f.RANDOM_COMBINATION, [f.ROBUST], _NO_SANDWICH),
     Rule(f.RANDOM_COMBINATION, [f.CURVATURE, f.RIDGE], _PLAIN_DENSITIES),
+    Rule(f.RANDOM_COMBINATION, [f.FIRTH], "Random terms need a plan without method='firth'."),
+    # Firth's penalty.
+    Rule(
+        f.FIRTH,
+        [f.ESTIMATED_ALPHA, f.OTHER_FAMILY],
+        "method='firth' is for the binomial and Poisson families. Use the default method.",
+    ),
+    Rule(f.FIRTH, [f.ONE_TIME], "method='firth' needs several passes over the data. " + _READ_ONCE),
+    Rule(
+        f.FIRTH,
+        [f.RANDOM, f.VARYING],
+        "method='firth' takes neither random nor varying terms. Put the partitions' column into "
+        "the formula instead.",
+    ),
+    Rule(
+        f.FIRTH,
+        [f.ROBUST, f.OTHER_SCALE],
+        "method='firth' takes its standard errors from the model's own variance, since the "
+        "residuals of rare events would make them far too small. Leave out cov_type and scale.",
+    ),
+    Rule(
+        f.FIRTH,
+        [f.CONSTRAINED, f.SET_ROUNDS, f.LASSO, f.RIDGE, f.CURVATURE, f.NO_STEPS, f.TOLERANCE],
+        "method='firth' penalises the whole model and runs until it converges, so it does not go "
+        "with {other}. Leave that out.",
+    ),
+    Rule(
+        f.FIRTH,
+        [f.BOUNDED],
+        "Between sites, method='firth' needs a link without edges, such as the logit.",
+        when=f.STUDY,
+    ),
     # Data that can be read only once.
     Rule(f.ONE_TIME, [f.MLE], "method='mle' needs several passes over the data. " + _READ_ONCE),
     Rule(
@@ -289,6 +327,7 @@ OF_USES = (
     ),
     Unavailable(f.OTHER_COVARIANCE, [f.RANDOM], _NO_ROBUST_AFTERWARDS),
     Unavailable(f.OTHER_COVARIANCE, [f.RIDGE], _NO_ROBUST_AFTERWARDS, when=f.ONE_ROUND),
+    Unavailable(f.OTHER_COVARIANCE, [f.FIRTH], "method='firth' has no robust covariance."),
     # Measures of fit.
     Unavailable(f.DEVIANCE, [f.RANDOM], _NOT_IF_RANDOM + _USE_LIKELIHOOD),
     Unavailable(f.NULL_MEANS, [f.RANDOM], _NOT_IF_RANDOM + "Fit the model without them."),
@@ -298,6 +337,13 @@ OF_USES = (
         f.LIKELIHOOD_RATIO,
         [f.OWN_SCALE],
         "{wanted} needs one dispersion, not scale='partition'. Use wald_test.",
+    ),
+    Unavailable(f.LIKELIHOOD_RATIO, [f.FIRTH], _NOT_IF_FIRTH + _USE_PROFILE),
+    Unavailable(f.SCORE_TEST, [f.FIRTH], _NOT_IF_FIRTH + _USE_PROFILE),
+    Unavailable(
+        f.PROFILE,
+        [f.EXTENDED, f.RANDOM, f.OWN_SCALE, f.CONSTRAINED],
+        "Profile intervals are not offered with {other}. Use Wald's, which are the default.",
     ),
     Unavailable(f.REFITS, [f.RANDOM], _NOT_IF_RANDOM + _USE_LIKELIHOOD),
     Unavailable(f.REFITS, [f.CONSTRAINED], _NOT_IF_CONSTRAINED + "Use compare_lr_test."),
@@ -354,6 +400,7 @@ OF_USES = (
     Unavailable(f.STATSMODELS, [f.RANDOM], _NOT_IF_RANDOM + "statsmodels' GLM has none."),
     Unavailable(f.STATSMODELS, [f.VARYING, f.OWN_SCALE], _NOT_IN_STATSMODELS),
     Unavailable(f.REFITTING_PLOTS, [f.CONSTRAINED], _NOT_IF_CONSTRAINED + "Use the plain fit."),
+    Unavailable(f.REFITTING_PLOTS, [f.FIRTH], _NOT_IF_FIRTH + "Use the plain fit."),
     Unavailable(f.INFLUENCE, [f.RANDOM], _NOT_IF_RANDOM + "Fit without them."),
     Unavailable(f.INFLUENCE, [f.VARYING, f.OWN_SCALE], _NOT_IN_STATSMODELS),
     # Going on with more rows, or with another round.
@@ -388,6 +435,11 @@ OF_USES = (
         f.UPDATE,
         [f.CONSTRAINED, f.REGULARIZED],
         "A constrained or regularized fit cannot be updated. Fit all rows anew.",
+    ),
+    Rule(
+        f.UPDATE,
+        [f.FIRTH],
+        "New rows change the old rows' leverages, and so Firth's penalty. Fit all rows anew.",
     ),
     Rule(
         f.NEXT_PLAN,

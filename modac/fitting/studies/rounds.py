@@ -11,6 +11,7 @@ from modac.fitting.feasibility import mark_range_unchecked
 from modac.glm import Array, Quadratic, newton
 from modac.glm.convergence import CLOSE, ErrorHistory
 from modac.glm.newton_step import Expansion, Limits, NewtonState, length_from, newton_step
+from modac.likelihoods.firth import Leverages
 from modac.method.dispersion import common_phi
 from modac.method.options import Options
 from modac.mixed.densities import GroupDensities
@@ -18,6 +19,9 @@ from modac.mixed.densities import GroupDensities
 # The status by which a site says, after the first round, that a fitted mean is at an edge.
 AT_AN_EDGE = "not converged"
 MAX_MODELS = 50
+# A step under Firth's penalty is judged by newer leverages than it was taken with. So near the end
+# it may seem to raise the deviance a little. Up to this rise, going back would waste an exchange.
+_STALE_RISE = 0.1
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class StudyRound:
     After the first, sites expand at `point`. They also give the deviance along the way back to
     `origin`, the last good estimate, so that step control costs no exchange of its own.
     `unscaled_se` holds the round before's standard errors at unit dispersion.
-    `joint_alpha` asks for `SiteMetadata.with_alpha`.
+    `joint_alpha` asks for `SiteMetadata.with_alpha`, and `leverages` for `SiteMetadata.penalised`.
     """
 
     round: int = 1
@@ -80,6 +84,7 @@ class StudyRound:
     mixed: MixedRound | None = None
     agenda: Agenda | None = None
     joint_alpha: bool = False
+    leverages: Leverages | None = None
 
     @property
     def subset(self) -> str | None:
@@ -90,6 +95,8 @@ class StudyRound:
         if self.point is None or self.origin is None:
             return None
         deviances = np.sum([site.deviances for site in metadata if site], axis=0)
+        if self.leverages is not None and deviances[0] <= deviances[-1] + _STALE_RISE:
+            return None
         return newton.retreat(self.origin, self.point, deviances)
 
     def _state(self, quadratic: Quadratic, phi: float) -> NewtonState:
@@ -141,7 +148,8 @@ class SiteMetadata:
     `plan` is the checksum of the plan that it answers. `fingerprint` is a hash of sums that the
     summary shows anyway, and `place` one of the data's path if the site's name came from there.
     `measures` are those of `site_measures`. An estimated alpha adds the quadratic `with_alpha`
-    as a further parameter, or under an older plan the `alpha_sums`.
+    as a further parameter, or under an older plan the `alpha_sums`. Firth's penalty adds the
+    quadratic `penalised`.
     """
 
     plan: str
@@ -156,3 +164,4 @@ class SiteMetadata:
     measures: Array | None = None
     alpha_sums: Array | None = None
     with_alpha: Quadratic | None = None
+    penalised: Quadratic | None = None

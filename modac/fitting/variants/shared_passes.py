@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from modac.fitting.objective import PooledDeviance
-from modac.glm import Array, Loss, Partition, Quadratic, Solution, newton
+from modac.glm import Array, Loss, Quadratic, Solution, newton
 from modac.glm.edges import EdgeDistances
 from modac.glm.newton_step import (
     Expansion,
@@ -19,8 +19,6 @@ from modac.glm.newton_step import (
     newton_step,
     shorten,
 )
-from modac.glm.sums import AllOf
-from modac.likelihoods.base import Deviances, Expand
 from modac.method.densities import CombinedDensity
 
 
@@ -36,21 +34,22 @@ def in_columns(quadratic: Quadratic, kept: Array) -> Quadratic:
 
 @dataclass(frozen=True)
 class Submodel:
-    """The objective of the `whole` model, with the coefficients outside `kept` held at zero.
+    """The objective of the `whole` model, with the coefficients outside `kept` held at `held`.
 
     Its points have only the kept coefficients. It can take passes of its own, as the barrier method
-    needs, or give its tasks to a pass that it shares.
+    needs, or share its passes with other submodels.
     """
 
     whole: PooledDeviance
     kept: Array
+    held: Array | float = 0.0
 
     def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
-        found = self.whole.expand(self._padded(point), None, self._padded_basis(basis))
+        found = self.whole.expand(self.padded(point), None, self.padded_basis(basis))
         return self.restricted(found)
 
     def deviances(self, points: Array) -> Array:
-        return self.whole.deviances(self._padded(points))
+        return self.whole.deviances(self.padded(points))
 
     def solve(self, quadratic: Quadratic) -> Solution:
         return self.whole.solve(quadratic)
@@ -62,45 +61,26 @@ class Submodel:
         return replace(self, whole=self.whole.with_loss(loss))
 
     def edge_distances(self, point: Array, touching: float = 0.0) -> EdgeDistances:
-        found = self.whole.edge_distances(self._padded(point), touching)
+        found = self.whole.edge_distances(self.padded(point), touching)
         return replace(found, columns=found.columns[self.kept])
-
-    def expansion_task(self, state: NewtonState) -> "_WithoutPartitions":
-        """The task that expands the whole model at the state's point."""
-        point, basis = self._padded(state.point_in_basis), self._padded_basis(state.basis)
-        return _WithoutPartitions(Expand(self.whole.likelihood, point, None, basis))
-
-    def deviances_task(self, state: NewtonState) -> Deviances:
-        """The task that gives the deviances along the state's failed step."""
-        return Deviances(self.whole.likelihood, self._padded(along(state.origin, state.point)))
 
     def restricted(self, expansion: CombinedDensity) -> CombinedDensity:
         """Turn an expansion of the whole model into one of this submodel."""
         return replace(expansion, quadratic=in_columns(expansion.quadratic, self.kept))
 
-    def _padded(self, points: Array) -> Array:
-        """A point, or one in each row, with zeros for the coefficients that are left out."""
-        padded = np.zeros((*points.shape[:-1], len(self.kept)))
+    def padded(self, points: Array) -> Array:
+        """A point, or one in each row, with the coefficients that are held."""
+        padded = np.full((*points.shape[:-1], len(self.kept)), self.held)
         padded[..., self.kept] = points
         return padded
 
-    def _padded_basis(self, basis: Array | None) -> Array | None:
+    def padded_basis(self, basis: Array | None) -> Array | None:
         """A basis for all columns, in which those that are left out stay as they are."""
         if basis is None:
             return None
         padded = np.eye(len(self.kept))
         padded[np.ix_(self.kept, self.kept)] = basis
         return padded
-
-
-@dataclass(frozen=True)
-class _WithoutPartitions:
-    """An expansion that leaves out the table of partitions, for which no submodel has any use."""
-
-    task: Expand[CombinedDensity]
-
-    def __call__(self, partition: Partition) -> CombinedDensity:
-        return replace(self.task(partition), infos=(), densities=None)
 
 
 class _SubmodelFit:
@@ -111,7 +91,7 @@ class _SubmodelFit:
         self._accepted: newton.Iterate[CombinedDensity] | None = None
 
     def take_step(self, of_whole: CombinedDensity) -> None:
-        """Go on from the result of the `expansion_task`."""
+        """Go on from the whole model's expansion at the state's point."""
         submodel, before = self.submodel, self.state
         expansion = submodel.restricted(of_whole)
         solution = for_x(submodel.solve(expansion.quadratic), before.basis)
@@ -130,16 +110,17 @@ def fit_together(
     submodels: Sequence[Submodel], starts: Sequence[NewtonState], limits: Limits
 ) -> list[newton.Outcome[CombinedDensity]]:
     """Fit submodels of one model, in as many passes as the slowest of them needs."""
-    reduce = submodels[0].whole.reduce
+    whole = submodels[0].whole
     fits = [_SubmodelFit(one, start, limits) for one, start in zip(submodels, starts, strict=True)]
-    while any(fit.state.wanted is not Wanted.NOTHING for fit in fits):
-        stepping = [fit for fit in fits if fit.state.wanted is Wanted.EXPANSION]
-        shortening = [fit for fit in fits if fit.state.wanted is Wanted.DEVIANCES]
-        expand = AllOf([fit.submodel.expansion_task(fit.state) for fit in stepping])
-        evaluate = AllOf([fit.submodel.deviances_task(fit.state) for fit in shortening])
-        expansions, deviances = reduce(AllOf([expand, evaluate]), "submodels")
+    while stepping := [fit for fit in fits if fit.state.wanted is Wanted.EXPANSION]:
+        points = [fit.submodel.padded(fit.state.point_in_basis) for fit in stepping]
+        bases = [fit.submodel.padded_basis(fit.state.basis) for fit in stepping]
+        expansions = whole.expand_each(points, bases, "submodels")
         for fit, expansion in zip(stepping, expansions, strict=True):
             fit.take_step(expansion)
-        for fit, along_step in zip(shortening, deviances, strict=True):
-            fit.state = shorten(fit.state, along_step)
+        if failed := [fit for fit in fits if fit.state.wanted is Wanted.DEVIANCES]:
+            ways = [fit.submodel.padded(along(fit.state.origin, fit.state.point)) for fit in failed]
+            deviances = np.split(whole.deviances(np.vstack(ways)), len(failed))
+            for fit, along_step in zip(failed, deviances, strict=True):
+                fit.state = shorten(fit.state, along_step)
     return [fit.outcome() for fit in fits]

@@ -22,7 +22,7 @@ _SHRINKAGE_BINOMIAL, _SHRINKAGE_OTHERWISE = 0.28, 0.1
 def bias_warnings(estimate: Estimate) -> Iterator[Warning]:
     """Name the coefficients that the MLE, or one round, biases by over `_DOUBTFUL_BIAS`."""
     spec, convergence = estimate.spec, estimate.convergence
-    if convergence.is_troubled or not estimate.has_covariance:
+    if convergence.is_troubled or estimate.options.is_firth or not estimate.has_covariance:
         return
     if not np.isfinite(effective_events(estimate)):  # as for a normal response
         return

@@ -12,6 +12,7 @@ from modac.errors import (
     SeparationWarning,
     listing,
 )
+from modac.fitting.compatibility import ModelRequest, features
 from modac.fitting.estimate import Estimate
 from modac.fitting.mixed.separation import runs_away
 from modac.fitting.one_round import ONE_ROUND_TOLERANCE, is_exact
@@ -92,6 +93,8 @@ def _convergence_warnings(estimate: Estimate) -> Iterator[Warning]:
             "Separation: the pooled data give no finite estimate of "
             f"{listing(convergence.separated, 20)}. Those estimates and their tests mean nothing. "
             "Merge rare levels, or drop the terms."
+            + " Or use method='firth', whose estimates are finite."
+            * _could_use_firth(estimate)
         )
     elif convergence.moving == ("alpha",):
         yield ConvergenceWarning(
@@ -103,12 +106,28 @@ def _convergence_warnings(estimate: Estimate) -> Iterator[Warning]:
             f"No convergence after {convergence.rounds} rounds: the mixed model's likelihood is "
             "not at a maximum. Allow more rounds, or try fewer random terms or another link."
         )
+    elif convergence.moving and estimate.options.is_firth and not estimate.spec.loss.bounded:
+        yield ConvergenceWarning(
+            f"No convergence after {convergence.rounds} rounds: the penalised likelihood is not at "
+            "a maximum. Allow more rounds, or try fewer terms."
+        )
     elif convergence.moving and not convergence.boundary:
         yield ConvergenceWarning(
             f"No convergence after {convergence.rounds} rounds: {listing(convergence.moving, 20)} "
             "had not settled. The estimate may lie on the edge of the link's range; try another "
             "link or fewer terms. If you set maxiter, raise it."
         )
+
+
+def _could_use_firth(estimate: Estimate) -> bool:
+    """Whether the same model, with the same kind of covariance, may have Firth's penalty."""
+    request = ModelRequest(estimate.spec, estimate.options, estimate=estimate)
+    obstacles = (
+        *(features.EXTENDED, features.OTHER_FAMILY, features.ESTIMATED_ALPHA, features.BOUNDED),
+        *(features.RANDOM, features.VARYING, features.CONSTRAINED),
+        *(features.ROBUST, features.OTHER_SCALE),
+    )
+    return not any(map(request.has, obstacles))
 
 
 def _range_warnings(estimate: Estimate) -> Iterator[Warning]:
@@ -151,7 +170,12 @@ def _one_round_warnings(estimate: Estimate) -> Iterator[Warning]:
     failed = one_outcome + [info for info in infos if info.status in ("separated", "not converged")]
     one_outcome_rows = sum(info.nobs for info in one_outcome)
     is_corrected = spec.varying or convergence.corrected or distance
-    if options.method == "meta" and failed:
+    if options.is_firth:
+        yield ConvergenceWarning(
+            "These estimates have no penalty yet: between sites, Firth's begins with the second "
+            "round. Take more rounds."
+        )
+    elif options.method == "meta" and failed:
         yield SeparationWarning(
             f"The MLE does not exist in {len(failed)} of {len(infos)} partitions "
             f"({listing(info.label for info in failed)}), so they carry almost no weight where "

@@ -54,7 +54,7 @@ def _is_known(estimate: Estimate) -> bool:
 
 def skewness(estimate: Estimate) -> Skewness:
     """The constants for the estimate's family."""
-    if not _is_known(estimate):
+    if not _is_known(estimate) or estimate.options.is_firth:  # whose penalty makes tests cautious
         return _NONE
     loss, family = estimate.spec.loss, estimate.spec.family
     if loss.binomial:

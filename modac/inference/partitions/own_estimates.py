@@ -118,8 +118,8 @@ def compare_partitions(
     estimate.require_inference()
     refuse_use(features.COMPARISON, estimate, wanted)
     combined, solution = estimate.combined, estimate.solution
-    if estimate.convergence.corrected:
-        # Q measures from the densities' own product, which the correction has moved away from.
+    if estimate.convergence.corrected or estimate.options.is_firth:
+        # Q measures from the densities' own product, which a correction or a penalty leaves.
         _, solution = combine_densities([combined])
     elif estimate.convergence.distance and combined.densities:
         _, solution = combine_densities([CombinedDensity.of(one) for one in combined.densities])

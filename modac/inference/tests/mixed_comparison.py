@@ -71,7 +71,8 @@ def _check_methods(big: Estimate, small: Estimate) -> None:
     known = [one.options.scale for one in (big, small) if isinstance(one.options.scale, float)]
     if known and big.scale != small.scale:
         raise OptionError("The models must fix the same scale, or both estimate it.")
-    if small.constraints or small.spec.varying or small.penalty is not None:
+    is_penalised = small.penalty is not None or small.options.is_firth
+    if small.constraints or small.spec.varying or is_penalised:
         raise OptionError("The restricted model must have no constraints, varying or penalty.")
     if small.random is None:
         return

@@ -49,6 +49,11 @@ def _on_the_model(estimate: Estimate) -> Iterator[str]:
     spec, ridge = estimate.spec, estimate.options.ridge
     if ridge and estimate.convergence.rounds == 1:
         yield f"The ridge of {ridge:g} shrinks these estimates and their standard errors."
+    if estimate.options.is_firth and estimate.convergence.rounds > 1:
+        yield (
+            "The estimates maximise the likelihood with Firth's penalty (Jeffreys' prior). The "
+            "log-likelihood, deviance and AIC are at these estimates, without the penalty."
+        )
     if spec.varying:
         yield f"Each partition has its own {listing(spec.varying_terms)}; see varying_params."
     if spec.contrasts:
@@ -130,6 +135,8 @@ def _on_accuracy(estimate: Estimate) -> str | None:
         return None  # a mixed model that was fitted to densities has a note of its own
     if convergence.converged:
         return None
+    if convergence.rounds == 1 and estimate.options.is_firth:
+        return None  # a warning says that the penalty has not begun
     if convergence.rounds == 1:
         return (
             "One round can be more than a standard error from the pooled MLE. To check or refine "
@@ -139,7 +146,7 @@ def _on_accuracy(estimate: Estimate) -> str | None:
         return None  # more rounds would not help, and a warning says why
     return (
         f"The last round moved the estimates by up to {convergence.step:.2g} standard errors; "
-        "more rounds would reach the pooled MLE."
+        f"more rounds would reach {estimate.goal}."
     )
 
 
