@@ -6,7 +6,7 @@ nuisance parameters: the partitions' own intercepts, or the free entries of the 
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from modac.inference.effects.changes import Change, Derivative, Part, column_sum
 from modac.inference.effects.expected import Expected, expected_response
 from modac.inference.effects.subgroups import Subgroups
 from modac.numerics.codes import Codes, distinct_keys
+from modac.numerics.matrix import RowMatrix
 
 
 class AverageRequest(NamedTuple):
@@ -106,35 +107,33 @@ class Vary:
         )
 
 
+@dataclass
 class _Scenario:
-    """A run's rows in one scenario: `eta`, `z`, and the sums of their design's columns."""
+    """A run's rows in one scenario. Their design is `x`, with `part` in the `changed` columns.
 
-    def __init__(
-        self, run: "_Run", changed: Array, part: Part, eta: Array, z: Array | None
-    ) -> None:
-        self._run, self._changed, self._part, self.eta, self.z = run, changed, part, eta, z
-        self.bend_sums: Array | None = None  # the `column_sums` of M's second derivative by eta
+    With random effects they have `z`, `s`, and the `unit` vectors ``L'z / s``. `bend_sums` keeps
+    the `column_sums` of M's second derivative by eta, once they are known.
+    """
 
-    @cached_property
-    def loadings(self) -> Array:
-        """``L'z`` for each row."""
-        assert self.z is not None and self._run.task.effects is not None
-        return self.z @ self._run.task.effects.root
-
-    @cached_property
-    def s(self) -> Array | None:
-        return None if self.z is None else np.linalg.norm(self.loadings, axis=1)
-
-    def over_s(self, vectors: Array) -> Array:
-        """Each row's vector divided by its s. M is flat at s = 0, so zeros will do there."""
-        assert self.s is not None
-        return vectors / np.where(self.s > 0, self.s, np.inf)[:, None]
+    x: RowMatrix
+    changed: Array
+    part: Part
+    groups: Codes
+    eta: Array
+    z: Array | None = None
+    s: Array | None = None
+    unit: Array | None = None
+    bend_sums: Array | None = None
 
     def column_sums(self, values: Array) -> Array:
         """For each subgroup, the sum of ``values[i] * x_i``."""
-        groups = self._run.groups
-        unchanged = column_sums(self._run.rows.x, groups, values)
-        return np.where(self._changed, self._part.sums_by(groups, values), unchanged)
+        unchanged = column_sums(self.x, self.groups, values)
+        return np.where(self.changed, self.part.sums_by(self.groups, values), unchanged)
+
+
+def _over(vectors: Array, s: Array) -> Array:
+    """Each row's vector divided by its s. M is flat at s = 0, so zeros will do there."""
+    return vectors / np.where(s > 0, s, np.inf)[:, None]
 
 
 @dataclass(frozen=True)
@@ -145,6 +144,7 @@ class _Run:
     frame: pd.DataFrame
     rows: Rows
     groups: Codes
+    _observed: list[tuple[_Scenario, Expected]] = field(default_factory=list)
 
     def sums(self, request: AverageRequest) -> Iterator[_Sums]:
         change, derivative = request
@@ -164,20 +164,21 @@ class _Run:
             self._observed.append((scenario, self._expected(scenario, second=True)))
         return self._observed[0]
 
-    @cached_property
-    def _observed(self) -> list[tuple[_Scenario, Expected]]:
-        return []
-
     def _scenarios(self, change: Change) -> Iterator[_Scenario]:
         task, x, changed = self.task, self.rows.x, change.terms.columns
         rest = self.rows.predictor(task.coef * ~changed) - change.terms.offset(self.frame)
         if task.intercepts is not None:
             rest += task.intercepts.values.take(self._partitions)
-        directions = None if task.effects is None else task.effects.directions
-        rest_of_z = None if directions is None else x @ (directions * ~changed[:, None])
+        if (effects := task.effects) is not None:
+            rest_of_z = x @ (effects.directions * ~changed[:, None])
         for part in change.parts(self.frame):
-            z = None if directions is None else rest_of_z + part.times(directions)
-            yield _Scenario(self, changed, part, rest + part.predictor(task.coef), z)
+            scenario = _Scenario(x, changed, part, self.groups, rest + part.predictor(task.coef))
+            if effects is not None:
+                scenario.z = rest_of_z + part.times(effects.directions)
+                loadings = scenario.z @ effects.root
+                scenario.s = s = np.linalg.norm(loadings, axis=1)
+                scenario.unit = _over(loadings, s)
+            yield scenario
 
     @cached_property
     def _partitions(self) -> Array:
@@ -199,8 +200,8 @@ class _Run:
         found, weights = self._expected(scenario, second=False), self.rows.weights
         by_eta = weights * found.by_eta
         by_root = []
-        if scenario.z is not None:
-            by_root = [(weights * found.by_s, scenario.z, scenario.over_s(scenario.loadings))]
+        if scenario.z is not None and scenario.unit is not None:
+            by_root = [(weights * found.by_s, scenario.z, scenario.unit)]
         values = self.groups.sums(weights * found.mean)
         return _Sums(values, scenario.column_sums(by_eta), self._by_nuisance(by_eta, by_root))
 
@@ -209,12 +210,13 @@ class _Run:
         effects, weights = self.task.effects, self.rows.weights
         d_eta = sum(part.predictor(self.task.coef) for part in parts)
         slope, by_eta, by_root = found.by_eta * d_eta, found.by_eta_eta * d_eta, []
-        if effects is not None and scenario.z is not None:
-            z, unit = scenario.z, scenario.over_s(scenario.loadings)
+        if effects is not None:
+            z, s, unit = scenario.z, scenario.s, scenario.unit
+            assert z is not None and s is not None and unit is not None
             d_z = sum((part.times(effects.directions) for part in parts), np.zeros_like(unit))
             d_loadings = d_z @ effects.root
             d_s = np.einsum("ij,ij->i", unit, d_loadings)
-            d_unit = scenario.over_s(d_loadings - d_s[:, None] * unit)
+            d_unit = _over(d_loadings - d_s[:, None] * unit, s)
             slope = slope + found.by_s * d_s
             by_eta = by_eta + found.by_eta_s * d_s
             by_root = [
