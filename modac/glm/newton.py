@@ -4,7 +4,7 @@ Each expansion is one round: a pass over the data. The same loop finds the poole
 partition's own maximum likelihood estimate and the null model.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Generic, Protocol, TypeVar
 
@@ -209,12 +209,21 @@ def search(objective: Objective[E], origin: Array, target: Array) -> Array:
 
 
 def _deviances_along(objective: Objective[E], origin: Array, target: Array) -> Array:
-    """The many points near `origin` are tried only if none of the others is a minimum."""
-    points = along(origin, target)
-    found = np.nan_to_num(objective.deviances(points[:_LONG_STEPS]), nan=np.inf)
-    if found.min() < min(found[-1], INFEASIBLE):
-        return found
-    return np.append(found, objective.deviances(points[_LONG_STEPS:]))
+    return deviances_along_each(objective, [along(origin, target)])[0]
+
+
+def deviances_along_each(objective: Objective[E], ways: Sequence[Array]) -> list[Array]:
+    """The first deviances at the points `along` each of several steps, in one pass or two.
+
+    The many points near a step's origin are tried only if none of the others is a minimum.
+    """
+    first = objective.deviances(np.vstack([points[:_LONG_STEPS] for points in ways]))
+    found = np.split(np.nan_to_num(first, nan=np.inf), len(ways))
+    if wanting := [k for k, one in enumerate(found) if not one.min() < min(one[-1], INFEASIBLE)]:
+        rest = objective.deviances(np.vstack([ways[k][_LONG_STEPS:] for k in wanting]))
+        for k, near_origin in zip(wanting, np.split(rest, len(wanting)), strict=True):
+            found[k] = np.append(found[k], near_origin)
+    return found
 
 
 def rebased(blocks: Iterable[Rows], basis: Array | None) -> Iterable[Rows]:

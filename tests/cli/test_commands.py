@@ -235,3 +235,13 @@ def test_a_subset_and_a_name_for_the_predictions(run, data):
     assert run("predict", "m.json", "once.csv", "-o", "twice.csv", "--column", "again")[0] == 0
     right = sm.OLS.from_formula("gaussian ~ x", data[data.z > 2]).fit().predict(data[:700])
     assert_allclose(pd.read_csv("twice.csv")[["prediction", "again"]], np.c_[right, right])
+
+
+def test_separation_advises_the_flag_for_firths_penalty(run):
+    datasets.trial().to_csv("trial.csv", index=False)
+    command = "fit", "outcome ~ site + rx", "trial.csv", "--family", "binomial"
+    assert "Or use --method firth," in run(*command)[2]
+    status, out, err = run(*command, "--method", "firth", "--format", "json")
+    found = json.loads(out)
+    assert (status, err, found["method"], found["converged"]) == (0, "", "firth", True)
+    assert found["bse"]["site[T.4_Case]"] < 2

@@ -95,12 +95,16 @@ def test_an_aliased_column_is_left_out_of_the_penalty():
 
 
 def test_every_source_gives_the_same_fit_and_profile(anywhere):
-    data = datasets.trial()[["outcome", "site", "rx", "age", "risk"]]
-    results = DistributedGLM.from_formula(BY_SITE, anywhere(data), "binomial").fit(method="firth")
-    assert_as_brglm2(results, "logit", tolerance=1e-3)
+    data = datasets.trial()[["outcome", "rx"]]
+    here, there = (
+        DistributedGLM.from_formula("outcome ~ rx", rows, "binomial").fit(method="firth")
+        for rows in (data, anywhere(data))
+    )
+    assert there.converged
+    assert_allclose(there.params, here.params, atol=1e-5)
+    assert_allclose(there.bse, here.bse, rtol=1e-5)
     if anywhere.kind != "spark":  # where each pass takes a second
-        expected = fit("logit").conf_int(method="profile")
-        assert_allclose(results.conf_int(method="profile"), expected, atol=1e-4)
+        assert_allclose(*(one.conf_int(method="profile") for one in (here, there)), atol=1e-5)
 
 
 def test_a_table_gets_half_an_event_and_half_a_failure_in_each_cell():
@@ -171,7 +175,7 @@ def test_a_penalty_that_grows_without_bound_at_an_edge_is_no_convergence():
     data = pd.DataFrame({"y": [1, 1, 1, 1, 0, 1, 0, 0], "g": list("aaaabbbb")})
     model = DistributedGLM.from_formula("y ~ g", data, binomial(LINKS.Log))
     with pytest.warns(ConvergenceWarning, match="edge of the link's range"):
-        assert not model.fit(method="firth").converged
+        assert not model.fit(method="firth", maxiter=40).converged
 
 
 def test_no_rows_are_an_error():

@@ -120,7 +120,7 @@ def fit_together(
             fit.take_step(expansion)
         if failed := [fit for fit in fits if fit.state.wanted is Wanted.DEVIANCES]:
             ways = [fit.submodel.padded(along(fit.state.origin, fit.state.point)) for fit in failed]
-            deviances = np.split(whole.deviances(np.vstack(ways)), len(failed))
+            deviances = newton.deviances_along_each(whole, ways)
             for fit, along_step in zip(failed, deviances, strict=True):
                 fit.state = shorten(fit.state, along_step)
     return [fit.outcome() for fit in fits]
