@@ -98,6 +98,8 @@ class Fit:
         Gives the measures of fit at a dispersion, where the fit has a quicker way than the usual.
     path
         Each plain round's deviance and point, for ``fit_history``.
+    robust_round
+        The last round with the options' sandwich, if it has summed that at the estimate.
     own_intercepts
         All partitions' intercepts, if they were fitted at once.
     """
@@ -109,6 +111,7 @@ class Fit:
     voted: Solution | None = None
     measure: Callable[[CombinedDensity, Solution, float], Mapping[str, FitMeasures]] | None = None
     path: tuple[tuple[float, Array], ...] = ()
+    robust_round: CombinedDensity | None = field(default=None, kw_only=True)
     own_intercepts: OwnIntercepts | None = None
 
     @property

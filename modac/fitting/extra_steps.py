@@ -95,4 +95,5 @@ def _moved(
     if problem.spec.varying:
         combined = with_own_coefficients(combined, expansion)
     solution = last.solution.without(last.solution.aliased)
-    return replace(fit, combined=combined, solution=solution, basis=last.basis, path=tuple(path))
+    moved = replace(fit, combined=combined, solution=solution, basis=last.basis, path=tuple(path))
+    return replace(moved, robust_round=None)

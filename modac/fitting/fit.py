@@ -30,12 +30,15 @@ def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
     if earlier is not None:
         of_new_rows = problem.take_round(problem.first_round(), "round 1")
         return finish(problem, after_first_round(problem, of_new_rows, earlier), earlier)
-    return finish(problem, fit_coefficients(problem))
+    return finish(problem, fit_coefficients(problem, is_final=True))
 
 
-def fit_coefficients(problem: FitProblem) -> Fit:
-    """Take all the rounds that the options ask for, in a GLM whose family is fixed."""
-    return take_extra_steps(problem, by_quickest_route(problem))
+def fit_coefficients(problem: FitProblem, is_final: bool = False) -> Fit:
+    """Take all the rounds that the options ask for, in a GLM whose family is fixed.
+
+    `is_final` says that this fit will be reported, and is not just the start of another.
+    """
+    return take_extra_steps(problem, by_quickest_route(problem, is_final))
 
 
 def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> Estimate:

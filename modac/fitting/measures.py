@@ -1,15 +1,21 @@
 """The pass that measures how well an estimate fits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm import Array, Partition
+from modac.glm import Array, Partition, Rows
 from modac.glm.kernels import LOGISTIC, POISSON
 from modac.glm.loss import INFEASIBLE
 from modac.glm.rows import in_runs
 from modac.glm.sums import Additive
 from modac.method.partition_model import PartitionModel
+from modac.numerics.matrix import RowMatrix
+
+
+def on_constant(rows: Rows) -> Rows:
+    """The rows of the null model, whose only column is a constant."""
+    return replace(rows, x=RowMatrix.of(np.ones((len(rows), 1))))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Generic, Self, TypeAlias, TypeVar
 
+import numpy as np
+
 from modac.fitting.problem import FitProblem, check_unchanged
 from modac.glm import Array, Loss, Partition, Quadratic, Solution
 from modac.glm.edges import EdgeDistances
@@ -54,12 +56,13 @@ class PooledDeviance(PooledLikelihood[GLMLikelihood]):
     """A GLM's objective, which has a dispersion and may have edges.
 
     `phi` gives the dispersion of a round, and `rows` is how many a pass must find. `earlier` is the
-    density that stands for old rows in an update.
+    density that stands for old rows in an update. `known` is a round that need not be taken again.
     """
 
     phi: Callable[[CombinedDensity, Solution], float]
     rows: int | None = None
     earlier: CombinedDensity | None = None
+    known: CombinedDensity | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, problem: FitProblem, infos: Iterable[PartitionInfo] = ()) -> "PooledDeviance":
@@ -69,6 +72,9 @@ class PooledDeviance(PooledLikelihood[GLMLikelihood]):
         return cls(problem.reduce_rows, likelihood, phi, take_round=problem.take_round)
 
     def expand(self, point: Array, center: Array | None, basis: Array | None) -> CombinedDensity:
+        if self.known and basis is None and np.array_equal(point, self.known.quadratic.point):
+            self.rounds += 1
+            return self.known
         found = super().expand(point, center, basis)
         self.rows = found.totals.rows if self.rows is None else self.rows
         check_unchanged(found.totals.rows, self.rows)

@@ -54,12 +54,14 @@ def refine(
     first: Fit | None = None,
     earlier: Estimate | None = None,
     objective: PooledDeviance | None = None,
+    at_start: CombinedDensity | None = None,
 ) -> Fit:
     """Take Newton steps on all rows from `start`, which counts as the first round.
 
-    It can be called alone, with any `start` at which the deviance is finite. `first` is the round
-    that gave `start`, if there was one; only ``scale="partition"`` cannot do without it. `earlier`
-    stands for old rows, and `objective` takes the place of the problem's own.
+    It can be called alone, with any `start` at which the deviance is finite. `first` has the
+    rounds that gave `start`, if there were any; only ``scale="partition"`` cannot do without it.
+    `earlier` stands for old rows, and `objective` takes the place of the problem's own. `at_start`
+    is the round at `start`, if that has been taken already.
     """
     spec, options = problem.spec, problem.options
     # The ways that follow scoring's own are long, and cannot be cut short.
@@ -67,6 +69,8 @@ def refine(
     may_leave_scoring = is_unlimited and earlier is None and objective is None
     objective = objective or PooledDeviance.of(problem, first.combined.infos if first else ())
     objective.earlier = earlier.combined if earlier else None
+    objective.rounds = taken = first.convergence.rounds if first else 1
+    objective.known = at_start
     fallback, before = start, None
     if first is not None:
         totals, point = first.combined.totals, first.combined.quadratic.point
@@ -92,8 +96,8 @@ def refine(
     elif may_leave_scoring and spec.loss.kind is None:
         outcome = _by_observed_information(objective, spec, by_scoring(_SLOW_SCORING), tolerance)
     else:
-        outcome = by_scoring(problem.solver.maxiter or newton.MAX_ROUNDS)
-    return _as_fit(problem, outcome, first)
+        outcome = by_scoring((problem.solver.maxiter or newton.MAX_ROUNDS) - (taken - 1))
+    return _as_fit(problem, outcome, first, taken)
 
 
 def _to_the_edge(objective: PooledDeviance, spec: Spec, scored: Outcome) -> Outcome:
@@ -128,8 +132,8 @@ def _by_observed_information(
     return replace(outcome, rounds=rounds, path=scored.path + outcome.path)
 
 
-def _as_fit(problem: FitProblem, outcome: Outcome, first: Fit | None) -> Fit:
-    convergence = replace(Convergence.of(outcome, problem.spec), rounds=1 + outcome.rounds)
+def _as_fit(problem: FitProblem, outcome: Outcome, first: Fit | None, taken: int) -> Fit:
+    convergence = replace(Convergence.of(outcome, problem.spec), rounds=taken + outcome.rounds)
     if first and not (convergence.separated or convergence.converged):
         convergence = replace(convergence, separated=first.convergence.separated)
     # A fit that took the rounds that were asked for is not expected to have settled.
@@ -143,4 +147,5 @@ def _as_fit(problem: FitProblem, outcome: Outcome, first: Fit | None) -> Fit:
             replace(was, nuisance=now.nuisance, varying=now.varying)
             for was, now in zip(first.combined.infos, last.infos, strict=True)
         )
-    return Fit(last, outcome.solution, convergence, basis, path=outcome.path)
+    path = first.path + outcome.path if first else outcome.path
+    return Fit(last, outcome.solution, convergence, basis, path=path)

@@ -37,9 +37,8 @@ def robust_sandwich(problem: FitProblem, fit: Fit, robust: Robust) -> Sandwich:
     of the step that is left. Where a variance is that small, a second pass carries the scores
     along the step, and its sums are taken if they show a variance of zero.
     """
-    factor = _in_basis_of(fit, fit.solution.factor)
-    robust = replace(robust, factor=factor, influence=factor @ fit.solution.factor.T)
-    total = _take_pass(problem, fit, robust)
+    factor, robust = _in_basis_of(fit, fit.solution.factor), with_influence(robust, fit)
+    total = fit.robust_round or _take_pass(problem, fit, robust)
     if robust.power and fit.convergence.converged and _has_stale_leverages(total, factor):
         robust = replace(robust, factor=solve(total.quadratic).factor)
         total = _take_pass(problem, fit, robust)
@@ -58,6 +57,12 @@ def robust_sandwich(problem: FitProblem, fit: Fit, robust: Robust) -> Sandwich:
     step = mle.coef - total.quadratic.point
     at_mle = sum_sandwich(problem, fit, replace(robust, step=step))
     return at_mle if _least_variance(at_mle, fit) <= negligible else sandwich
+
+
+def with_influence(robust: Robust, fit: Fit) -> Robust:
+    """With the fit's model-based covariance, from which each row's influence is found."""
+    factor = _in_basis_of(fit, fit.solution.factor)
+    return replace(robust, factor=factor, influence=factor @ fit.solution.factor.T)
 
 
 def _has_stale_leverages(total: CombinedDensity, factor: Array) -> bool:

@@ -6,12 +6,15 @@ The logger ``modac`` tells at the level INFO which way was taken, and why.
 import logging
 
 from modac.fitting.estimate import Fit
+from modac.fitting.last_round import end_in_one_round
 from modac.fitting.problem import FitProblem
-from modac.fitting.refinement import after_first_round
+from modac.fitting.refinement import after_first_round, refine
 from modac.fitting.starts import one_pass
+from modac.fitting.starts.approach import NEAR
 from modac.fitting.starts.given import from_start
 from modac.fitting.starts.pooled import PooledStart, is_small_table
 from modac.fitting.variants import own_intercepts
+from modac.glm.convergence import CLOSE
 
 _log = logging.getLogger(__name__)
 
@@ -19,8 +22,11 @@ _log = logging.getLogger(__name__)
 _SHORTCUT_STEPS = 10
 
 
-def by_quickest_route(problem: FitProblem) -> Fit:
-    """The paper's round and further ones; or a shortcut, where the pilots cannot matter."""
+def by_quickest_route(problem: FitProblem, is_final: bool = False) -> Fit:
+    """The paper's round and further ones; or a shortcut, where the pilots cannot matter.
+
+    The last round of a fit that `is_final` may bring its sandwich and its measures of fit.
+    """
     if found := from_start(problem):
         _log.info("Began at start_params.")
         return found
@@ -44,13 +50,22 @@ def by_quickest_route(problem: FitProblem) -> Fit:
     if found := start.by_quasi_newton():
         _log.info("Took quasi-Newton steps from a subsample: X'WX costs much more than the score.")
         return found
-    if first := start.round_at_subsample():
-        found = after_first_round(problem, first)
-        if found.convergence.converged:
+    if near := start.rounds_from_subsample():
+        if is_final and near.convergence.step <= NEAR:
+            found = end_in_one_round(problem, near)
+        else:
+            found = refine(problem, near.solution.coef, near)
+        if found.convergence.converged or _is_plainly_separated(found, near):
             _log.info("Took Newton's steps from a subsample: the result does not depend on pilots.")
             return found
     _log.info("Taking Newton's steps from the null model: no subsample leads to the MLE sooner.")
     return after_first_round(problem, start.round_at_null_model())
+
+
+def _is_plainly_separated(found: Fit, start: Fit) -> bool:
+    """Whether the score has vanished in every column, so that another start would end alike."""
+    keeps_columns = found.solution.rank == start.solution.rank
+    return bool(found.convergence.separated) and found.convergence.step <= CLOSE and keeps_columns
 
 
 def _by_partitions(problem: FitProblem, reason: str) -> Fit:

@@ -10,27 +10,22 @@ import numpy as np
 
 from modac.errors import ModacError, OptionError
 from modac.fitting.estimate import Estimate
-from modac.fitting.measures import FitMeasures, Measure
+from modac.fitting.measures import FitMeasures, Measure, on_constant
 from modac.fitting.objective import PooledDeviance
 from modac.fitting.problem import FitProblem, check_unchanged, require_rows
 from modac.fitting.variants.negative_binomial import null_log_likelihood
-from modac.glm import Partition, Rows, boundary
+from modac.glm import Partition, boundary
 from modac.glm.kernels import GAUSSIAN, POISSON
 from modac.glm.sums import AllOf
 from modac.likelihoods.glm import GLMLikelihood
 from modac.method.arguments import one_of, real_number
 from modac.method.partition_model import PartitionModel
-from modac.numerics.matrix import RowMatrix
 from modac.results.base import ResultsBase
 from modac.sources.changed import OnChangedRows
 
 
-def _constant(rows: Rows) -> Rows:
-    return replace(rows, x=RowMatrix.of(np.ones((len(rows), 1))))
-
-
 def _on_null(problem: FitProblem, task: Callable[[Partition], Any], title: str = "") -> Any:
-    return problem.reduce_rows(OnChangedRows(task, _constant), "null model", varying=False)
+    return problem.reduce_rows(OnChangedRows(task, on_constant), "null model", varying=False)
 
 
 def null_intercept(estimate: Estimate, problem: FitProblem) -> float:
@@ -118,7 +113,7 @@ class Measures(ResultsBase):
                 point = np.array([null_intercept(estimate, problem)])
                 null = Measure(PartitionModel(spec.loss, np.ones(1)), point, estimate.scale)
                 fitted = Measure(spec.partition_model, estimate.solution.coef, estimate.scale)
-                both = AllOf([fitted, OnChangedRows(null, _constant)])
+                both = AllOf([fitted, OnChangedRows(null, on_constant)])
                 found = problem.reduce_rows(both, "measuring")
                 self._known |= dict(zip(("fitted", "null"), found, strict=True))
         for compute in (self._fitted, self._null):

@@ -3,7 +3,7 @@
 Its result is the pooled MLE, which does not depend on the partitions. So no lasso is fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,15 +11,14 @@ import numpy as np
 from modac.fitting.estimate import Fit
 from modac.fitting.problem import FitProblem
 from modac.fitting.starts import quasi_newton
+from modac.fitting.starts.approach import approach
 from modac.fitting.starts.subsample import DrawSubsample, fit_subsample, subsample_size
-from modac.glm import Array, Loss, Partition, Rows, Totals, solve, sums
+from modac.glm import Array, Loss, Partition, Rows, Totals, sums
 from modac.method.densities import CombinedDensity
 from modac.method.steps import NextRound
 
 # Below this many cells of the design matrix, a lasso in each partition costs little enough.
 LEAST_CELLS = 2**21
-# A start has misled if the first step from it promises to remove this share of the deviance.
-_MISLED = 0.1
 # With fewer rows than this for each column, a subsample is too poor for quasi-Newton steps.
 _ROWS_PER_COLUMN = 20
 
@@ -89,15 +88,12 @@ class PooledStart:
             totals = self._problem.reduce_rows(CountRows(loss), "counting")
         return self._expand(self._spec.null_model(totals), "round 1")
 
-    def round_at_subsample(self) -> CombinedDensity | None:
-        """None without a subsample, or if its estimate has misled."""
-        if self._subsample is None:
+    def rounds_from_subsample(self) -> Fit | None:
+        """The `approach` to the MLE; None without a subsample, or if its estimate has misled."""
+        if (rows := self._subsample) is None:
             return None
-        found = self._expand(self._estimate[0], "round 1")
-        quadratic = found.quadratic
-        if not (np.isfinite(quadratic.gram).all() and np.isfinite(quadratic.score).all()):
-            return None
-        return found if solve(quadratic).decrement < _MISLED * quadratic.deviance else None
+        for_all = rows.weights * (self._table.weight.sum() / rows.weights.sum())
+        return approach(self._problem, replace(rows, weights=for_all), self._estimate[0])
 
     def by_quasi_newton(self) -> Fit | None:
         """The whole fit by `quasi_newton`, where that applies and succeeds."""
