@@ -16,7 +16,7 @@ from modac.method.defaults import DEFAULTS
 _ARGUMENTS = (
     *DEFAULTS,
     *("family", "link", "offset", "exposure", "freq_weights", "var_weights", "missing"),
-    *("partitions", "random", "varying", "nodes", "progress", "eform", "contrast"),
+    *("partitions", "random", "varying", "nodes", "progress", "eform", "contrast", "absorb"),
     *("also", "subset", "compatible", "name", "min_count", "max_ratio", "allow_extremes"),
     *("strict", "record", "encoding", "delimiter", "decimal", "sheet", "skip_rows"),
 )

@@ -33,6 +33,12 @@ def demo() -> None:
 @click.option(
     "--subset", metavar="EXPR", help="Use only the rows that meet this, such as 'age >= 18'."
 )
+@click.option(
+    "--absorb",
+    multiple=True,
+    metavar="COL",
+    help="Give this column's levels fixed effects, but no coefficients. Repeatable.",
+)
 @click.option("--partition-by", metavar="COL", help="One partition for each value of this column.")
 @click.option(
     "--partitions", type=int, metavar="K", help="Split the rows at random into K partitions."
@@ -127,6 +133,7 @@ def fit(formula: str, files: tuple[str, ...], **given: Any) -> None:
         partitions=given["partition_by"] or given["partitions"],
         file_options=flags.file_options(given),
         eval_env={},
+        absorb=given["absorb"],
         subset=given["subset"],
         **flags.model_arguments(given),
     )

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import pickle
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,9 +11,8 @@ import click
 from modac.cli import flags
 from modac.cli.command import Command
 from modac.cli.paths import PATH
+from modac.cli.saved import load_results
 from modac.cli.writing import check_outputs, show
-
-_NO_PICKLE = (pickle.UnpicklingError, EOFError, AttributeError, LookupError, ImportError)
 
 
 @click.command(cls=Command)
@@ -60,7 +58,7 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
         raise click.UsageError(f"The name of the output must end in one of {', '.join(ENDINGS)}.")
     if not given["column"].strip():
         raise click.UsageError("--column needs a name.")
-    predictor = _load(results)._predictor
+    predictor = load_results(results)._predictor
     predictor = replace(predictor, effects=None) if given["no_random"] else predictor
     task = Predict(
         predictor, True, given["offset"], given["exposure"], "linear" if linear else "mean"
@@ -72,19 +70,6 @@ def predict(results: str, files: tuple[str, ...], out: str, linear: bool, **give
     task = replace(task, **shifts).among(pieces.columns)
     rows, empty = write_scored(task, pieces, out, given["column"])
     show(f"Wrote {rows:,} rows to {out}." + f" {empty:,} of them have no prediction." * bool(empty))
-
-
-def _load(path: str) -> Any:
-    """Saved results. A file of data that is given in their place is not unpickled."""
-    from modac import DistributedGLMResults
-    from modac.storage.files import is_json
-
-    if is_json(path):
-        return DistributedGLMResults.load(path)
-    with open(path, "rb") as file, contextlib.suppress(*_NO_PICKLE):
-        if b"modac." in file.peek(200)[:200] and hasattr(found := pickle.load(file), "_predictor"):
-            return found
-    raise click.UsageError(f"{path} holds no results of modac's. Give the file from --save first.")
 
 
 def _column_or_number(text: str | None, columns: Sequence[Any]) -> str | float | None:

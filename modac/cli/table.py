@@ -11,7 +11,7 @@ import click
 from modac.cli import flags
 from modac.cli.command import Command, wording
 from modac.cli.paths import PATH, matching
-from modac.cli.predict import _load
+from modac.cli.saved import load_results
 from modac.cli.writing import check_outputs, show
 
 
@@ -64,7 +64,7 @@ def table(
 
     if out:
         writer_for(out)
-    models = dict(zip(_titles(files, titles), map(_load, files), strict=True))
+    models = dict(zip(_titles(files, titles), map(load_results, files), strict=True))
     grid = regression_table(models, eform, dict(labels))._grid
     notes = tuple(note._replace(text=wording()(note.text)) for note in grid.notes)
     made = RegressionTable(replace(grid, notes=notes))

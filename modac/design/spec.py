@@ -49,6 +49,8 @@ class Spec:
         `inference.effects.ratios`. Without a `design`, `family` then says nothing.
     subset
         The condition that chose the rows, if it was given as text.
+    absorbed
+        The columns whose levels have fixed effects, but no coefficients. They hold the constant.
     """
 
     columns: tuple[str, ...]
@@ -67,6 +69,7 @@ class Spec:
     random: RandomTerms | None = None
     external: str | None = None
     subset: str | None = None
+    absorbed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, design: Design, family: Any, **rest: Any) -> "Spec":

@@ -31,6 +31,7 @@ def conclude(spec: Spec, options: Options, fit: Fit) -> Estimate:
     estimate = Estimate(
         spec, options, _to_keep(combined), solution, fit.convergence, scale, factor, path=fit.path
     )
+    estimate = replace(estimate, absorbed=fit.absorbed)
     if fit.voted:  # which has no covariance
         estimate = replace(estimate, solution=fit.voted, factor=np.zeros((len(spec.names), 0)))
     elif combined.sandwich is not None:
@@ -59,7 +60,7 @@ def _to_keep(combined: CombinedDensity) -> CombinedDensity:
 
 
 def _with_robust_covariance(estimate: Estimate, sandwich: Sandwich) -> Estimate:
-    correction = functools.partial(_small_sample_factor, estimate)
+    correction = functools.partial(small_sample_factor, estimate)
     factor, counts, repair = sandwich.factor(estimate.solution.factor, correction)
     if repaired := estimate.spec.pick(repair > _NOTABLE_REPAIR):
         warn(
@@ -86,9 +87,13 @@ def _effective_clusters(sandwich: Sandwich) -> Array | None:
     return np.minimum(effective, _PLENTY**2) if effective.min() < _PLENTY else None
 
 
-def _small_sample_factor(estimate: Estimate, clusters: int) -> float:
-    """``n / (n - k)`` for HC1, and ``G / (G - 1) (n - 1) / (n - k)`` for G clusters."""
+def small_sample_factor(estimate: Estimate, clusters: int) -> float:
+    """``n / (n - k)`` for HC1, and ``G / (G - 1) (n - 1) / (n - k)`` for G clusters.
+
+    As in fixest, k leaves out absorbed effects that lie within clusters: G allows for those.
+    """
     options, n, k = estimate.options, estimate.combined.totals.size, estimate.parameters
+    k -= estimate.absorbed.nested if estimate.absorbed else 0
     if options.cov_type == "cluster" and clusters < 2:
         raise DataError("cov_type='cluster' needs at least two clusters. Check the groups column.")
     if options.cov_type in ("HC0", "HC2", "HC3") or not options.use_correction:

@@ -10,12 +10,13 @@ from scipy import stats
 
 from modac.design.spec import Spec
 from modac.errors import UnavailableError
+from modac.fitting.absorbed.effects import FixedEffects
+from modac.fitting.absorbed.passes import ReduceWithin
 from modac.fitting.compatibility import features, refuse_use
 from modac.fitting.measures import FitMeasures
 from modac.glm import Array, Quadratic, Solution
 from modac.glm.convergence import CLOSE, is_precise
 from modac.glm.newton import Outcome
-from modac.glm.nuisance import OwnIntercepts
 from modac.method.densities import CombinedDensity
 from modac.method.dispersion import is_phi_estimated
 from modac.method.options import Options
@@ -100,8 +101,10 @@ class Fit:
         Each plain round's deviance and point, for ``fit_history``.
     robust_round
         The last round with the options' sandwich, if it has summed that at the estimate.
-    own_intercepts
-        All partitions' intercepts, if they were fitted at once.
+    within
+        The way to further passes, with absorbed effects or with own intercepts fitted as such.
+    absorbed
+        The effects of ``absorb=``.
     """
 
     combined: CombinedDensity
@@ -112,7 +115,8 @@ class Fit:
     measure: Callable[[CombinedDensity, Solution, float], Mapping[str, FitMeasures]] | None = None
     path: tuple[tuple[float, Array], ...] = ()
     robust_round: CombinedDensity | None = field(default=None, kw_only=True)
-    own_intercepts: OwnIntercepts | None = None
+    within: ReduceWithin | None = None
+    absorbed: FixedEffects | None = None
 
     @property
     def reported(self) -> Solution:
@@ -196,6 +200,8 @@ class Estimate:
         None where all have plenty.
     given, given_df
         What the user has set in place of the covariance, and of `df_inference`.
+    absorbed
+        The effects of ``absorb=``. The first partition's `nuisance` counts their parameters.
     """
 
     spec: Spec
@@ -216,6 +222,7 @@ class Estimate:
     effective_clusters: Array | None = None
     given: GivenCovariance | None = None
     given_df: float | None = None
+    absorbed: FixedEffects | None = None
 
     @property
     def parameters(self) -> int:

@@ -20,7 +20,7 @@ from modac.method.densities import CombinedDensity
 
 # A design matrix with fewer cells than this is fitted until the step is rounding error, which in
 # standard errors is the second number.
-_TINY_CELLS, _ROUNDING_STEP = LEAST_CELLS // 16, 1e-14
+TINY_CELLS, _ROUNDING_STEP = LEAST_CELLS // 16, 1e-14
 # After convergence no step should be this long, in standard errors, so such a one is not taken.
 _LONGEST_STEP = 10 * CLOSE
 # Fisher scoring converges only linearly, so all digits can take more steps than the fit itself.
@@ -65,7 +65,7 @@ def _affordable_step(problem: FitProblem, fit: Fit) -> float:
     cells = fit.combined.totals.rows * len(problem.spec.columns)
     if needs_partitions or not problem.source.has_cheap_passes or cells >= LEAST_CELLS:
         return np.inf
-    return _ROUNDING_STEP if cells < _TINY_CELLS else EXACT
+    return _ROUNDING_STEP if cells < TINY_CELLS else EXACT
 
 
 def _objective(problem: FitProblem, fit: Fit) -> PooledDeviance:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from modac.fitting.absorbed.fit import fit_absorbed
 from modac.fitting.conclusion import conclude
 from modac.fitting.estimate import Estimate, Fit
 from modac.fitting.extended import fit_extended
@@ -24,6 +25,9 @@ def fit(problem: FitProblem, earlier: Estimate | None = None) -> Estimate:
         return fit_extended(problem)
     if problem.options.is_firth:
         return conclude(problem.spec, problem.options, fit_firth(problem))
+    if problem.spec.absorbed:
+        found, spec, alpha_se = fit_absorbed(problem)
+        return replace(_conclude_absorbed(replace(problem, spec=spec), found), alpha_se=alpha_se)
     if problem.spec.family_parameters:
         found, spec, alpha_se = fit_negative_binomial(problem, fit_coefficients)
         return replace(finish(replace(problem, spec=spec), found), alpha_se=alpha_se)
@@ -50,6 +54,13 @@ def finish(problem: FitProblem, found: Fit, earlier: Estimate | None = None) -> 
         found = _with_sandwich(problem, found, problem.options.robust, earlier)
     if earlier is not None:
         found = _as_update(problem, found, earlier)
+    return conclude(problem.spec, problem.options, found)
+
+
+def _conclude_absorbed(problem: FitProblem, found: Fit) -> Estimate:
+    """The effects were profiled out under the expected information, so that is the bread too."""
+    if robust := problem.options.robust:
+        found = _with_sandwich(problem, found, replace(robust, observed=False), None)
     return conclude(problem.spec, problem.options, found)
 
 

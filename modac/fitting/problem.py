@@ -8,6 +8,7 @@ from typing import Any
 from modac.design.spec import Spec
 from modac.errors import DataError, ModacWarning, UnavailableError, warn
 from modac.glm import Partition
+from modac.glm.absorbed import LevelEffects
 from modac.method.defaults import DEFAULTS
 from modac.method.densities import CombinedDensity, PartitionInfo
 from modac.method.dispersion import kept_phis
@@ -17,6 +18,7 @@ from modac.method.solver import Solver
 from modac.method.steps import FirstRound
 from modac.sources.base import Source
 from modac.sources.blocks.partition_table import PartitionTable
+from modac.sources.changed import OnChangedRows
 from modac.sources.execution import Execution
 from modac.sources.partitions import listed
 
@@ -32,6 +34,8 @@ class FitProblem:
     table
         The partitions' labels and sizes. With it, the rounds run over blocks of rows as they lie,
         and never bring a partition's rows together.
+    effects
+        The absorbed effects of a finished fit, which later passes find in the rows' offsets.
     """
 
     spec: Spec
@@ -41,6 +45,7 @@ class FitProblem:
     sample_rows: int = DEFAULTS["sample_rows"]
     solver: Solver = field(default_factory=Solver)
     table: PartitionTable | None = None
+    effects: LevelEffects | None = None
 
     @property
     def ignores_pilots(self) -> bool:
@@ -93,9 +98,15 @@ class FitProblem:
         They do where each has its own dispersion or terms. A task that has no use for those terms
         passes ``varying=False``. `with_codes` gives each row its clusters and its partition.
         """
+        if self.effects is not None:
+            task = OnChangedRows(task, self.effects.within if varying else self.effects.used_rows)
         if (varying and self.spec.by_partition) or self.options.own_scale:
             return self.reduce(task, title)
         return self.source.reduce_rows(task, replace(self.execution, title=title), with_codes)
+
+    def reduce_with_codes(self, task: Callable[[Partition], Any], title: str) -> Any:
+        """The sum of `task` over blocks whose rows carry their clusters and their partitions."""
+        return self.source.reduce_rows(task, replace(self.execution, title=title), with_codes=True)
 
     def warn_if_arbitrary(self, wanted: str) -> None:
         """Warn that the option `wanted` takes the partitions for groups, if no user chose them."""

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from modac.fitting.absorbed.passes import model_within
 from modac.fitting.estimate import Fit
 from modac.fitting.problem import FitProblem
-from modac.fitting.variants.intercept_sums import reduce_within, without_intercepts
 from modac.fitting.warnings.testability import NEGLIGIBLE_VARIANCE
 from modac.glm import Array, solve
 from modac.glm.sandwich import Robust, Sandwich
@@ -92,9 +92,11 @@ def _in_basis_of(fit: Fit, coef: Array) -> Array:
 def _take_pass(problem: FitProblem, fit: Fit, robust: Robust) -> CombinedDensity:
     """A round at the fit's estimate that sums the sandwich too."""
     point = _in_basis_of(fit, fit.solution.coef)
-    if fit.own_intercepts and not _needs_whole_partitions(problem, robust):
-        task = NextRound(without_intercepts(problem), point, None, fit.basis, robust)
-        return reduce_within(problem, fit.own_intercepts, task, "covariance")
+    if fit.within and not _needs_whole_partitions(problem, robust):
+        task = NextRound(
+            model_within(problem.spec.loss, len(point)), point, None, fit.basis, robust
+        )
+        return fit.within(task, "covariance")
     task = NextRound(problem.model_after(fit.combined.infos), point, None, fit.basis, robust)
     return problem.reduce_rows(task, "covariance", with_codes=True)
 

@@ -5,6 +5,7 @@ The logger ``modac`` tells at the level INFO which way was taken, and why.
 
 import logging
 
+from modac.fitting.absorbed import own_intercepts
 from modac.fitting.estimate import Fit
 from modac.fitting.last_round import end_in_one_round
 from modac.fitting.problem import FitProblem
@@ -13,7 +14,6 @@ from modac.fitting.starts import one_pass
 from modac.fitting.starts.approach import NEAR
 from modac.fitting.starts.given import from_start
 from modac.fitting.starts.pooled import PooledStart, is_small_table
-from modac.fitting.variants import own_intercepts
 from modac.glm.convergence import CLOSE
 
 _log = logging.getLogger(__name__)

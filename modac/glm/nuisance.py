@@ -4,9 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm.rows import Rows
 from modac.numerics.arrays import Array
-from modac.numerics.codes import KeyIndex
 from modac.numerics.quadratic import Quadratic
 from modac.numerics.solution import solve
 
@@ -22,29 +20,6 @@ class VaryingFit:
 
     def at(self, shared: Array) -> Array:
         return np.where(self.identified, self.base - self.slope @ shared, np.nan)
-
-
-@dataclass(frozen=True)
-class OwnIntercepts:
-    """Each partition's intercept as a function of the shared coefficients: ``base - means @ b``.
-
-    The partitions are in the order of their table, in which `index` finds them.
-    """
-
-    index: KeyIndex
-    shared: Array
-    base: Array
-    means: Array
-
-    def at(self, coef: Array) -> Array:
-        return self.base - self.means @ coef
-
-    def within(self, rows: Rows) -> Rows:
-        """The shared columns less their partition's means, so that the model has no intercept."""
-        assert rows.partition is not None
-        places = self.index.positions(rows.partition.keys)
-        x = rows.x.select(self.shared).minus(rows.partition, self.means[places])
-        return replace(rows, x=x, offset=rows.offset + self.base[places].take(rows.partition.codes))
 
 
 def eliminate(full: Quadratic, varying: Array) -> tuple[Quadratic, VaryingFit]:

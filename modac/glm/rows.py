@@ -22,6 +22,7 @@ class Rows:
     `y` a proportion where there are trials. The likelihood needs the three apart. A row with
     `copies` stands for so many equal rows of the data, which `weights` and `freq` count already.
     A pass that asks for them gets the rows' `clusters`, in one way or two, and their `partition`.
+    The codes of any `absorbed` factors are part of the model, and so always there.
     """
 
     x: RowMatrix
@@ -33,6 +34,7 @@ class Rows:
     copies: Array | None = None
     clusters: tuple[Codes, ...] = ()
     partition: Codes | None = None
+    absorbed: tuple[Codes, ...] = ()
 
     @classmethod
     def stack(cls, blocks: Sequence["Rows"]) -> "Rows":
@@ -46,6 +48,7 @@ class Rows:
         return cls(
             RowMatrix.stack([rows.x for rows in blocks]),
             clusters=tuple(map(Codes.stack, zip(*(r.clusters for r in blocks), strict=True))),
+            absorbed=tuple(map(Codes.stack, zip(*(r.absorbed for r in blocks), strict=True))),
             partition=Codes.stack(partitions) if partitions else None,
             **{name: np.concatenate([getattr(rows, name) for rows in blocks]) for name in names},
         )
@@ -59,6 +62,7 @@ class Rows:
         return Rows(
             self.x.take(index),
             clusters=tuple(way.take(index) for way in self.clusters),
+            absorbed=tuple(factor.take(index) for factor in self.absorbed),
             partition=None if self.partition is None else self.partition.take(index),
             **{name: taken(one, index) for name, one in vectors.items() if one is not None},
         )

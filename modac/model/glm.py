@@ -12,6 +12,7 @@ from modac.density import ConfidenceDensity
 from modac.design.encoding.checks import check_missing, check_roles
 from modac.design.formula.conditions import condition
 from modac.design.spec import Spec
+from modac.errors import OptionError
 from modac.fitting import fit as fitting
 from modac.fitting.compatibility import features
 from modac.fitting.mixed.fit import fit_mixed
@@ -34,6 +35,9 @@ from modac.sources.opening import open_formula
 # A statsmodels family, its class, or its name. None is the Gaussian.
 FamilyLike: TypeAlias = Family | type[Family] | str | None
 
+# With more absorbed factors, the degrees of freedom could be far too few.
+_MOST_ABSORBED = 3
+
 
 def _as_family(family: FamilyLike) -> Family:
     """Give the family as an object. An alpha that is to be estimated is NaN until then."""
@@ -46,6 +50,17 @@ def _as_names(columns: str | Iterable[str] | None) -> tuple[str, ...]:
     if columns is None:
         return ()
     return (columns,) if isinstance(columns, str) else tuple(columns)
+
+
+def _absorbed(absorb: str | Iterable[str] | None) -> tuple[str, ...]:
+    names = _as_names(absorb if absorb is None or isinstance(absorb, Iterable) else [absorb])
+    are_names = all(isinstance(name, str) for name in names)
+    if not are_names or len(set(names)) < len(names) or len(names) > _MOST_ABSORBED:
+        raise OptionError(
+            f"absorb takes the names of up to {_MOST_ABSORBED} different columns. Put any further "
+            "factors into the formula. For an interaction, first join its columns into one."
+        )
+    return names
 
 
 class DistributedGLM(RestrictedFitMethods):
@@ -144,6 +159,7 @@ class DistributedGLM(RestrictedFitMethods):
         drop_cols: Iterable[str] | None = None,
         hasconst: bool | None = None,
         labelled: bool = True,
+        absorb: str | Iterable[str] | None = None,
     ) -> "DistributedGLM":
         """Build a model from an R-style formula, with one design for all partitions.
 
@@ -177,6 +193,10 @@ class DistributedGLM(RestrictedFitMethods):
             from those rows. A row for which the condition lacks a value counts as incomplete.
         drop_cols : list of str, optional
             Columns of the design to leave out, such as ``["Intercept"]``.
+        absorb : str or list of str, optional
+            Up to three columns whose levels get fixed effects but no coefficients, such as firms
+            and years. They take the intercept's place, and may have a million levels. See
+            ``results.fixed_effects``.
 
         Returns
         -------
@@ -211,6 +231,7 @@ class DistributedGLM(RestrictedFitMethods):
             Execution.of(),
             _as_names(drop_cols),
             as_text,
+            _absorbed(absorb),
         )
         model = cls.__new__(cls)  # `__init__` takes arrays
         model._set_up(spec, source, family, hasconst, labelled)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -49,6 +50,14 @@ class Codes:
         first, places = distinct_keys(codes)
         return Codes(places, self.keys[codes[first]])
 
+    def without_unused(self) -> "Codes":
+        """Keep only the keys that have a row."""
+        is_used = np.zeros(len(self.keys), dtype=bool)
+        is_used[self.codes] = True
+        if is_used.all():
+            return self
+        return Codes((np.cumsum(is_used, dtype=np.int32) - 1).take(self.codes), self.keys[is_used])
+
     def crossed(self, other: "Codes") -> "Codes":
         """The groups of rows that share both their groups."""
         return Codes.of_keys(scrambled(self.keys).take(self.codes) ^ other.keys.take(other.codes))
@@ -69,6 +78,13 @@ class KeyIndex:
     def of(cls, keys: Array) -> "KeyIndex":
         order = np.argsort(keys)
         return cls(keys[order], order)
+
+    def __len__(self) -> int:
+        return len(self.order)
+
+    def has(self, keys: Array) -> Array:
+        places = np.searchsorted(self.sorted_keys, keys).clip(max=len(self) - 1)
+        return self.sorted_keys[places] == keys
 
     def positions(self, keys: Array) -> Array:
         return self.order[np.searchsorted(self.sorted_keys, keys)]
@@ -117,8 +133,9 @@ class GroupTotals:
     def __add__(self, other: "GroupTotals") -> "GroupTotals":
         joined = GroupTotals(self.parts + other.parts)
         is_due = is_time_to_merge([len(keys) for keys, _ in joined.parts])
-        return GroupTotals((joined._merged(),)) if is_due else joined
+        return GroupTotals((joined._merged,)) if is_due else joined
 
+    @cached_property
     def _merged(self) -> tuple[Array, Array]:
         if len(self.parts) == 1:
             return self.parts[0]
@@ -127,8 +144,12 @@ class GroupTotals:
         return groups.keys, groups.sums(sums)
 
     @property
+    def keys(self) -> Array:
+        return self._merged[0]
+
+    @property
     def sums(self) -> Array:
-        return self._merged()[1]
+        return self._merged[1]
 
 
 def is_time_to_merge(sizes: Sequence[int]) -> bool:

@@ -13,6 +13,7 @@ from modac.errors import DataError, ModacWarning, warn
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem, check_unchanged
 from modac.glm import Array, Rows
+from modac.glm.absorbed import LevelEffects, has_all
 from modac.glm.sums import Several
 
 
@@ -46,8 +47,14 @@ class CountLevels:
     design: Design
     codes: Sequence[str]
     counts_trials: bool
+    effects: LevelEffects | None
 
     def __call__(self, frame: pd.DataFrame, rows: Rows) -> Several:
+        has_effects = None
+        if self.effects is not None:
+            has_effects = has_all(self.effects.index.placed(rows.absorbed), self.effects.used)
+        if has_effects is not None:
+            frame, rows = frame[has_effects], rows.take(has_effects)
         sizes = rows.weights if self.counts_trials else rows.counts
         events = rows.weights * rows.y
         tables = []
@@ -69,7 +76,7 @@ def level_counts(estimate: Estimate, problem: FitProblem | None) -> dict[str, Le
     codes = [code for code in alone if design.factors[code].levels]
     if problem is None or not codes:
         return _described(estimate, design, codes)
-    task = CountLevels(design, codes, counts_trials(estimate.spec))
+    task = CountLevels(design, codes, counts_trials(estimate.spec), problem.effects)
     try:
         problem.source.check_unchanged()
         execution = replace(problem.execution, title="counts by level")

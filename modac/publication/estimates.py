@@ -1,12 +1,11 @@
 """One model's cells: its estimates with their intervals, and the joint test of each group."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from statsmodels.genmod.families import Gaussian
 
 from modac.design.spec import Spec
 from modac.fitting.estimate import Estimate
@@ -49,8 +48,6 @@ class Section:
 
 def ratio_title(spec: Spec) -> str:
     """Name ``exp(coef)``, or refuse a link under which it is no ratio."""
-    if not spec.is_glm:  # such a family has no loss, and only its link matters here
-        spec = replace(spec, family=Gaussian(spec.family.link, check_link=False))
     return ratio_name(spec).capitalize()
 
 

@@ -76,6 +76,8 @@ class ResultsBase(Sealed, LikelihoodModelResults, abc.ABC):
     ) -> None:
         # statsmodels' constructor would store a covariance matrix, which is derived on demand here.
         self._estimate = estimate
+        if problem is not None and estimate.absorbed is not None:
+            problem = replace(problem, effects=estimate.absorbed.for_passes)
         self._problem = problem if problem is not None and problem.source.repeatable else None
         self._known: dict[str, Any] = dict(estimate.measures)
         self._data_attr: list[str] = []  # statsmodels' list of the attributes that hold rows

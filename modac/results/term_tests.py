@@ -14,8 +14,8 @@ class TermTests(ResultsBase):
     def _for_deviance_test(self, wanted: str) -> Fitted:
         """Give what a test of deviances needs of this fit. `wanted` names it, for messages."""
         raise UnavailableError(
-            f"{wanted} has no likelihood-ratio tests for this model. Pass type=2 or type=3 for "
-            "Wald's tests."
+            f"{wanted} has no likelihood-ratio tests for this model. Use Wald's, which are the "
+            "default for types 2 and 3."
         )
 
     def anova(self, type: int | None = None, test: str | None = None) -> pd.DataFrame:

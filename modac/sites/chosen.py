@@ -66,7 +66,7 @@ class ChosenRows:
             counts = np.zeros(len(frame))
             for encoder in self.encoders if is_complete.any() else ():
                 places = np.flatnonzero(is_complete)
-                rows, keep, _ = encoder.encode(frame.iloc[places])
+                rows, keep, *_ = encoder.encode(frame.iloc[places])
                 is_complete[places[~keep]], counts[places[keep]] = False, rows.counts
             found.append((is_complete, counts[is_complete]))
         return found

@@ -11,6 +11,7 @@ from modac import storage
 from modac.design.encoding.checks import check_missing, check_roles
 from modac.design.formula import parsing as formulas
 from modac.design.formula.allow_list import vet, vet_formula
+from modac.design.formula.conditions import condition
 from modac.design.formula.r_syntax import is_column_of_plan
 from modac.design.formula.random_terms import Bars, take_bars
 from modac.design.formula.scope import mentioned, no_column
@@ -25,7 +26,6 @@ from modac.method.defaults import DEFAULTS
 from modac.method.options import Options, check_options
 from modac.sites.plan_design import plan_design, read_scans
 from modac.sites.scanning import Scan, as_formulas
-from modac.sites.subset import condition
 from modac.storage import files
 
 

@@ -17,6 +17,7 @@ from modac.design.expressions.expression import Expression
 from modac.design.factor import Factor
 from modac.design.formula import parsing as formulas
 from modac.design.formula.allow_list import vet_formula
+from modac.design.formula.conditions import condition
 from modac.design.formula.likely_mistakes import write_out_dot
 from modac.design.formula.r_syntax import is_column_of_plan
 from modac.design.formula.random_terms import take_bars
@@ -30,7 +31,7 @@ from modac.errors import DisclosureError, FormulaError, listing
 from modac.glm import Array
 from modac.sites.disclosure import MAX_RATIO, MIN_COUNT, Binaries, Checks
 from modac.sites.local import LocalData, group_values, own_inputs, site_name
-from modac.sites.subset import condition, open_subset
+from modac.sites.subset import open_subset
 from modac.sources.opening import naming, request_for
 from modac.storage import files
 

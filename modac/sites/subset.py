@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 
-from modac.design.formula.conditions import condition as condition
 from modac.design.learning.learn import learn_subset
 from modac.sites.chosen import Eligible
 from modac.sites.local import LocalData

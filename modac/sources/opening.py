@@ -15,7 +15,7 @@ from modac.design.encoding.checks import response_range
 from modac.design.encoding.encoder import Encoder
 from modac.design.formula import parsing as formulas
 from modac.design.formula.allow_list import vet
-from modac.design.formula.likely_mistakes import expand_dot
+from modac.design.formula.likely_mistakes import absorb_advice, expand_dot
 from modac.design.formula.random_terms import Bars, take_bars
 from modac.design.formula.scope import Scope, mentioned, no_column, resolve
 from modac.design.learning.learn import Scanner, learn, learn_subset
@@ -160,6 +160,7 @@ def open_formula(
     execution: Execution,
     dropped: tuple[str, ...] = (),
     condition: str | None = None,
+    absorbed: tuple[str, ...] = (),
 ) -> tuple[Spec, Source]:
     """Learn the formula's design from the data, or from the rows that meet the `condition`.
 
@@ -177,26 +178,46 @@ def open_formula(
             )
         partitions = bars.group
     formula = formulas.parse(bars.fixed, own_offset)
+    if absorbed and not any(formula.terms):
+        raise FormulaError("With absorb, the formula needs a term beside the intercept. Add one.")
     by_row = any(not isinstance(v, str | None) for v in (partitions, *roles.values()))
     request = functools.partial(_request, condition, partitions, roles, options)
-    pieces = open_pieces(data, request(formula.codes), by_row)
-    written = formula
-    formula = expand_dot(formula, pieces.columns, {"partitions": partitions, **roles}, own_offset)
+    pieces = open_pieces(data, request([*formula.codes, *as_labels(absorbed)]), by_row)
+    for name in absorbed:
+        if name not in pieces.columns:
+            with naming(pieces):
+                raise no_column(name, pieces.columns, "absorb")
+    written, others = formula, [name for name in pieces.columns if name not in absorbed]
+    formula = expand_dot(formula, others, {"partitions": partitions, **roles}, own_offset)
     if formula.codes != written.codes and hasattr(pieces, "requesting"):
-        pieces.requesting(request(formula.codes))
+        pieces.requesting(request([*formula.codes, *as_labels(absorbed)]))
     with naming(pieces):
         scope = resolve(formula.codes, pieces.columns, env)
-    prepared = _prepare(pieces, scope.columns, condition, partitions, roles, execution)
+    prepared = _prepare(
+        pieces, (*scope.columns, *absorbed), condition, partitions, roles, execution
+    )
+    if absorbed and () in formula.terms and not bars.blocks:  # which the fit will refuse
+        dropped = tuple(dict.fromkeys([*dropped, "Intercept"]))
+    try:
+        design = learn(formula, scope, pieces, prepared.subset)
+    except FormulaError as error:
+        raise FormulaError(f"{error}{absorb_advice(formula)}") from error.__cause__
     spec = Spec.of(
-        replace(learn(formula, scope, pieces, prepared.subset), dropped=dropped),
+        replace(design, dropped=dropped),
         family,
         roles={role: value if isinstance(value, str) else None for role, value in roles.items()},
         partition_column=partitions if isinstance(partitions, str) else None,
         missing=missing,
         subset=condition,
+        absorbed=absorbed,
     )
     spec = spec.with_random(bars.blocks, bars.written) if bars.blocks else spec
     return spec, _bind(spec, pieces, prepared)
+
+
+def as_labels(names: Iterable[str]) -> list[str]:
+    """Expressions by which a `Request` learns that these columns hold labels."""
+    return [f"C(Q({json.dumps(name)}))" for name in names]
 
 
 def _is_truth_value(data: Any, column: Any, options: Any, execution: Execution) -> bool:
@@ -302,5 +323,7 @@ def _prepare(
 def _bind(spec: Spec, pieces: Pieces, prepared: _Prepared) -> Source:
     assert spec.design is not None
     allowed = response_range(spec.family)
-    encoder = Encoder(spec.design, allowed, prepared.roles, spec.missing, prepared.subset)
+    encoder = Encoder(
+        spec.design, allowed, prepared.roles, spec.missing, prepared.subset, absorbed=spec.absorbed
+    )
     return pieces.bind(encoder, prepared.partitions)

@@ -12,6 +12,7 @@ from modac.fitting.measures import FitMeasures
 from modac.fitting.studies.rounds import StudyRound
 from modac.glm import Solution
 from modac.method.options import Options
+from modac.storage.absorbed import FixedEffectsRecord
 from modac.storage.designs import version_of_expressions
 from modac.storage.fields import (
     ALWAYS_WRITTEN,
@@ -237,6 +238,8 @@ class ResultsDocument(Document):
     """Since version 3."""
     given_df: Annotated[Size | None, Since(3)] = None
     """The degrees of freedom of t and F tests, if the user has set them. Since version 3."""
+    absorbed: Annotated[FixedEffectsRecord | None, Since(3)] = None
+    """Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -252,6 +255,11 @@ class ResultsDocument(Document):
         )
         for sums in (self.combined, *(self.combined.densities or ())):
             sums.check_sizes(p, len(self.model.columns), self.combined.infos)
+        require(
+            len(self.absorbed.labels if self.absorbed else ()) == len(self.model.absorbed)
+            and (self.absorbed is None or len(self.absorbed.null_of_coef) == p),
+            "its fixed effects are not those of its model",
+        )
         require(self.random or not self.model.random, "it lacks the estimate of its random terms")
         if self.random:
             self.random.check_sizes(len(self.combined.infos), self.model.random, p)
@@ -260,6 +268,7 @@ class ResultsDocument(Document):
     @classmethod
     def of(cls, estimate: Estimate, fitted: FitMeasures | None, null: FitMeasures | None) -> Self:
         fields = {name: getattr(estimate, name) for name in _ESTIMATE}
+        fields["absorbed"] = estimate.absorbed and FixedEffectsRecord.of(estimate.absorbed)
         return cls.new(
             {"model": ModelRecord.of(estimate.spec), "fitted": fitted, "null": null, **fields}
         )
@@ -286,6 +295,10 @@ class PlanBody(Document):
         require(
             self.model.design is not None and not self.model.design.objects,
             "a plan needs a formula without functions of its own",
+        )
+        require(
+            not self.model.absorbed and self.model.subset is None,
+            "a plan absorbs no effects, and keeps its subset in its agenda",
         )
         require(
             None not in self.model.roles.values(),
@@ -360,4 +373,5 @@ _ESTIMATE = (
     "effective_clusters",
     "given",
     "given_df",
+    "absorbed",
 )

@@ -96,6 +96,10 @@ class ModelRecord(Record):
     """With estimates made elsewhere: what exp(coef) means. Since version 2."""
     renamed: Annotated[Flag, Since(3)] = False
     """Whether the user gave the design's columns other names. Since version 3."""
+    subset: Annotated[Text | None, Since(3)] = None
+    """The condition that chose the rows of a fit. Since version 3."""
+    absorbed: Annotated[tuple[Text, ...], Since(3)] = ()
+    """The columns whose fixed effects are absorbed. Since version 3."""
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -47,6 +47,7 @@ ARGUMENTS = {
     f.ESTIMATED_ALPHA: {"family": "negative_binomial"},
     f.EXTENDED: {"way": "extended"},
     f.VARYING: {"varying": "Intercept"},
+    f.ABSORBED: {"absorb": "k"},
     f.DROPPED_COLUMNS: {"drop_cols": ["z"]},
     f.RANDOM: {"effects": "(1 | site)"},
     f.SEVERAL_RANDOM: {"effects": "(1 + x | site)"},
@@ -110,6 +111,8 @@ USES = {
     f.HETEROGENEITY: lambda r: r.heterogeneity().pvalue,
     f.COMPARISON: lambda r: r.heterogeneity().statistic,
     f.MARGINAL_EFFECTS: lambda r: r.get_margeff().margeff,
+    f.AVERAGES: lambda r: r.marginal_means("h").se,
+    f.CALIBRATION: lambda r: r.calibration().table.shape,
     f.PREDICTION: lambda r: r.predict(rows()[:5]),
     f.PREDICTION_ERRORS: lambda r: r.get_prediction(rows()[:5]).conf_int(),
     f.AVERAGE_PREDICTION: lambda r: r.get_prediction(which="mean", average=True).conf_int(),
@@ -137,7 +140,9 @@ def _answers(plan):
     ]
 
 
-def ask(way="fit", family="poisson", effects="", once=False, drop_cols=None, **options):
+def ask(
+    way="fit", family="poisson", effects="", once=False, drop_cols=None, absorb=None, **options
+):
     """Fit `rows` in some way, and give the results."""
     formula = f"y ~ {FACTOR} + x + z" + f" + {effects}" * bool(effects)
     if way == "study":
@@ -154,7 +159,7 @@ def ask(way="fit", family="poisson", effects="", once=False, drop_cols=None, **o
         shares = formula.replace("y ~", "I((y + 1) / (y + 3)) ~")
         return DistributedBetaModel.from_formula(shares, data).fit(**options)
     model = DistributedGLM.from_formula(
-        formula, data, family, partitions="site", drop_cols=drop_cols
+        formula, data, family, partitions="site", drop_cols=drop_cols, absorb=absorb
     )
     if "start_params" in options:
         shared = [name for name in model.exog_names if name != options.get("varying")]

@@ -153,6 +153,7 @@ def test_a_pair_that_is_not_listed_works(one, other):
 _FOR_STATE = (
     "needs (a pass over the rows|the rows in memory|the pooled max)|cov_type must be one of"
 )
+_FOR_STATE += "|averages over rows"
 
 
 @pytest.mark.parametrize("feature", MAIN_FEATURES, ids=names)

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from modac import DistributedGLM
 from modac.errors import AliasWarning, SeparationWarning
-from modac.fitting.variants import own_intercepts
+from modac.fitting.absorbed import own_intercepts
 from tests import datasets
 from tests.helpers import assert_same, pooled
 

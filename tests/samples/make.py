@@ -144,6 +144,18 @@ def firth_study(folder):
     sites.combine(summaries).save(folder / "results.json")
 
 
+def absorbed_fit(folder):
+    """Results with two absorbed factors and a subset. No herd's effect is finite without cases."""
+    model = DistributedGLM.from_formula(
+        "incidence ~ size",
+        datasets.herds(),
+        "poisson",
+        absorb=["herd", "period"],
+        subset="period > 1",
+    )
+    model.fit().save(folder / "absorbed.json")
+
+
 def analysis_numbers(results):
     numbers = [*results.params, results.family.alpha, results.llf, *results.table1.iloc[0]]
     return [*map(float, numbers), *results.calibration(bins=1).table.predicted]
@@ -160,4 +172,5 @@ if __name__ == "__main__":
     if version == 3:
         set_covariance(target)
         firth_study(target / "firth")
+        absorbed_fit(target)
         whole_analysis(target / "analysis")

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
-from modac import DistributedGLM, combine
+from modac import DistributedGLM, DistributedGLMResults, combine
 from modac.errors import DataError, FormulaError
 from tests import datasets
 
@@ -103,6 +103,15 @@ def test_a_one_time_iterator_may_start_outside_the_subset():
     results = DistributedGLM.from_formula("gaussian ~ x", pieces, subset="site >= 2").fit()
     right = smf.ols("gaussian ~ x", DATA[DATA.site >= 2]).fit()
     pd.testing.assert_series_equal(results.params, right.params)
+
+
+def test_saved_results_state_the_subset_and_apply_it_to_an_update(tmp_path):
+    model = DistributedGLM.from_formula("gaussian ~ x", DATA[:500], subset="z > 2")
+    model.fit().save(tmp_path / "fit.json")
+    updated = DistributedGLMResults.load(tmp_path / "fit.json").update(DATA[500:])
+    right = smf.ols("gaussian ~ x", DATA[DATA.z > 2]).fit()
+    pd.testing.assert_series_equal(updated.params, right.params)
+    assert "Only the rows where z > 2" in str(updated.summary())
 
 
 def test_densities_of_different_subsets_combine():

@@ -74,6 +74,9 @@ class LabelKinds:
     def __add__(self, other: "LabelKinds") -> "LabelKinds":
         return LabelKinds({**other.seen, **self.seen})
 
+    def in_piece(self, piece: Hashable) -> "LabelKinds":
+        return LabelKinds({kind: (example, piece) for kind, (example, _) in self.seen.items()})
+
     def check(self, name: Hashable) -> None:
         """Refuse kinds that clash."""
         for pair in _CLASHES:

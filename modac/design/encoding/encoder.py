@@ -1,7 +1,7 @@
 """From a frame to `Rows`, by a design that is already learned. Every source has this one way."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from modac.design.columns.distinct import DistinctColumns
+from modac.design.columns.labels import GroupLabels, LabelKinds
 from modac.design.design import Coded, Design, require_columns
 from modac.design.encoding.checks import (
     Columns,
@@ -29,11 +30,15 @@ _LONG_COLUMN = 200_000
 
 
 class Encoded(NamedTuple):
-    """A frame's complete rows, the mask that chose them, and its columns' distinct values."""
+    """A frame's complete rows, the mask that chose them, and its columns' distinct values.
+
+    `kinds` has those of each absorbed factor's labels, which must agree between all pieces.
+    """
 
     rows: Rows
     keep: Array
     distinct: DistinctColumns
+    kinds: Mapping[Hashable, LabelKinds]
 
 
 @dataclass(frozen=True)
@@ -46,6 +51,8 @@ class Encoder:
         The column of each role.
     subset
         With one, a piece must go through `chosen` before `encode`.
+    absorbed
+        The columns of the absorbed factors.
     carried
         Columns that the model does not use, but that are to be kept among the rows' variables.
     constants
@@ -59,11 +66,12 @@ class Encoder:
     subset: Subset | None = None
     carried: tuple[Hashable, ...] = ()
     constants: Mapping[str, Hashable] = field(default_factory=dict)
+    absorbed: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[Hashable]:
         """The columns to read."""
-        used = [*self.design.scope.columns, *self.roles.values()]
+        used = [*self.design.scope.columns, *self.roles.values(), *self.absorbed]
         read = [name for name in used if name not in self.constants]
         of_subset = self.subset.columns if self.subset else ()
         return list(dict.fromkeys([*read, *of_subset, *self.carried]))
@@ -94,7 +102,7 @@ class Encoder:
         inner = self._encode(frame.take(places), lambda row: locate(places[row]), among, mapper)
         keep = np.zeros(len(frame), dtype=bool)
         keep[places] = inner.keep
-        return Encoded(inner.rows, keep, DistinctColumns(frame))
+        return Encoded(inner.rows, keep, DistinctColumns(frame), inner.kinds)
 
     def _encode(
         self, frame: pd.DataFrame, locate: Locate, among: Array | None, mapper: Mapper
@@ -112,6 +120,9 @@ class Encoder:
         evaluated = dict(zip(design.factors, each(evaluate, list(design.factors)), strict=True))
         coded = {code: values for code, (values, _) in evaluated.items()}
         incomplete = [code for code in design.predictors if not evaluated[code][1]]
+        absorbed = {name: labels_in(distinct, name) for name in self.absorbed}
+        may_lack = [(code, coded[code].spelled_out()) for code in incomplete]
+        may_lack += [(name, labels.codes) for name, labels in absorbed.items()]
         columns = Columns(
             response=[
                 (code, y)
@@ -121,7 +132,7 @@ class Encoder:
             # Rows that are only to be predicted have no response. Every family allows a half.
             or [("", np.full(len(frame), 0.5))],
             roles={role: (str(self.roles[role]), values) for role, values in roles.items()},
-            predictors=[(code, coded[code].spelled_out()) for code in incomplete],
+            predictors=may_lack,
             offsets=[(code, coded[code].spelled_out()[:, 0]) for code in design.formula.offsets],
         )
         keep = complete_rows(columns, self.family, self.missing, locate)
@@ -132,12 +143,25 @@ class Encoder:
         x, is_finite = design_matrix_of(design, coded, int(np.count_nonzero(keep)), mapper)
         if not is_finite and not all(np.isfinite(slab).all() for _, slab in x.dense_slabs()):
             raise DataError("An interaction's product overflows. Rescale its variables.")
-        return Encoded(make_rows(x, columns, keep), keep, distinct)
+        factors = tuple(labels.of_rows(keep).without_unused() for labels in absorbed.values())
+        kinds: dict[Hashable, LabelKinds] = {name: one.kinds for name, one in absorbed.items()}
+        return Encoded(
+            replace(make_rows(x, columns, keep), absorbed=factors), keep, distinct, kinds
+        )
 
     def role_values(self, frame: pd.DataFrame) -> dict[str, Array]:
         require_columns(frame, self.columns)
         frame = with_values(frame, self.constants)
         return {role: numbers(frame[name], name) for role, name in self.roles.items()}
+
+
+def labels_in(distinct: DistinctColumns, name: str) -> GroupLabels:
+    """Read a column as labels, by way of its distinct values where those are few."""
+    column, few = distinct.frame[name], distinct.search(name)
+    if few is None:
+        return GroupLabels.of(column)
+    labels = GroupLabels.of(column.take(few.first))
+    return replace(labels, codes=labels.codes.take(few.places))
 
 
 def with_values(frame: pd.DataFrame, values: Mapping[str, Hashable]) -> pd.DataFrame:

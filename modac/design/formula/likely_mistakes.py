@@ -70,7 +70,20 @@ def warn_of_likely_mistakes(
         booleans = expression.compiled.booleans(functools.partial(kind_in, inputs.get(code, {})))
         if operators := set(_on_bits(expression.compiled.tree, booleans)):
             advice = r_syntax.advice(code, operators)
-            warn(f"{code!r} works on the bits of whole numbers. {advice}", ModacWarning)
+            warn(
+                f"{code!r} works on the bits of whole numbers. {advice}{absorb_advice(formula)}",
+                ModacWarning,
+            )
+
+
+def absorb_advice(formula: Formula) -> str:
+    """Give a further sentence for a message, if the formula ends as fixest's ``| firm + year``."""
+    name = r"[^\W\d][\w.]*"
+    found = re.search(rf"[^|]\|\s*({name}(?:\s*\+\s*{name})*)\s*$", formula.written)
+    if found is None:
+        return ""
+    names = [part.strip() for part in found[1].split("+")]
+    return f" Here | means 'or'. For fixed effects, leave that part out, and pass absorb={names}."
 
 
 def _on_bits(node: ast.AST, booleans: Booleans) -> Iterator[type]:

@@ -36,6 +36,12 @@ def _sets_dispersion_apart(r: ModelRequest) -> bool:
     return scale is not None
 
 
+def _drops_columns(r: ModelRequest) -> bool:
+    """Tell whether the user has dropped any. Absorbed effects drop the intercept by themselves."""
+    dropped = set(r.spec.design.dropped if r.spec.design else ())
+    return bool(dropped - {"Intercept"} if r.spec.absorbed else dropped)
+
+
 # Kinds of model.
 
 NONLINEAR = Feature("a nonlinear GLM", _glm_whose(lambda loss: not loss.quadratic))
@@ -55,8 +61,10 @@ QUASI = Feature("a family with a replaced variance", _glm_whose(lambda loss: los
 TWEEDIE = Feature("the Tweedie family", lambda r: isinstance(r.spec.family, Tweedie))
 ESTIMATED_ALPHA = Feature("an estimated alpha", lambda r: "alpha" in r.spec.family_parameters)
 EXTENDED = Feature("a model other than a GLM", lambda r: not r.spec.is_glm)
-VARYING = Feature("`varying`", lambda r: r.spec.varying)
-DROPPED_COLUMNS = Feature("`drop_cols`", lambda r: r.spec.design and r.spec.design.dropped)
+# With absorb, the intercept that was to vary has no column left.
+VARYING = Feature("`varying`", lambda r: r.spec.varying or (r.spec.absorbed and r.gives("varying")))
+ABSORBED = Feature("`absorb`", lambda r: r.spec.absorbed)
+DROPPED_COLUMNS = Feature("`drop_cols`", _drops_columns)
 RANDOM = Feature("random terms", lambda r: r.spec.random)
 SEVERAL_RANDOM = Feature(
     "several random columns", lambda r: r.spec.random and len(r.spec.random.names) > 1
@@ -134,6 +142,8 @@ PAIRWISE = Feature("`t_test_pairwise`")
 HETEROGENEITY = Feature("`heterogeneity`")
 COMPARISON = Feature("comparisons of the partitions")
 MARGINAL_EFFECTS = Feature("`get_margeff`")
+AVERAGES = Feature("`marginal_means` and `marginal_effects`")
+CALIBRATION = Feature("`calibration`")
 PREDICTION = Feature("predictions")
 PREDICTION_ERRORS = Feature("`get_prediction`")
 AVERAGE_PREDICTION = Feature("an average prediction with the effects")

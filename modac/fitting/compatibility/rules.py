@@ -85,6 +85,8 @@ _NOT_IN_STATSMODELS = (
     "statsmodels has neither varying terms nor scale='partition'. Put the partitions' column into "
     "the formula instead."
 )
+_USE_DUMMIES = "Put those factors into the formula instead, with C()."
+_NOT_IF_ABSORBED = "{wanted} is not offered with absorb. "
 _USE_PROFILE = "Use wald_test, or profile intervals."
 _USE_LIKELIHOOD = "Use llf, aic, wald_test_terms or compare_lr_test."
 
@@ -104,6 +106,22 @@ OF_FITS = (
         f.EXTENDED,
         [f.RANDOM, f.LEVERAGES, f.EXPECTED_BREAD, f.NO_STEPS],
         "Only a GLM goes with {other}. Leave that out.",
+    ),
+    # Absorbed effects.
+    Rule(f.ABSORBED, [f.ONE_TIME], "absorb needs several passes over the data. " + _READ_ONCE),
+    Rule(
+        f.ABSORBED,
+        [f.RANDOM, f.VARYING, f.FIRTH, f.CONSTRAINED, f.REGULARIZED, f.DENSITIES, f.NO_STEPS],
+        "absorb does not go with {other}. " + _USE_DUMMIES,
+    ),
+    Rule(
+        f.ABSORBED,
+        [f.META, f.VOTE, f.SET_ROUNDS, *_OWN_PILOTS],
+        "Absorbed levels may cross the partitions, so only the pooled estimate exists, and {other} "
+        "does not apply. Leave that out.",
+    ),
+    Rule(
+        f.ABSORBED, [f.LEVERAGES], "{cov_type} needs the effects' leverages. With absorb, use HC1."
     ),
     # Other ways to fit than `fit`.
     Rule(
@@ -312,6 +330,18 @@ OF_USES = (
     # The model.
     Unavailable(f.MODEL_PASS, [f.ONE_TIME], _NO_FURTHER_PASS),
     Unavailable(f.MODEL_AT_PARAMS, [f.RANDOM], "With random terms, the model offers fit alone."),
+    # Absorbed effects have no covariance, and no other model's effects can be had from the sums.
+    *(
+        Unavailable(use, [f.ABSORBED], _NOT_IF_ABSORBED + _USE_DUMMIES)
+        for use in (
+            *(f.MODEL_PASS, f.MODEL_AT_PARAMS, f.PROFILE, f.SCORE_TEST, f.COMPARISON, f.AVERAGES),
+            *(f.MARGINAL_EFFECTS, f.CALIBRATION, f.PREDICTION_ERRORS, f.STATSMODELS, f.INFLUENCE),
+        )
+    ),
+    Unavailable(
+        f.REFITS, [f.ABSORBED], _NOT_IF_ABSORBED + "Use compare_lr_test, or Wald's tests in anova."
+    ),
+    Rule(f.UPDATE, [f.ABSORBED], "New rows change the absorbed effects. Fit all rows anew."),
     # Standard errors.
     Unavailable(
         f.INFERENCE,

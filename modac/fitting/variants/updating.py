@@ -42,7 +42,9 @@ def update(
     if partitions is None:
         partitions = spec.partition_column
     execution = Execution.of(n_jobs, options.seed, progress)
-    source = open_further(spec, data, partitions, given, file_options, execution, "update")
+    source = open_further(
+        spec, data, partitions, given, file_options, execution, "update", spec.subset
+    )
     estimate = fit(FitProblem(spec, options, source, execution), earlier)
 
     # The partitions of the batch come after the old ones, and need labels that differ from theirs.
@@ -60,11 +62,13 @@ def open_further(
     file_options: Any,
     execution: Execution,
     wanted: str,
+    condition: str | None = None,
 ) -> Source:
     """Open further rows of a model that is built already, and encode them by its design.
 
     `given` has the offset, exposure and weights of these rows. None stands for the column that the
-    model was built with. `wanted` names the method that the user called, for messages.
+    model was built with. `wanted` names the method that the user called, for messages. With a
+    `condition`, only the rows that meet it are used.
     """
     roles = dict(spec.roles)
     roles.update({role: value for role, value in given.items() if value is not None})
@@ -77,7 +81,7 @@ def open_further(
             raise OptionError(f"The model has no {role}, so the new rows cannot have one.")
 
     if spec.design is not None:
-        return open_batch(spec, data, partitions, roles, file_options, execution)
+        return open_batch(spec, data, partitions, roles, file_options, execution, condition)
     if not (isinstance(data, tuple) and len(data) == 2):
         raise OptionError("For a model of arrays, the new data must be a pair (endog, exog).")
     endog, exog = data

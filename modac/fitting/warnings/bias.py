@@ -12,6 +12,9 @@ from modac.glm import Array
 
 # A bias of so many standard errors takes the level of a 5% test to 10%.
 _DOUBTFUL_BIAS = 0.65
+# Like any maximum likelihood variance, a negative binomial's is too small by the share of
+# parameters among the rows. Beyond this share, a test at 5% rejects in more than 8%.
+_CROWDED_FOR_ALPHA = 0.2
 # A lasso pilot's squared distance from the pooled estimate, in its own standard errors, for each
 # parameter that it fitted.
 _DISTANCE_PER_PARAMETER = 1.2
@@ -27,6 +30,12 @@ def bias_warnings(estimate: Estimate) -> Iterator[Warning]:
     if not np.isfinite(effective_events(estimate)):  # as for a normal response
         return
     z = np.abs(standard_errors(estimate).statistics(estimate.solution.coef))
+    share = estimate.parameters / estimate.combined.totals.size
+    if spec.family_parameters and share > _CROWDED_FOR_ALPHA and not estimate.options.robust:
+        yield PrecisionWarning(
+            f"With {estimate.parameters:,} parameters for so few rows, the estimate of alpha is "
+            "too small, as are the standard errors. Use the Poisson family with clustered errors."
+        )
     if convergence.converged:
         is_biased = _bias_of_mle(estimate, z) > _DOUBTFUL_BIAS
         if is_biased.any():

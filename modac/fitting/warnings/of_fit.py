@@ -39,6 +39,12 @@ def fit_warnings(estimate: Estimate) -> Iterator[Warning]:
     yield from _alias_warnings(estimate)
     yield from _convergence_warnings(estimate)
     yield from _range_warnings(estimate)
+    if estimate.absorbed and estimate.absorbed.is_separated:
+        yield SeparationWarning(
+            "Separation: some combination of the fixed effects is infinite, so some rows are "
+            "fitted exactly. The coefficients stand, but the effects mean little, and those rows "
+            "still count as observations. Merge rare levels, or absorb fewer factors."
+        )
     # A particular fault of one round says more than its general bias does.
     is_one_round = spec.is_glm and convergence.rounds == 1
     of_one_round = list(_one_round_warnings(estimate)) if is_one_round else []

@@ -225,6 +225,7 @@ def _refuse_unsuited(estimate: Estimate, wanted: str) -> None:
     spec = estimate.spec
     estimate.require_inference()
     refuse_use(features.PREDICTION, estimate, wanted)
+    refuse_use(features.AVERAGES, estimate, wanted)
     only_intercept_varies = len(spec.varying) == 1 and np.array_equal(
         spec.constant_coef, ~spec.shared
     )

@@ -16,10 +16,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from modac.fitting.conclusion import _small_sample_factor
+from modac.fitting.conclusion import small_sample_factor
 from modac.fitting.estimate import Estimate
 from modac.fitting.problem import FitProblem
-from modac.fitting.variants.intercept_sums import reduce_with_codes
 from modac.glm import Array, Loss, Partition, Rows
 from modac.glm.rows import used_runs
 from modac.glm.sandwich import Robust
@@ -66,7 +65,7 @@ def intercept_uncertainty(estimate: Estimate, problem: FitProblem | None) -> Nui
         np.isnan(intercepts.limits) / dispersions,
         PartitionPlaces.of(estimate, problem.source, problem.execution),
     )
-    expected, *bread = reduce_with_codes(problem, _SumInformation(model, robust), "covariance")
+    expected, *bread = problem.reduce_with_codes(_SumInformation(model, robust), "covariance")
     variances = _inverse(expected)
     if robust is None:
         return Nuisance(
@@ -79,16 +78,14 @@ def intercept_uncertainty(estimate: Estimate, problem: FitProblem | None) -> Nui
     information[places], own_means[places] = groups.weight, groups.means
     plain = estimate.solution.factor * np.sqrt(estimate.scale)
     leverage = _Leverage(plain, means, variances) if robust.power else None
-    scores = reduce_with_codes(
-        problem, _SumScores(model, robust, own_means, leverage), "covariance"
-    )
+    scores = problem.reduce_with_codes(_SumScores(model, robust, own_means, leverage), "covariance")
 
     per_information = _diagonal(_inverse(information))
     cross, roots = np.zeros_like(means), []
     # Two ways of clustering give V1 + V2 - V12.
     for sign, way in zip((1, 1, -1), scores, strict=False):
         by_partition, products, count = way.totals(len(infos), robust.clustered)
-        weight = sign * _small_sample_factor(estimate, count)
+        weight = sign * small_sample_factor(estimate, count)
         cross += weight * products
         roots.append((weight, by_partition @ per_information))
     inverse_bread = plain @ np.linalg.solve(plain.T @ within.gram @ plain, plain.T)

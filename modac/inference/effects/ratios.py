@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from statsmodels.genmod.families import Gaussian
+
 from modac.design.spec import Spec
 from modac.errors import OptionError
 from modac.glm import Loss
@@ -23,7 +25,10 @@ def _scale(loss: Loss) -> str:
 
 
 def scale_of(spec: Spec) -> str:
-    return spec.external or _scale(spec.loss)
+    if spec.external or spec.is_glm:
+        return spec.external or _scale(spec.loss)
+    # Another kind of model has only its link to tell.
+    return _scale(Loss(Gaussian(spec.family.link, check_link=False)))
 
 
 def scale_of_model(model: Any) -> str:
@@ -38,7 +43,7 @@ def scale_of_model(model: Any) -> str:
 
 def ratio_name(spec: Spec) -> str:
     if (scale := scale_of(spec)) == NO_RATIO:
-        link = "this model's" if spec.external else f"the {type(spec.loss.link).__name__}"
+        link = "this model's" if spec.external else f"the {type(spec.family.link).__name__}"
         raise OptionError(
             f"Under {link} link, exp(coef) is no ratio. eform needs the logit, log or cloglog "
             "link; otherwise use marginal_effects."

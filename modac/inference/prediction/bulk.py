@@ -15,7 +15,7 @@ from modac.inference.prediction.predictor import Predictor, ways_to_give
 from modac.sources.execution import Execution, in_threads
 from modac.sources.files.options import Request
 from modac.sources.memory.frames import Pieces
-from modac.sources.opening import for_design, naming, open_pieces, request_for
+from modac.sources.opening import as_labels, for_design, naming, open_pieces, request_for
 from modac.sources.partitions import refuse_arrays
 
 COLUMN = "prediction"
@@ -46,6 +46,7 @@ class Predict:
         for role, given in (("offset", self.offset), ("exposure", self.exposure)):
             names.append(spec.roles.get(role) if given is None else given)
         names += [spec.partition_column] * bool(spec.varying or self.predictor.effects is not None)
+        names += spec.absorbed
         return [name for name in dict.fromkeys(names) if isinstance(name, str)]
 
     def among(self, columns: Sequence[Hashable]) -> "Predict":
@@ -57,7 +58,9 @@ class Predict:
     def request(self, file_options: Any) -> Request:
         spec = self.predictor.spec
         named = {str(name): name for name in self.columns}
-        request = request_for(self._codes, spec.partition_column, named, file_options)
+        request = request_for(
+            [*self._codes, *as_labels(spec.absorbed)], spec.partition_column, named, file_options
+        )
         return request if spec.design is None else for_design(request, spec.design)
 
     def counting(self, label: Hashable, frame: pd.DataFrame) -> tuple[Array, int]:

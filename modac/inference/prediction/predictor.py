@@ -9,16 +9,18 @@ import numpy as np
 import pandas as pd
 
 from modac.design.columns.distinct import DistinctColumns
-from modac.design.columns.labels import label_text
+from modac.design.columns.labels import GroupLabels, label_text
 from modac.design.design import require_columns
 from modac.design.encoding.checks import numbers
 from modac.design.encoding.matrix import design_matrix_of
 from modac.design.spec import Spec
 from modac.errors import AliasWarning, DataError, OptionError, UnavailableError, listing, warn
+from modac.fitting.absorbed.effects import FixedEffects
 from modac.fitting.compatibility import ModelRequest, features, refuse
 from modac.fitting.estimate import Estimate
 from modac.glm import Array, Rows, Solution
 from modac.glm.nuisance import VaryingFit
+from modac.numerics.codes import Codes
 from modac.numerics.matrix import RowMatrix
 from modac.numerics.solution import without_noise
 from modac.sources.memory.arrays import design_matrix
@@ -38,6 +40,7 @@ class NewRows:
     index: pd.Index | None
     labels: pd.Series | None = None
     fitted: bool = False
+    absorbed: tuple[Codes, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -52,12 +55,13 @@ class Predictor:
     own: Mapping[Hashable, VaryingFit]
     effects: Array | None = None
     places: Mapping[Hashable, int] = field(default_factory=dict)
+    absorbed: FixedEffects | None = None
 
     @classmethod
     def of(cls, estimate: Estimate) -> "Predictor":
         own = {info.label: info.varying for info in estimate.combined.infos if info.varying}
         if (random := estimate.random) is None:
-            return cls(estimate.spec, estimate.solution, own)
+            return cls(estimate.spec, estimate.solution, own, absorbed=estimate.absorbed)
         densities = random.densities.at(estimate.solution.coef)
         modes = densities.effects(random.root, estimate.scale).mode
         places = {info.label: k for k, info in enumerate(estimate.combined.infos)}
@@ -85,7 +89,11 @@ class Predictor:
 
     def linear(self, rows: NewRows) -> tuple[Array, int]:
         """The predictor, and in how many rows it is NaN because the fit leaves it open."""
-        if not self.spec.varying and (self.effects is None or rows.labels is None):
+        if self.absorbed is not None:
+            eta = rows.x @ self.solution.coef + self.absorbed.of_rows(
+                rows.x, rows.absorbed, rows.fitted
+            )
+        elif not self.spec.varying and (self.effects is None or rows.labels is None):
             eta = replace(self, effects=None)._of(rows.x, [], np.zeros(0, int), rows.fitted)
         elif rows.labels is None:
             raise UnavailableError(
@@ -174,14 +182,17 @@ class Predictor:
 
     @property
     def may_leave_open(self) -> bool:
-        return any(self.solution.aliased) or not all(
-            fit.identified.all() for fit in self.own.values()
+        return (
+            any(self.solution.aliased)
+            or len(self.spec.absorbed) > 1
+            or not all(fit.identified.all() for fit in self.own.values())
         )
 
     def warn_of_open(self, count: int | None) -> None:
         """Without a `count`, the rows are not known yet."""
         if self.may_leave_open if count is None else count:
-            unknown = listing(self.spec.pick(self.solution.aliased)) or "a partition's own terms"
+            other = "a combination of fixed effects" if self.absorbed else "a partition's own terms"
+            unknown = listing(self.spec.pick(self.solution.aliased)) or other
             some = (
                 "Predictions are NaN where" if count is None else f"{count:,} predictions are NaN:"
             )
@@ -211,7 +222,32 @@ class Predictor:
         for role, given in (("offset", offset), ("exposure", exposure)):
             total += self.shift(role, given, frame, len(total))
         labels = None if frame is None else frame.get(spec.partition_column)
-        return NewRows(x, total, index, labels)
+        if self.absorbed is None:
+            return NewRows(x, total, index, labels)
+        factors, has_levels = self._levels(frame, self.absorbed)
+        return NewRows(x, np.where(has_levels, total, np.nan), index, absorbed=factors)
+
+    def _levels(
+        self, frame: pd.DataFrame | None, effects: FixedEffects
+    ) -> tuple[tuple[Codes, ...], Array]:
+        """The rows' levels of the absorbed factors, and the mask of the rows that have them all."""
+        if frame is None:
+            raise DataError(
+                f"A design matrix does not hold {listing(self.spec.absorbed)}. Pass a DataFrame."
+            )
+        require_columns(frame, self.spec.absorbed)
+        factors, has_levels = [], np.ones(len(frame), dtype=bool)
+        for name, index in zip(self.spec.absorbed, effects.index.of_factors, strict=True):
+            found = GroupLabels.of(frame[name])
+            if not (is_known := index.has(found.keys)).all():
+                raise DataError(
+                    f"The fit has no level {listing(found.labels[~is_known])} of {name!r}, so that "
+                    "fixed effect is unknown. Leave out those rows."
+                )
+            has_levels &= found.codes >= 0
+            # A row without a level, whose code is -1, takes the last key: any known one will do.
+            factors.append(Codes(found.codes, np.append(found.keys, index.sorted_keys[:1])))
+        return tuple(factors), has_levels
 
     def _encode(self, frame: Any) -> tuple[RowMatrix, Array]:
         """The design matrix, and an offset that is NaN in the rows that lack a value."""

@@ -1,7 +1,7 @@
 """Whether two fits are of the same rows, and one model lies within the other."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -56,6 +56,8 @@ def check_nested(full: Fitted, restricted: Fitted) -> None:
     check_same_rows(full.estimate, restricted.estimate, full.measures.deviance)
     big, small = full.estimate.spec, restricted.estimate.spec
     one, other = full.estimate.combined.totals, restricted.estimate.combined.totals
+    if big.absorbed or small.absorbed:
+        return _check_absorbed(full, restricted)
     if big.varying or small.varying:
         _check_partitions(full.estimate, restricted.estimate)
     elif (held := _held_alike(full, restricted)) is not None:
@@ -111,6 +113,20 @@ def _check_families(big: Spec, small: Spec) -> None:
     is_count = small.loss.unit_scale and not (small.loss.binomial or small.loss.is_quasi)
     if link != other_link or not (is_alike or (big.family_parameters and is_count)):
         raise not_nested("their families or links differ")
+
+
+def _check_absorbed(full: Fitted, restricted: Fitted) -> None:
+    """The larger model must absorb all that the smaller does, and have its columns by name."""
+    big, small = full.estimate.spec, restricted.estimate.spec
+    if extra := [name for name in small.absorbed if name not in big.absorbed]:
+        raise not_nested(f"only it absorbs {listing(extra)}")
+    has_its_columns = _has_the_columns(replace(big, columns=(*big.columns, "Intercept")), small)
+    totals = full.estimate.combined.totals, restricted.estimate.combined.totals
+    if small.varying or not (has_its_columns and np.isclose(totals[0].offset, totals[1].offset)):
+        raise OptionError(
+            "With absorb, compare_lr_test needs a restricted model with the same offset, whose "
+            "terms are all in this one's formula. Otherwise use wald_test."
+        )
 
 
 def _check_partitions(big: Estimate, small: Estimate) -> None:

@@ -28,7 +28,7 @@ class SingleTests(ContrastResults):
     def __init__(self, tests: ContrastResults, names: Sequence[str], spec: Spec) -> None:
         self.__dict__.update(vars(tests), c_names=list(names))
         # The spec itself is not kept, since a formula's own functions may not pickle.
-        self._ratio = scale_of(spec) if spec.is_glm else NO_RATIO
+        self._ratio = scale_of(spec)
 
     def summary_frame(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, *, eform: bool = False

@@ -54,6 +54,7 @@ class CalibrationMethods(ResultsBase):
         0.65
         """
         refuse_use(features.PREDICTION, self._estimate)
+        refuse_use(features.CALIBRATION, self._estimate)
         roles = by_role(offset, exposure, freq_weights, var_weights)
         if data is not None:
             other_rows = self._on_other_rows(data, roles, file_options)

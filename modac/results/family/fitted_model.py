@@ -86,7 +86,7 @@ class FittedModel:
         if self.spec.by_partition:
             partitions = source.dealt(self.estimate.options.seed)
             labels = pd.Series(list(partitions.labels), dtype=object).iloc[partitions.codes]
-        return NewRows(source.rows.x, whole_offset, index, labels, fitted=True)
+        return NewRows(source.rows.x, whole_offset, index, labels, True, source.rows.absorbed)
 
     def _whole_offset(self, source: MemorySource, offset: ByRow, exposure: ByRow) -> Array:
         """Give that of the fit's rows, with any `offset` or `exposure` in place of their own."""

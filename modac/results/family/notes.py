@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from modac.errors import listing
 from modac.fitting.estimate import Estimate
 from modac.fitting.warnings.of_fit import fit_warnings
@@ -19,6 +21,7 @@ def notes_on_fit(estimate: Estimate) -> list[str]:
     notes = [
         *_on_the_data(estimate),
         *_on_the_model(estimate),
+        *_on_absorbed_effects(estimate),
         *_on_the_covariance(estimate),
         _on_alpha(estimate),
         _on_constraints(estimate),
@@ -32,6 +35,8 @@ def _on_the_data(estimate: Estimate) -> Iterator[str]:
     spec, infos = estimate.spec, estimate.combined.infos
     if spec.event is not None:
         yield f"The event is {spec.response} = {spec.event}."
+    if spec.subset is not None:
+        yield f"Only the rows where {spec.subset} are used."
     if dropped := sum(info.dropped for info in infos):
         yield f"Rows dropped for missing values: {dropped:,}."
     if estimate.combined.keep:  # the densities were sent, and not computed here
@@ -58,6 +63,26 @@ def _on_the_model(estimate: Estimate) -> Iterator[str]:
         yield f"Each partition has its own {listing(spec.varying_terms)}; see varying_params."
     if spec.contrasts:
         yield "Only these contrasts are taken to be common to the partitions."
+
+
+def _on_absorbed_effects(estimate: Estimate) -> Iterator[str]:
+    if (effects := estimate.absorbed) is None:
+        return
+    is_finite = np.isfinite(effects.values)
+    factors = [
+        f"{name} ({_counted(is_finite[span].sum(), 'level')})"
+        for name, span in zip(estimate.spec.absorbed, effects.index.spans, strict=True)
+    ]
+    yield f"Fixed effects are absorbed for {' and '.join(factors)}; see fixed_effects."
+    if left := int((~is_finite).sum()):
+        yield (
+            f"Left out: {_counted(left, 'level')} with no finite effect, and "
+            f"{'its' if left == 1 else 'their'} {_counted(effects.rows_left_out, 'row')}."
+        )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * int(count != 1)}"
 
 
 def _on_the_covariance(estimate: Estimate) -> Iterator[str]:

@@ -223,7 +223,7 @@ class FamilyResults(PredictionMethods, CalibrationMethods, PartitionMethods, Cor
         """
         estimate, problem = self._estimate, self._problem
         combined = estimate.combined
-        if problem is None or combined.densities:
+        if problem is None or combined.densities or estimate.absorbed:
             return
         if is_small(len(combined.infos), combined.quadratic):
             again = problem.in_order(problem.reduce(last_round(estimate, problem), "densities"))

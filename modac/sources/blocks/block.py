@@ -31,7 +31,8 @@ _GOLDEN_RATIO = (1 + 5**0.5) / 2  # the fractions of its multiples lie far apart
 
 def few_distinct(rows: Rows) -> Rows | None:
     """The rows with equal ones counted, if that makes them much fewer."""
-    return counted(rows, len(rows) // _COPIES) if len(rows) >= _LEAST_COUNTED else None
+    may_pay = len(rows) >= _LEAST_COUNTED and not rows.absorbed
+    return counted(rows, len(rows) // _COPIES) if may_pay else None
 
 
 def all_distinct(blocks: Sequence["EncodedBlock"]) -> Rows | None:
@@ -65,11 +66,14 @@ def checksums_of(rows: Rows) -> Array:
 
     With a row's size ``s = |x'c + offset|``, they are the number of rows, the weighted sum of s,
     and those of the response's positive and negative parts, alone and times s. The products show
-    a new pairing of x and y. The entries of c all differ, so that a change of level shows too.
+    a new pairing of x and y. The entries of c all differ, so that a change of level shows too, as
+    it does by the keys of absorbed factors, which are added to s.
     No sum cancels, so each can be compared to its own rounding error.
     """
     mixture = 1 + np.arange(rows.x.width) * _GOLDEN_RATIO % 1
     sizes = rows.weights * np.abs(rows.predictor(mixture))
+    for factor in rows.absorbed:
+        sizes += rows.weights * (factor.keys / 2.0**64).take(factor.codes)
     above = np.maximum(rows.y, 0)
     below = above - rows.y
     of_response = [np.dot(by, part) for by in (rows.weights, sizes) for part in (above, below)]

@@ -122,6 +122,7 @@ class BlockReader:
         locate = row_locator(frame)
         clusters = {name: cluster_codes(labels[name], name, keep, locate) for name in self.clusters}
         kinds = {name: found.kinds for name, found in labels.items()}
+        kinds |= {name: found.in_piece(piece) for name, found in encoded.kinds.items()}
         return EncodedBlock(
             piece=piece,
             height=len(frame),

@@ -228,9 +228,11 @@ class HeldFrames:
                     _blame_a_partition(error, split, frame, encoder)
                 raise
 
-        encoded = [encode(k, *item)[:2] for k, item in enumerate(self._frames.items())]
-        rows = Rows.stack([rows for rows, _ in encoded])
-        keep = np.concatenate([keep for _, keep in encoded])
+        encoded = {item[0]: encode(k, *item) for k, item in enumerate(self._frames.items())}
+        for name in encoder.absorbed:
+            add_up(one.kinds[name].in_piece(label) for label, one in encoded.items()).check(name)
+        rows = Rows.stack([one.rows for one in encoded.values()])
+        keep = np.concatenate([one.keep for one in encoded.values()])
         given = [
             encoder.role_values(frame) for frame in self.frames if len(frame) and encoder.roles
         ]
