@@ -53,10 +53,7 @@ class VarianceShares:
                     influence, weights[span], counts[span], way.codes[span], sums
                 )
             if not ways:
-                squares = np.square(influence, out=influence)
-                totals[0] += np.dot(weights[span], squares)
-                fourths = np.square(squares, out=squares)
-                totals[1] += np.dot(weights[span] ** 2 / np.maximum(counts[span], 1), fourths)
+                kernels.add_variance_totals(influence, weights[span], counts[span], totals)
         clusters = (GroupTotals.of(way.keys, s) for way, s in zip(ways, by_cluster, strict=True))
         return cls(totals, tuple(clusters))
 

@@ -20,7 +20,8 @@ import numpy as np
 from scipy import special
 
 from modac.glm.kernels import MIN_CURVATURE
-from modac.numerics.arrays import Array
+from modac.numerics.arrays import Array, filled
+from modac.numerics.elementary import erfcx, exp, log, log1p, of_counts
 
 # exp(300) is 2e130, so its square and the square of its inverse can still be represented.
 _LARGEST_EXPONENT = 300.0
@@ -74,13 +75,7 @@ def formulas_for(family: str, link: str, parameter: float | None) -> Formulas | 
 
 
 def _bounded_exp(exponent: Array) -> Array:
-    return np.exp(np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
-
-
-def _log1p(x: Array) -> Array:
-    """``log(1 + x)``, corrected for the rounding of the sum. It is quicker than NumPy's own."""
-    rounded = 1 + x
-    return np.log(rounded) + (x - (rounded - 1)) / rounded
+    return exp(np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))
 
 
 class _OfExponential(Formulas):
@@ -97,8 +92,8 @@ class _OfExponential(Formulas):
     def _observed_curvature(self, t: Array, y: Array) -> Array: ...
 
     def terms(self, eta: Array, y: Array) -> Terms:
-        if np.abs(eta).max(initial=0.0) <= _LARGEST_EXPONENT:
-            return self._terms(np.exp(eta), y)
+        if max(eta.max(initial=0.0), -eta.min(initial=0.0)) <= _LARGEST_EXPONENT:
+            return self._terms(exp(eta), y)
         inside = np.clip(eta, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         deviance, score, curvature = self._terms(np.exp(inside), y)
         return Terms(deviance - 2 * score * (eta - inside), score, curvature)
@@ -114,7 +109,7 @@ def binomial_saturated(y: Array) -> Array:
     """``y log y + (1 - y) log(1 - y)``, which is zero unless y is a proper fraction."""
     if ((y > 0) & (y < 1)).any():
         return special.xlogy(y, y) + special.xlogy(1 - y, 1 - y)
-    return np.zeros_like(y)
+    return filled(y.shape, 0.0)
 
 
 def _binomial_terms(y: Array, log_mu: Array, log_rest: Array, rise: Array, fall: Array) -> Terms:
@@ -144,7 +139,7 @@ class _SymmetricLink(Formulas):
         mu, log_mu, rise = self._lower_tail(np.abs(eta))
         fall = rise * mu / (1 - mu)
         sign, rarer = self._exchanged(eta, y)
-        deviance, score, curvature = _binomial_terms(rarer, log_mu, _log1p(-mu), rise, fall)
+        deviance, score, curvature = _binomial_terms(rarer, log_mu, log1p(-mu), rise, fall)
         return Terms(deviance, sign * score, curvature)
 
     def observed_curvature(self, eta: Array, y: Array) -> Array:
@@ -158,18 +153,19 @@ class _SymmetricLink(Formulas):
     @staticmethod
     def _exchanged(eta: Array, y: Array) -> tuple[Array, Array]:
         """-1 where the outcomes change places, else 1; and the share of the less likely outcome."""
-        sign = np.copysign(1.0, -eta)
-        return sign, (1 - sign) / 2 + sign * y
+        is_exchanged = eta > 0
+        sign = 1.0 - 2.0 * is_exchanged
+        return sign, is_exchanged + sign * y
 
 
 class Probit(_SymmetricLink):
     """``mu = Phi(eta)``, through the scaled error function ``erfcx(x) = exp(x^2) erfc(x)``."""
 
     def _lower_tail(self, depth: Array) -> tuple[Array, Array, Array]:
-        scaled = special.erfcx(depth * np.sqrt(0.5)) / 2
+        scaled = 0.5 * erfcx(depth * np.sqrt(0.5))
         exponent = -0.5 * depth**2
         inverse_mills_ratio = (2 * np.pi) ** -0.5 / scaled
-        return scaled * np.exp(exponent), np.log(scaled) + exponent, inverse_mills_ratio
+        return scaled * exp(exponent), log(scaled) + exponent, inverse_mills_ratio
 
     def _log_slopes(self, depth: Array, rise: Array) -> tuple[Array, Array]:
         of_rise = depth - rise
@@ -186,7 +182,7 @@ class Cauchit(_SymmetricLink):
     def _lower_tail(self, depth: Array) -> tuple[Array, Array, Array]:
         angle = np.arctan(1 / depth)
         mu = angle / np.pi
-        return mu, np.log(mu), 1 / (angle * (1 + depth**2))
+        return mu, log(mu), 1 / (angle * (1 + depth**2))
 
     def _log_slopes(self, depth: Array, rise: Array) -> tuple[Array, Array]:
         of_density = 2 * depth / (1 + depth**2)
@@ -198,7 +194,7 @@ class CLogLog(_OfExponential):
 
     def _terms(self, t: Array, y: Array) -> Terms:
         odds_against = 1 / np.expm1(t)
-        return _binomial_terms(y, -_log1p(odds_against), -t, t * odds_against, t)
+        return _binomial_terms(y, -log1p(odds_against), -t, t * odds_against, t)
 
     def _observed_curvature(self, t: Array, y: Array) -> Array:
         rise = t / np.expm1(t)
@@ -213,7 +209,7 @@ class BinomialLog(Formulas):
 
     def terms(self, eta: Array, y: Array) -> Terms:
         odds = 1 / np.expm1(-eta)
-        return _binomial_terms(y, eta, -_log1p(odds), np.ones_like(eta), odds)
+        return _binomial_terms(y, eta, -log1p(odds), np.ones_like(eta), odds)
 
     def observed_curvature(self, eta: Array, y: Array) -> Array:
         odds = 1 / np.expm1(-eta)
@@ -267,7 +263,7 @@ class GammaLog(_OfExponential):
     def _terms(self, mu: Array, y: Array) -> Terms:
         ratio = y / mu
         score = ratio - 1
-        return Terms(2 * (score - np.log(ratio)), score, np.ones_like(score))
+        return Terms(2 * (score - log(ratio)), score, np.ones_like(score))
 
     def _observed_curvature(self, mu: Array, y: Array) -> Array:
         return y / mu
@@ -301,8 +297,8 @@ class TweedieLog(Formulas):
     def terms(self, eta: Array, y: Array) -> Terms:
         p = self.power
         observed, expected = self._powers(eta, y)
-        saturated = y ** (2 - p) / ((1 - p) * (2 - p))
-        deviance = 2 * (saturated - observed / (1 - p) + expected / (2 - p))
+        deviance = y ** (2 - p) * (2 / ((1 - p) * (2 - p)))
+        deviance = deviance - observed * (2 / (1 - p)) + expected * (2 / (2 - p))
         return Terms(deviance, observed - expected, expected)
 
     def observed_curvature(self, eta: Array, y: Array) -> Array:
@@ -324,8 +320,8 @@ class NegativeBinomialLog(_OfExponential):
         # Half the deviance is  y log(y / mu) - (y + 1 / alpha) log((1 + alpha y) / (1 + alpha mu)).
         alpha, residual = self.alpha, y - mu
         shrunk = residual / (1 + alpha * y)
-        of_counts = y * _log1p(np.maximum(shrunk / mu, _ABOVE_MINUS_ONE))
-        of_shape = _log1p(np.maximum(-alpha * shrunk, _ABOVE_MINUS_ONE)) / alpha
+        of_counts = y * log1p(np.maximum(shrunk / mu, _ABOVE_MINUS_ONE))
+        of_shape = log1p(np.maximum(-alpha * shrunk, _ABOVE_MINUS_ONE)) / alpha
         inflation = 1 + alpha * mu
         curvature = np.maximum(mu / inflation, MIN_CURVATURE)
         return Terms(2 * (of_counts + of_shape), residual / inflation, curvature)
@@ -334,14 +330,8 @@ class NegativeBinomialLog(_OfExponential):
         return mu * (1 + self.alpha * y) / (1 + self.alpha * mu) ** 2
 
     def saturated_loglike(self, y: Array) -> Array:
-        """The log-likelihood at ``mu = y``.
-
-        Counts repeat, so each is evaluated once if they are whole and few enough.
-        """
-        largest = y.max(initial=0.0)
-        if largest < len(y) and ((counts := y.astype(np.intp)) == y).all():
-            return self._saturated_loglike(np.arange(largest + 1)).take(counts)
-        return self._saturated_loglike(y)
+        """The log-likelihood at ``mu = y``."""
+        return of_counts(self._saturated_loglike, y)
 
     def _saturated_loglike(self, y: Array) -> Array:
         """Poisson's, plus what is left when Stirling's formula cancels the large terms."""

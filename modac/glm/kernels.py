@@ -1,7 +1,7 @@
 """Compiled loops over the rows of a GLM.
 
 The loops for the loss call no library function, so that the compiler can work on several rows at
-once. That is why they write out exp and log as series, which they sum to full precision.
+once. That is why they write out exp and log as series, as `modac.numerics.elementary` does.
 """
 
 import math
@@ -9,6 +9,16 @@ import math
 import numpy as np
 
 from modac.numerics.arrays import Array
+from modac.numerics.elementary import (
+    EXP_SERIES,
+    EXP_TERMS,
+    EXPONENT_BIAS,
+    FRACTION_BITS,
+    LN_2,
+    LOG2_E,
+    LOG_SERIES,
+    LOG_TERMS,
+)
 from modac.numerics.jit import kernel
 
 # The canonical models, as `Loss.kind` names them.
@@ -18,15 +28,7 @@ MIN_CURVATURE = 1e-16
 
 # exp(-700) is near the least normal number, and sums of exp(300) squared are still finite.
 _LEAST_EXPONENT, _LARGEST_EXPONENT = -700.0, 300.0
-_LN_2, _LOG2_E = math.log(2), 1 / math.log(2)
-# The layout of a float64: its exponent is stored with this bias, above so many bits.
-_EXPONENT_BIAS, _FRACTION_BITS = 1023, 52
-# Taylor coefficients, highest first. Those of exp(x) serve for |x| <= log(2) / 2.
-_EXP_TERMS = 13
-_EXP_SERIES = np.array([1 / math.factorial(k) for k in reversed(range(_EXP_TERMS))])
-# Those of log((1 + x) / (1 - x)) / x, in x squared, serve for |x| <= 1 / 3.
-_LOG_TERMS = 16
-_LOG_SERIES = np.array([2 / (2 * k + 1) for k in reversed(range(_LOG_TERMS))])
+_ROOT_TWO = math.sqrt(2)
 # So many rows of X stay in the processor's nearest cache between their two uses in `add_score`.
 _CACHED_ROWS = 64
 
@@ -56,21 +58,22 @@ def unit_terms(
         """``2^power exp(rest)``, with a whole power that leaves ``|rest| <= log(2) / 2``."""
         x = _LEAST_EXPONENT if x < _LEAST_EXPONENT else x
         x = _LARGEST_EXPONENT if x > _LARGEST_EXPONENT else x
-        power = np.floor(x * _LOG2_E + 0.5)
-        rest = x - power * _LN_2
+        power = np.floor(x * LOG2_E + 0.5)
+        rest = x - power * LN_2
         series = 0.0
-        for k in range(_EXP_TERMS):  # Horner's rule
-            series = series * rest + _EXP_SERIES[k]
-        bits_of_power = np.int64((np.int64(power) + _EXPONENT_BIAS) << _FRACTION_BITS)
+        for k in range(EXP_TERMS):  # Horner's rule
+            series = series * rest + EXP_SERIES[k]
+        bits_of_power = np.int64((np.int64(np.int32(power)) + EXPONENT_BIAS) << FRACTION_BITS)
         return series * bits_of_power.view(np.float64)
 
     def log1p(x: float) -> float:
-        """``log(1 + x)`` for x in [0, 1], as ``log((1 + z) / (1 - z))`` at ``z = x / (2 + x)``."""
-        z = x / (2.0 + x)
+        """``log(1 + x)`` for x in [0, 1], as ``log(m) + log((1 + z) / (1 - z))``, m = 1 or 2."""
+        is_large = x > _ROOT_TWO - 1.0
+        z = (x - 1.0 if is_large else x) / (x + (3.0 if is_large else 2.0))
         series = 0.0
-        for k in range(_LOG_TERMS):
-            series = series * (z * z) + _LOG_SERIES[k]
-        return z * series
+        for k in range(LOG_TERMS):
+            series = series * (z * z) + LOG_SERIES[k]
+        return z * series + (LN_2 if is_large else 0.0)
 
     n = len(y)
     for fit in range(eta.shape[0]):
@@ -107,6 +110,26 @@ def unit_terms(
 
 
 canonical_terms = kernel("int mat vec vec Mat Mat Mat")(unit_terms)
+
+
+@kernel("vec vec vec vec Vec Vec")
+def weigh_terms(
+    deviances: Array,
+    scores: Array,
+    curvatures: Array,
+    weights: Array,
+    working_weights: Array,
+    residuals: Array,
+) -> tuple[float, float, float]:
+    """Fill in the last two; give the deviance, Pearson's statistic and the total working weight."""
+    deviance = pearson = total = 0.0
+    for i in range(len(weights)):
+        working_weight, residual = weights[i] * curvatures[i], weights[i] * scores[i]
+        deviance += weights[i] * deviances[i]
+        pearson += residual * (scores[i] / curvatures[i])
+        total += working_weight
+        working_weights[i], residuals[i] = working_weight, residual
+    return deviance, pearson, total
 
 
 @kernel("int mat vec vec vec vec vec vec vec Vec Vec", unit_terms)
@@ -164,6 +187,21 @@ def add_score(
     return deviance, largest_change, lowest, highest
 
 
+@kernel("mat vec vec Mat")
+def add_variance_totals(influence: Array, weights: Array, counts: Array, out: Array) -> None:
+    """Add the rows' ``a^2`` to the first line of `out`, and their ``a^4 / counts`` to the second.
+
+    Row i has the effect ``a = sqrt(weights[i]) influence[i]`` on the coefficients.
+    """
+    squares, fourths = out[0], out[1]
+    for i in range(len(weights)):
+        weight, share = weights[i], 1.0 / max(counts[i], 1.0)
+        for j in range(np.uint32(influence.shape[1])):
+            square = weight * influence[i, j] * influence[i, j]
+            squares[j] += square
+            fourths[j] += share * square * square
+
+
 @kernel("mat vec vec codes Mat")
 def add_variance_shares(
     influence: Array, weights: Array, counts: Array, codes: Array, out: Array
@@ -174,13 +212,13 @@ def add_variance_shares(
     row for each cluster, and row ``codes[i]`` gains ``a^2`` in its first p entries and
     ``sqrt(counts[i]) a`` in its last p.
     """
-    p = influence.shape[1]
+    p = np.uint32(influence.shape[1])
     for i in range(len(codes)):
-        row, root = influence[i], math.sqrt(weights[i] * counts[i])
-        squares, plain = out[codes[i], :p], out[codes[i], p:]
+        code, weight, root = np.uint32(codes[i]), weights[i], math.sqrt(weights[i] * counts[i])
         for j in range(p):
-            squares[j] += weights[i] * row[j] * row[j]
-            plain[j] += root * row[j]
+            out[code, j] += weight * influence[i, j] * influence[i, j]
+        for j in range(p):
+            out[code, np.uint64(p) + np.uint64(j)] += root * influence[i, j]
 
 
 @kernel("mat vec vec Mat Vec")

@@ -29,7 +29,8 @@ from modac.glm.formulas import (
     formulas_for,
 )
 from modac.glm.rows import Rows
-from modac.numerics.arrays import Array
+from modac.numerics.arrays import Array, filled
+from modac.numerics.elementary import exp, log, of_counts
 
 # The deviance of a row whose mean is outside the family's range. Unlike infinity, it survives
 # multiplication by a weight of zero.
@@ -173,17 +174,18 @@ class Loss:
     def mean(self, eta: Array) -> Array:
         """The inverse link, which overflows quietly."""
         with np.errstate(all="ignore"):
-            return self.link.inverse(eta)
+            is_plain_log = self.is_builtin and self.log_link and type(eta) is np.ndarray
+            return exp(eta) if is_plain_log else self.link.inverse(eta)
 
     # The deviance and its derivatives
 
     def saturated(self, y: Array) -> Array:
         """The part of a compiled deviance that depends on `y` alone, for callers that reuse it."""
         if self.kind == kernels.POISSON:
-            return y * (np.log(np.maximum(y, _TINY)) - 1)
+            return y * (log(np.maximum(y, _TINY)) - 1)
         if self.kind == kernels.LOGISTIC:
             return binomial_saturated(y)
-        return np.zeros_like(y)
+        return filled(y.shape, 0.0)
 
     def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
         """Evaluate one linear predictor, or a matrix with one in each row.
@@ -210,7 +212,7 @@ class Loss:
             in_range, terms = self._terms_from_mean(eta, y)
         else:
             terms = self._formulas.terms(eta, y)
-            in_range = np.abs(terms.deviance) < INFEASIBLE
+            in_range = (terms.deviance < INFEASIBLE) & (terms.deviance > -INFEASIBLE)
         is_valid &= in_range
         if is_valid.all():
             return terms
@@ -261,7 +263,8 @@ class Loss:
             return self.terms(eta, y).curvature
         if self._formulas is not None:
             inside = self._off_the_edges(eta, y)[1]
-            return np.nan_to_num(self._formulas.observed_curvature(inside, y))
+            curvature = self._formulas.observed_curvature(inside, y)
+            return curvature if np.isfinite(curvature).all() else np.nan_to_num(curvature)
         # A user's link need not have a second derivative.
         if self._is_known_link:
             curvature, mu = self._observed_from_mean(eta, y)
@@ -333,7 +336,7 @@ class Loss:
 
     def offset_term(self, rows: Rows) -> float:
         """The weighted sum of the offsets, or under a log link of the exposures."""
-        if not rows.offset.any():
+        if (rows.offset == 0).all():
             return float(rows.weights.sum()) if self.log_link else 0.0
         if not self.log_link:
             return float(rows.weights @ rows.offset)
@@ -366,7 +369,7 @@ class Loss:
         if self.binomial:
             return float(np.dot(rows.weights, _binomial_saturated_loglike(rows)) - deviance / 2)
         if self.kind == kernels.POISSON:
-            perfect = self.saturated(y) - gammaln(y + 1)
+            perfect = of_counts(lambda count: self.saturated(count) - gammaln(count + 1), y)
             return float(np.dot(rows.weights, perfect) - deviance / 2) / scale
         with np.errstate(all="ignore"):
             if isinstance(self._formulas, NegativeBinomialLog):
@@ -402,7 +405,7 @@ def _binomial_saturated_loglike(rows: Rows) -> Array:
     """The log-likelihood at ``mu = y``, for each trial. It is zero for single trials."""
     y = rows.y
     perfect = binomial_saturated(y)
-    if rows.trials is None and not perfect.any():
+    if rows.trials is None and (perfect == 0).all():
         return perfect
     n = 1.0 if rows.trials is None else np.where(rows.trials > 0, rows.trials, 1.0)
     log_choices = gammaln(n + 1) - gammaln(n * y + 1) - gammaln(n - n * y + 1)

@@ -6,9 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
+from modac.glm import kernels
 from modac.glm.loss import Loss
 from modac.glm.rows import Partition, Rows, in_runs
 from modac.numerics.arrays import Array
+from modac.numerics.number_columns import as_vector
 from modac.numerics.quadratic import RESOLUTION, ROUNDING, Quadratic
 
 
@@ -57,15 +59,14 @@ class Totals(Additive):
         """A GLM's `loss` decides how the offsets are summed, and whether `log_weights` is."""
         total = cls()
         for rows in blocks:
-            counts, log_weights = rows.counts, 0.0
-            if loss and loss.quadratic and (rows.weights != counts).any():
-                used = counts > 0
+            used, log_weights = rows.weights > 0, 0.0
+            if loss and loss.quadratic and (rows.weights != (counts := rows.counts)).any():
                 log_weights = float(counts[used] @ np.log(rows.weights[used] / counts[used]))
             total += cls(
                 rows=rows.represented,
-                size=float(counts.sum()),
+                size=float(np.count_nonzero(used) if rows.freq is None else rows.counts.sum()),
                 weight=float(rows.weights.sum()),
-                response=float(rows.weights @ rows.y),
+                response=float(np.dot(rows.weights, rows.y)),
                 offset=loss.offset_term(rows) if loss else float(rows.weights @ rows.offset),
                 log_weights=log_weights,
             )
@@ -97,19 +98,22 @@ def expand(
     is_first, given = True, center
     center = np.zeros(p) if given is None else given
     for rows in in_runs(blocks):
-        if not rows.weights.any():
+        if (rows.weights == 0).all():
             continue
         if is_first:
             wanted = column_means(rows, constant_coef) if given is None else given
             center, is_first = rows.x.usable_center(wanted), False
         terms = loss.terms(rows.predictor(point), rows.y)
         with np.errstate(all="ignore"):  # a point that is far off may overflow
-            weights, residuals = rows.weights * terms.curvature, rows.weights * terms.score
-            gram += rows.x.gram(weights, center)
-            score += rows.x.rmatvec(residuals, center)
-            deviance += float(np.dot(rows.weights, terms.deviance))
-            pearson += float(np.dot(residuals, terms.score / terms.curvature))
-            own_weight = float(weights.sum())
+            weights, residuals = np.empty((2, len(rows)))
+            own_deviance, own_pearson, own_weight = kernels.weigh_terms(
+                *map(as_vector, (*terms, rows.weights)), weights, residuals
+            )
+            own_gram, own_score = rows.x.normal_equations(weights, residuals, center)
+            gram += own_gram
+            score += own_score
+            deviance += own_deviance
+            pearson += own_pearson
             weight += own_weight
             subtracted += own_weight * (center - rows.x.usable_center(center)) ** 2
     floor = rounding_floor(gram, weight, center, subtracted)

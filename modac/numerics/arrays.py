@@ -1,5 +1,7 @@
 """The type of an array, and what NumPy lacks for working on runs of rows."""
 
+import functools
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -9,6 +11,24 @@ from numpy.typing import NDArray
 Array: TypeAlias = NDArray[Any]
 # Rows by position, by mask or by slice.
 Index: TypeAlias = Array | slice
+
+# The longest vector of one repeated value that is kept for all to share, which is 8 MB.
+_MOST_SHARED = 2**20
+
+
+def filled(shape: tuple[int, ...], value: float) -> Array:
+    """An array of one value, which must not be written to. As a rule it takes no new memory."""
+    size = math.prod(shape)
+    if size > _MOST_SHARED:
+        return np.full(shape, value) if value else np.zeros(shape)
+    return _shared(value, 1 << (size - 1).bit_length())[:size].reshape(shape)
+
+
+@functools.cache
+def _shared(value: float, size: int) -> Array:
+    array = np.full(size, value) if value else np.zeros(size)
+    array.flags.writeable = False
+    return array
 
 
 def taken(array: Array, index: Index) -> Array:

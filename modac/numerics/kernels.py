@@ -19,11 +19,44 @@ TILE = 256
 @kernel("real vec Vec")
 def multiply(numbers: Array, coef: Array, out: Array) -> None:
     """Fill `out` with ``numbers @ coef``, in double precision whichever `numbers` has."""
-    for i in range(numbers.shape[0]):
-        row, total = numbers[i], 0.0
+    n, width = numbers.shape
+    if width >= NARROW:
+        for i in range(n):
+            row, total = numbers[i], 0.0
+            for j in range(width):
+                total += row[j] * coef[j]
+            out[i] = total
+        return
+    for top in range(0, n, TILE):
+        first, last = np.uint64(top), np.uint64(min(top + TILE, n))
+        for i in range(first, last):
+            out[i] = 0.0
+        for j in range(width):
+            factor = coef[j]
+            for i in range(first, last):
+                out[i] += numbers[i, j] * factor
+
+
+@kernel("mat mat codes mat Mat")
+def multiply_and_look_up(
+    numbers: Array, matrix: Array, codes: Array, by_code: Array, out: Array
+) -> None:
+    """Fill `out` with ``numbers @ matrix + by_code[codes]``, for few columns of numbers."""
+    width = np.uint32(out.shape[1])
+    for i in range(len(codes)):
+        code = np.uint32(codes[i])
+        for k in range(width):
+            out[i, k] = by_code[code, k]
         for j in range(numbers.shape[1]):
-            total += row[j] * coef[j]
-        out[i] = total
+            number = numbers[i, j]
+            for k in range(width):
+                out[i, k] += number * matrix[j, k]
+
+
+@kernel("codes vec Vec")
+def add_looked_up(codes: Array, by_code: Array, out: Array) -> None:
+    for i in range(len(codes)):
+        out[i] += by_code[np.uint32(codes[i])]
 
 
 @kernel("real vec vec Mat")
@@ -52,21 +85,55 @@ def add_centered_sums(numbers: Array, center: Array, values: Array, out: Array) 
             out[j] += total
 
 
-@kernel("mat vec vec Mat Mat")
-def add_narrow_gram(numbers: Array, center: Array, weights: Array, tile: Array, out: Array) -> None:
-    """Add the lower half of ``Z'WZ`` for few columns. `tile` has a line of workspace for each."""
+@kernel("mat vec vec vec Mat Mat Vec")
+def add_narrow_products(
+    numbers: Array,
+    center: Array,
+    weights: Array,
+    values: Array,
+    tile: Array,
+    gram: Array,
+    sums: Array,
+) -> None:
+    """Add the lower half of ``Z'WZ``, and ``Z' values``, for few centred columns Z.
+
+    `tile` has a line of workspace for each column.
+    """
     n, width = numbers.shape
     for top in range(0, n, tile.shape[1]):
-        size, own = min(tile.shape[1], n - top), weights[top:]
+        size, own_weights, own_values = min(tile.shape[1], n - top), weights[top:], values[top:]
         for a in range(width):
-            left = tile[a]
+            left, middle, total = tile[a], center[a], 0.0
             for i in range(size):
-                left[i] = numbers[np.uint32(top + i), a] - center[a]
+                left[i] = numbers[np.uint32(top + i), a] - middle
+            for i in range(size):
+                total += own_values[i] * left[i]
+            sums[a] += total
             for b in range(a + 1):
                 right, total = tile[b], 0.0
                 for i in range(size):
-                    total += own[i] * left[i] * right[i]
-                out[a, b] += total
+                    total += own_weights[i] * left[i] * right[i]
+                gram[a, b] += total
+
+
+@kernel("codes vec vec vec mat vec Mat")
+def add_moments_by_code(
+    codes: Array,
+    squares: Array,
+    values: Array,
+    weights: Array,
+    numbers: Array,
+    center: Array,
+    out: Array,
+) -> None:
+    """Add to the row of `out` that its code names: a row's square, value, and weighted numbers."""
+    two = np.uint64(2)
+    for i in range(len(codes)):
+        code, weight = np.uint32(codes[i]), weights[i]
+        out[code, 0] += squares[i]
+        out[code, 1] += values[i]
+        for j in range(np.uint64(numbers.shape[1])):
+            out[code, two + j] += weight * (numbers[i, j] - center[j])
 
 
 @kernel("codes vec Vec")

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,6 +10,15 @@ from scipy import sparse
 from modac.numerics import kernels
 from modac.numerics.arrays import Array, Index, taken
 from modac.numerics.codes import distinct_keys, scrambled, sums_by_code
+from modac.numerics.number_columns import as_vector
+
+
+class Moments(NamedTuple):
+    """Of a lookup A: the weight of each row of its table, ``A' values`` and ``A'W numbers``."""
+
+    weights: Array
+    with_values: Array
+    with_numbers: Array
 
 
 @dataclass(frozen=True)
@@ -86,10 +95,20 @@ class Lookup:
     def _scaled(self, weights: Array) -> Array:
         return weights if self.scale is None else weights * self.scale
 
-    def spread(self, by_code: Array, rows: slice = slice(None)) -> Array:
-        """Turn ``table @ coef`` into the product of some rows with `coef`."""
+    def add_to(self, product: Array, by_code: Array, rows: slice = slice(None)) -> None:
+        """Add the product of some rows with `coef`, given ``by_code = table @ coef``."""
+        if self.scale is None and by_code.ndim == 1:
+            kernels.add_looked_up(self.codes[rows], as_vector(by_code), product)
+            return
         values = by_code.take(self.codes[rows], axis=0)
-        return values if self.scale is None else (values.T * self.scale[rows]).T
+        product += values if self.scale is None else (values.T * self.scale[rows]).T
+
+    def beside_numbers(self, by_code: Array, rows: slice, numbers: Array, coef: Array) -> Array:
+        """The same product of an unscaled lookup with a matrix, plus ``numbers @ coef``."""
+        product = np.empty((len(numbers), coef.shape[1]))
+        coef, by_code = as_vector(coef), as_vector(by_code)
+        kernels.multiply_and_look_up(numbers, coef, self.codes[rows], by_code, product)
+        return product
 
     def rmatvec(self, weights: Array) -> Array:
         return sums_by_code(self.codes, self.size, self._scaled(weights)) @ self.table
@@ -109,11 +128,18 @@ class Lookup:
         weights = weights if self.scale is None else weights * self.scale[rows]
         kernels.add_table_rows_by_code(groups, weights, self.codes[rows], *self._arrays, out)
 
-    def add_gram(self, weights: Array, out: Array) -> None:
+    def moments(self, weights: Array, values: Array, numbers: Array, center: Array) -> Moments:
+        """The sums by code from which all its products with these follow, in one loop."""
+        weights, sums = self._scaled(weights), np.zeros((self.size, 2 + numbers.shape[1]))
+        squares, values = self._scaled(weights), self._scaled(values)
+        kernels.add_moments_by_code(self.codes, squares, values, weights, numbers, center, sums)
+        products = self.table.T @ sums
+        return Moments(as_vector(sums[:, 0]), products[:, 1], products[:, 2:])
+
+    def add_gram(self, moments: Moments, out: Array) -> None:
         """Add ``A'WA``, where A is this matrix."""
-        by_code = sums_by_code(self.codes, self.size, self._scaled(self._scaled(weights)))
-        each = np.arange(self.size, dtype=np.int32)
-        kernels.add_table_products(by_code, each, *self._arrays, each, *self._arrays, out)
+        each, arrays = np.arange(self.size, dtype=np.int32), self._arrays
+        kernels.add_table_products(moments.weights, each, *arrays, each, *arrays, out)
 
     def add_products(self, other: "Lookup", weights: Array, out: Array) -> None:
         """Add ``A'WB``, where B is another lookup of the same rows."""
@@ -121,12 +147,6 @@ class Lookup:
         kernels.add_table_products(
             weights, self.codes, *self._arrays, other.codes, *other._arrays, out
         )
-
-    def products_with(self, numbers: Array, center: Array, weights: Array) -> Array:
-        """``A'W (numbers - center)``."""
-        by_code = np.zeros((self.size, numbers.shape[1]))
-        kernels.add_rows_by_code(self.codes, self._scaled(weights), numbers, center, by_code)
-        return self.table.T @ by_code
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array]:

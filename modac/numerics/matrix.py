@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from modac.numerics import kernels, number_columns
-from modac.numerics.arrays import Array, Index, runs, taken
+from modac.numerics.arrays import Array, Index, filled, runs, taken
 from modac.numerics.codes import Codes, sums_by_code
 from modac.numerics.lookup import Lookup
 from modac.numerics.number_columns import LEAST_SLAB_ROWS, as_vector, slab_rows
@@ -102,7 +102,7 @@ class RowMatrix:
         """``X @ coef``, for a vector or a matrix with a row for each column of X."""
         product = number_columns.times(self._for_rounds, coef[self.columns])
         for lookup in self.lookups:
-            product += lookup.spread(lookup.table @ coef)
+            lookup.add_to(product, lookup.table @ coef)
         return product
 
     def products_by_slab(self, matrix: Array) -> Iterator[tuple[slice, Array]]:
@@ -112,10 +112,16 @@ class RowMatrix:
             yield from ((span, self.take(span) @ matrix) for span in spans)
             return
         by_code, own = [lookup.table @ matrix for lookup in self.lookups], matrix[self.columns]
+        # BLAS is slow for few columns, so those are multiplied while the first lookup is read.
+        first = self.lookups[0] if self.lookups else None
+        is_joint = first is not None and first.scale is None and len(own) < kernels.NARROW
         for span in spans:
-            product = number_columns.times(self.held[span], own)
-            for lookup, values in zip(self.lookups, by_code, strict=True):
-                product += lookup.spread(values, span)
+            if first is not None and is_joint:
+                product = first.beside_numbers(by_code[0], span, self.numbers[span], own)
+            else:
+                product = number_columns.times(self.held[span], own)
+            for lookup, values in zip(self.lookups[is_joint:], by_code[is_joint:], strict=True):
+                lookup.add_to(product, values, span)
             yield span, product
 
     def squared_lengths(self, matrix: Array) -> Array:
@@ -154,29 +160,43 @@ class RowMatrix:
         return product
 
     def gram(self, weights: Array, center: Array | None = None) -> Array:
-        """``(X - center)' W (X - center)``. The weights may be negative.
+        """``(X - center)' W (X - center)``. The weights may be negative."""
+        return self.normal_equations(weights, None, center)[0]
+
+    def normal_equations(
+        self, weights: Array, values: Array | None, center: Array | None = None
+    ) -> tuple[Array, Array]:
+        """`gram` of the weights and `rmatvec` of the values, from one reading of the rows.
 
         Columns are centred before they are multiplied, which keeps the digits that a raw year
         would cost. Only what is not `usable_center` is taken off afterwards.
         """
         center = np.zeros(self.width) if center is None else center
         own_center, lookups, left = self._centered(center)
-        gram = of_numbers = number_columns.centered_gram(self._for_rounds, own_center, weights)
+        weights, values = as_vector(weights), None if values is None else as_vector(values)
+        gram, sums = of_numbers = number_columns.centered_products(
+            self._for_rounds, own_center, weights, values
+        )
+        values = filled(weights.shape, 0.0) if values is None else values
         if len(self.columns) < self.width or lookups:
-            gram, weights = np.zeros((self.width, self.width)), as_vector(weights)
+            gram, sums = np.zeros((self.width, self.width)), np.zeros(self.width)
+            moments = [one.moments(weights, values, self.numbers, own_center) for one in lookups]
             for one, other in itertools.combinations(lookups, 2):
                 one.add_products(other, weights, gram)
-            for lookup in lookups if len(self.columns) else ():
-                gram[:, self.columns] += lookup.products_with(self.numbers, own_center, weights)
+            for own in moments:
+                gram[:, self.columns] += own.with_numbers
+                sums += own.with_values
             gram += gram.T
-            for lookup in lookups:
-                lookup.add_gram(weights, gram)
-            gram[np.ix_(self.columns, self.columns)] += of_numbers
+            for lookup, own in zip(lookups, moments, strict=True):
+                lookup.add_gram(own, gram)
+            gram[np.ix_(self.columns, self.columns)] += of_numbers[0]
+            sums[self.columns] += of_numbers[1]
         if left.any():
             # For Z with the sums s: (Z - d)'W(Z - d) = Z'WZ - d s' - s d' + sum(w) d d'.
             half = np.outer(left, self.rmatvec(weights, center - left) - weights.sum() * left / 2)
             gram -= half + half.T
-        return gram
+            sums -= left * values.sum()
+        return gram, sums
 
     def sums_by(self, groups: Codes, values: Array, center: Array | None = None) -> Array:
         """For each group, the sum of ``values[i] * (x_i - center)`` over its rows."""

@@ -10,7 +10,7 @@ import threading
 import numpy as np
 
 from modac.numerics import kernels
-from modac.numerics.arrays import Array, runs
+from modac.numerics.arrays import Array, filled, runs
 
 # A dense slab has about so many cells, which is 1 MB and stays in a core's own cache.
 SLAB_CELLS = 2**17
@@ -45,13 +45,11 @@ def as_vector(values: Array) -> Array:
 
 def times(numbers: Array, coef: Array) -> Array:
     """``numbers @ coef``."""
-    if coef.ndim == 1 and numbers.dtype == np.float32:
+    if coef.ndim == 1 and (numbers.dtype == np.float32 or numbers.shape[1] < kernels.NARROW):
         product = np.empty(len(numbers))
         kernels.multiply(numbers, as_vector(coef), product)
         return product
-    # NumPy's `dot`, unlike its ``@``, always lets other threads run. It is slow for one column.
-    if coef.ndim == 1 and numbers.shape[1] == 1:
-        return numbers[:, 0] * coef[0]
+    # NumPy's `dot`, unlike its ``@``, always lets other threads run.
     return np.dot(numbers, coef)
 
 
@@ -63,20 +61,26 @@ def centered_sums(numbers: Array, center: Array, values: Array) -> Array:
     return sums
 
 
-def centered_gram(numbers: Array, center: Array, weights: Array) -> Array:
-    """``Z'WZ`` for ``Z = numbers - center``.
+def centered_products(
+    numbers: Array, center: Array, weights: Array, values: Array | None
+) -> tuple[Array, Array]:
+    """``Z'WZ`` and ``Z' values``, for ``Z = numbers - center``. No values count as zeros."""
+    width = numbers.shape[1]
+    gram, sums = np.zeros((width, width)), np.zeros(width)
+    if width >= kernels.NARROW:
+        sums = sums if values is None else centered_sums(numbers, center, values)
+        return _wide_gram(numbers, center, weights), sums
+    if width:
+        tile = np.empty((width, kernels.TILE))
+        values = filled(weights.shape, 0.0) if values is None else values
+        kernels.add_narrow_products(numbers, center, weights, values, tile, gram, sums)
+    return gram + np.tril(gram, -1).T, sums
 
-    The rows are multiplied by the roots of their weights, since ``A'A`` takes half the work of a
-    general product.
-    """
+
+def _wide_gram(numbers: Array, center: Array, weights: Array) -> Array:
+    """The rows are multiplied by the roots of their weights: ``A'A`` takes half the work."""
     n, width = numbers.shape
     gram, height = np.zeros((width, width)), slab_rows(width)
-    if not width:
-        return gram
-    if width < kernels.NARROW:
-        tile = np.empty((width, kernels.TILE))
-        kernels.add_narrow_gram(numbers, center, as_vector(weights), tile, gram)
-        return gram + np.tril(gram, -1).T
     is_negative, roots = weights < 0, np.sqrt(np.abs(weights), dtype=float)
     has_negative = is_negative.any()
     slab = _workspace(min(height, n), width)

@@ -12,6 +12,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from modac.errors import DataError, OptionError
@@ -24,6 +25,8 @@ Item = TypeVar("Item")
 _SMALL_CELLS = 40_000
 # The work on a row's response and weights is about that on so many columns.
 _COLUMNS_OF_VECTORS = 10
+# In bytes. glibc takes no notice of an array of 32 MB or more.
+_LARGEST_REUSED = 31 * 2**20
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ def in_threads(
     total: int | None = None,
 ) -> Iterator[T]:
     """Yield the results in the items' order, holding only a few at a time."""
+    _reuse_freed_memory()
     with one_blas_thread(), progress_bar(execution, total) as bar:
         for result in (
             map(function, items)
@@ -79,6 +83,17 @@ def in_threads(
         ):
             bar.update()
             yield result
+
+
+@functools.cache
+def _reuse_freed_memory() -> None:
+    """Keep glibc from returning a pass's working vectors to the system after each run of rows.
+
+    New pages can cost more than all the arithmetic on them. The allocator keeps free memory up to
+    twice the size of the largest array that was ever freed (see M_MMAP_THRESHOLD in mallopt(3)), so
+    one is freed here. It is never touched, and so takes no memory.
+    """
+    np.empty(_LARGEST_REUSED, np.uint8)
 
 
 def _pooled(function: Callable[[Item], T], items: Iterable[Item], threads: int) -> Iterator[T]:
