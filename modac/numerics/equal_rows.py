@@ -34,6 +34,13 @@ def equal_values(values: Array, limit: int) -> Distinct | None:
         room *= 32
 
 
+def count_codes(codes: Array, count: int) -> Array:
+    """How often each of `count` codes occurs. NumPy's `bincount` would first widen them all."""
+    copies = np.zeros(count, np.int64)
+    _count(codes, copies)
+    return copies
+
+
 def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Distinct | None:
     """The same for rows. Each column comes as codes from 0, with the number of possible ones."""
     keys, span = np.zeros(n, np.int64), 1
@@ -43,10 +50,21 @@ def equal_rows(columns: Iterable[tuple[Array, int]], n: int, limit: int) -> Dist
                 return None
             keys, span = found.places.astype(np.int64), len(found.first)
         if count > 1:
-            keys *= count
-            keys += codes
+            _append_digit(np.ascontiguousarray(codes, np.int32), count, keys)
             span *= count
     return equal_values(keys, limit)
+
+
+@kernel("codes Ints")
+def _count(codes: Array, copies: Array) -> None:
+    for code in codes:
+        copies[np.uint32(code)] += 1
+
+
+@kernel("codes int Ints")
+def _append_digit(digits: Array, base: int, keys: Array) -> None:
+    for i in range(len(keys)):
+        keys[i] = keys[i] * base + digits[i]
 
 
 @kernel("ints Ints Ints Codes")

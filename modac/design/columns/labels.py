@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from modac.design.columns.distinct import value_codes
+from modac.design.columns.distinct import cells_at, value_codes
 from modac.design.columns.values import EXACT_FLOATS, natives, printed, whole
 from modac.errors import DataError, listing
 from modac.numerics.arrays import Array
@@ -113,7 +113,9 @@ class GroupLabels:
         if len(first) < len(keys):
             codes = np.append(places, -1)[codes]
         kinds = LabelKinds({kind: (example, piece) for kind, example in examples.items()})
-        return cls(codes.astype(np.int32), keys[first], _objects(distinct.take(first)), kinds)
+        return cls(
+            codes.astype(np.int32, copy=False), keys[first], _objects(distinct.take(first)), kinds
+        )
 
     def of_rows(self, keep: Array) -> Codes:
         """The codes of the rows in the mask, which must all have a label."""
@@ -132,7 +134,7 @@ def _factorized(column: pd.Series) -> tuple[Array, pd.Series]:
                 "plain values."
             ) from None
     first, places = distinct_keys(cells)
-    distinct = column.take(first).reset_index(drop=True)
+    distinct = cells_at(column, first)
     is_label = distinct.notna().to_numpy()
     if not is_label.all():
         places = np.where(is_label, np.cumsum(is_label) - 1, -1)[places]

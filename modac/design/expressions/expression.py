@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from modac.design.columns.distinct import DistinctColumns
+from modac.design.columns.distinct import DistinctColumns, cells_at
 from modac.design.columns.types import ColumnType, text_as_dates
 from modac.design.columns.values import Value, among_all, blank_cells, plain, same_row, to_value
 from modac.design.expressions.booleans import Kind, holds_booleans
@@ -80,7 +80,7 @@ class Expression:
             with blame(self.code):
                 return self._bare(column), None
         if found := distinct.search(self.columns[0]):
-            return self.evaluate(column.take(found.first).to_frame(), states), found.places
+            return self.evaluate(cells_at(column, found.first).to_frame(), states), found.places
         return self.evaluate(frame, states), None
 
     def evaluate(self, frame: pd.DataFrame, states: Mapping[str, State]) -> Value | None:

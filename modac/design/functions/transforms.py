@@ -20,7 +20,7 @@ from modac.design.expressions.freezing import freeze, thaw
 from modac.design.functions.piecewise import piecewise_cubic
 from modac.design.limits import MAX_COLUMNS
 from modac.glm import Array
-from modac.numerics.equal_rows import equal_values
+from modac.numerics.equal_rows import count_codes, equal_values
 
 State = dict[str, Any]
 MAX_KNOTS, MAX_DEGREE = 200, 10
@@ -58,11 +58,11 @@ class Distribution:
 
     @classmethod
     def of(cls, x: Array) -> "Distribution":
-        x = x[np.isfinite(x)]
+        x = x.ravel() if (finite := np.isfinite(x)).all() else x[finite]
         if len(x) < LEAST_ROWS or (few := equal_values(x + 0.0, len(x) // 4)) is None:
             return cls(*np.unique(x, return_counts=True))
         order = np.argsort(x[few.first])
-        return cls(x[few.first][order], np.bincount(few.places)[order])
+        return cls(x[few.first][order], count_codes(few.places, len(order))[order])
 
     def __add__(self, other: "Distribution") -> "Distribution":
         values = np.concatenate([self.values, other.values])
@@ -189,7 +189,7 @@ class Spline(Transform):
             state["knots"] = self._knots(options, state, summary)
         if _centred(options):
             basis = self._basis(summary.values, dict(state, constraints=None))
-            state["constraints"] = np.average(basis, axis=0, weights=summary.counts)[None]
+            state["constraints"] = np.dot(summary.counts / summary.counts.sum(), basis)[None]
         width = self.function(np.array([state["lower_bound"]], float), **state).shape[1]
         if options["df"] not in (None, width):
             raise ValueError(f"df={options['df']} does not agree with the {width} columns it has")

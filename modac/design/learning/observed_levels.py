@@ -20,6 +20,7 @@ from modac.design.functions.r_functions import RFactor
 from modac.design.limits import MAX_LEVELS
 from modac.errors import DataError, ModacWarning, listing, warn
 from modac.glm import Array
+from modac.numerics.equal_rows import count_codes
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -66,7 +67,7 @@ class ObservedLevels:
         if not isinstance(value, Labels):
             return cls(code, label, value.shape[1])
         _check_levels(code, max(len(value.found), len(value.declared or ())))
-        copies = None if places is None else np.bincount(places)
+        copies = None if places is None else count_codes(places, len(value))
         counts = np.bincount(value.codes + 1, copies)[1:].astype(int).tolist()
         return cls(
             code,

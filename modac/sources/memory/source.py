@@ -82,10 +82,11 @@ class Split:
         if codes is not None:
             kept, lost = (codes, codes[:0]) if keep.all() else (codes[keep], codes[~keep])
         else:
-            n = int(keep.sum())
+            n = int(np.count_nonzero(keep))
             labels = range(self.count or sensible_count(n, p))
             # Kept rows are dealt out by themselves, so dropping rows beforehand changes nothing.
-            kept = np.resize(np.arange(len(labels), dtype=np.min_scalar_type(len(labels))), n)
+            each = narrowest(np.arange(len(labels)), len(labels))
+            kept = np.tile(each, -(-n // len(labels)))[:n]
             np.random.default_rng(seed).shuffle(kept)
             lost = np.arange(len(keep) - n) % len(labels)
         return Dealt(labels, kept.astype(np.int32), np.bincount(lost, minlength=len(labels)))
