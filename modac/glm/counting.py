@@ -1,12 +1,15 @@
 """Count the rows that are equal, where few differ: registries, claims and logs are often so."""
 
 import itertools
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from modac.glm.rows import Rows
+from modac.glm.rows import Partition, Rows
 from modac.numerics.equal_rows import equal_rows, equal_values
+
+# So many distinct rows are quick to send to the driver, and to merge there.
+_MOST_GATHERED = 2**14
 
 
 def counted(rows: Rows, limit: int) -> Rows | None:
@@ -32,3 +35,30 @@ def counted(rows: Rows, limit: int) -> Rows | None:
         return None
     copies = np.bincount(found.places, rows.copies).astype(float)
     return single.take(found.first).times(copies)
+
+
+@dataclass(frozen=True)
+class DistinctRows:
+    """The distinct rows of some partitions, with their copies. `parts` is None if they are many."""
+
+    parts: tuple[Rows, ...] | None = ()
+
+    @classmethod
+    def of(cls, partition: Partition) -> "DistinctRows":
+        total = cls()
+        for rows in filter(len, partition.blocks):
+            few = counted(rows, _MOST_GATHERED)
+            total += cls(None if few is None else (few,))
+        return total
+
+    def __add__(self, other: "DistinctRows") -> "DistinctRows":
+        if self.parts is None or other.parts is None:
+            return DistinctRows(None)
+        joined = DistinctRows(self.parts + other.parts)
+        if sum(map(len, self.parts + other.parts)) <= 2 * _MOST_GATHERED:
+            return joined
+        return DistinctRows(None if (few := joined.rows) is None else (few,))
+
+    @property
+    def rows(self) -> Rows | None:
+        return counted(Rows.stack(self.parts), _MOST_GATHERED) if self.parts else None

@@ -17,6 +17,7 @@ from modac.glm.nuisance import eliminate
 from modac.glm.rows import used_runs
 from modac.likelihoods.extended import ExtendedFamily, ExtendedLikelihood, ExtendedSums, RowTerms
 from modac.method.partition_model import PartitionModel
+from modac.numerics.elementary import log1p, of_counts
 from modac.numerics.solution import solve_indefinite
 
 # From here on, the asymptotic series of digamma is exact to rounding with four terms.
@@ -24,6 +25,8 @@ _SERIES_FROM = 50
 # Where alpha times a row's mean and count is below this, the terms of the exact derivatives cancel,
 # and those at an alpha of 0 are more precise.
 _NEARLY_POISSON = 1e-5
+# Below this, ``1 + d`` has lost digits, and so is computed as a ratio.
+_FAR_BELOW = -0.9
 # A score for alpha at 0 of fewer standard errors than this is rounding error.
 _NO_EXCESS = 1e-7
 # The most that one step changes the logarithm of a typical row's variance.
@@ -90,14 +93,16 @@ def alpha_derivatives(alpha: float, mu: Array, y: Array) -> tuple[Array, Array]:
     """
     if not alpha:
         return _near_poisson(alpha, mu, y)
-    theta, (counts, places) = 1 / alpha, _distinct_counts(y)
-    r, r_slope = _log_less_digamma(np.append(counts, 0.0) + theta)
+    theta, at_zero = 1 / alpha, _log_less_digamma(np.array([1 / alpha]))
+    r_fall, r_slope_fall = of_counts(lambda count: at_zero - _log_less_digamma(count + theta), y)
     d = (y - mu) / (mu + theta)
-    log_ratio = np.where(d > -0.5, np.log1p(d), np.log((y + theta) / (mu + theta)))
-    first = log_ratio - d + (r[-1] - r).take(places)
-    second = d * d / (y + theta) + (r_slope[-1] - r_slope).take(places)
+    log_ratio = log1p(d)
+    if len(far := np.flatnonzero(d < _FAR_BELOW)):
+        log_ratio[far] = np.log((y[far] + theta) / (mu[far] + theta))
+    first = log_ratio - d + r_fall
+    second = d * d / (y + theta) + r_slope_fall
     score, information = -(theta**2) * first, -(theta**3) * (theta * second + 2 * first)
-    if (near := alpha * np.maximum(mu, y + 1) < _NEARLY_POISSON).any():
+    if alpha < _NEARLY_POISSON and (near := alpha * np.maximum(mu, y + 1) < _NEARLY_POISSON).any():
         score[near], information[near] = _near_poisson(alpha, mu[near], y[near])
     return score, information
 
@@ -108,15 +113,7 @@ def _near_poisson(alpha: float, mu: Array, y: Array) -> tuple[Array, Array]:
     return ((y - mu) ** 2 - y) / 2 - alpha * information, information
 
 
-def _distinct_counts(y: Array) -> tuple[Array, Array]:
-    """Values and positions with ``values[positions] == y``. Small whole numbers need no sorting."""
-    largest = y.max(initial=0.0)
-    if largest < len(y) and ((counts := y.astype(np.intp)) == y).all():
-        return np.arange(largest + 1), counts
-    return np.unique(y, return_inverse=True)
-
-
-def _log_less_digamma(x: Array) -> tuple[Array, Array]:
+def _log_less_digamma(x: Array) -> Array:
     """``r(x) = log(x) - digamma(x)`` and its slope; by series where the terms would cancel."""
     u = 1 / x
     series = u * (1 / 2 + u * (1 / 12 - u * u * (1 / 120 - u * u / 252)))
@@ -124,7 +121,7 @@ def _log_less_digamma(x: Array) -> tuple[Array, Array]:
     small = x < _SERIES_FROM
     series[small] = np.log(x[small]) - special.digamma(x[small])
     slope[small] = u[small] - special.polygamma(1, x[small])
-    return series, slope
+    return np.stack([series, slope])
 
 
 @dataclass(frozen=True)

@@ -180,3 +180,32 @@ def test_alpha_is_at_its_best_on_the_edge_of_the_identity_link(seed):
             fixed = families.NegativeBinomial(families.links.Identity(), alpha)
             assert results.llf > model("y ~ x", data, fixed).fit().llf
     assert results.llf > results.llnull
+
+
+@pytest.mark.parametrize("alpha, is_from_subsample", [(0.8, True), (0.02, False)])
+@pytest.mark.parametrize("exposure", [None, "t"])
+def test_much_data_give_the_same_maximum_by_a_subsample(alpha, is_from_subsample, exposure, caplog):
+    rng, n = np.random.default_rng(0), 60_000
+    data = pd.DataFrame({"x": rng.normal(size=n), "g": rng.integers(40, size=n)})
+    data = data.assign(t=rng.uniform(1, 2, n), w=rng.integers(3, size=n))
+    mean = np.exp(0.3 * data.x + data.g / 40) * data.t
+    data["y"] = rng.poisson(mean * rng.gamma(1 / alpha, alpha, n))
+    with caplog.at_level("INFO", "modac"):
+        results = model("y ~ x + C(g)", data, freq_weights="w", exposure=exposure).fit()
+    assert ("alpha is far from Poisson's" in caplog.text) == is_from_subsample
+
+    def loglike(mu, alpha):
+        return data.w @ stats.nbinom.logpmf(data.y, 1 / alpha, 1 / (1 + alpha * mu))
+
+    # At a maximum, the likelihood is the same a short step to either side, to second order.
+    mu, found, step = results.predict(data), results.family.alpha, results.alpha_se / 10
+    assert_allclose(results.llf, loglike(mu, found), rtol=1e-9)
+    assert abs(loglike(mu, found + step) - loglike(mu, found - step)) < 2e-4
+    score = (data.w * (data.y - mu) / (1 + found * mu)).to_numpy()
+    assert np.abs([score @ data.x, *np.bincount(data.g, score)]).max() < 0.01
+
+    times = data.t if exposure else 1.0
+    null = optimize.minimize(
+        lambda point: -loglike(np.exp(point[0]) * times, np.exp(point[1])) / n, [0.5, -0.5]
+    )
+    assert_allclose(results.llnull, -n * null.fun, rtol=1e-8)

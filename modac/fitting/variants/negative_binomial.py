@@ -6,12 +6,16 @@ the GLM at that alpha, so its standard errors rest on the expected information, 
 The likelihood can have several maxima. Under a small alpha, a few large counts carry so much weight
 that the means pass through them, and they then seem to vary no more than Poisson counts do. So the
 slope of the profile likelihood is also taken on a grid, and the highest of all maxima is the fit.
+
+With much data, a subsample shows first whether alpha is too large for that to happen. If so, the
+steps begin at the subsample's estimate, and no Poisson model is fitted.
 """
 
+import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.genmod.families.links import Link
@@ -23,15 +27,19 @@ from modac.fitting.measures import Measure
 from modac.fitting.objective import PooledLikelihood, Reduce
 from modac.fitting.problem import FitProblem
 from modac.fitting.refinement import refine
-from modac.fitting.starts.pooled import LEAST_CELLS, quickest
-from modac.glm import Array, Loss, Partition, Totals, boundary, newton
+from modac.fitting.starts.pooled import LEAST_CELLS, CountRows, is_small_table, quickest
+from modac.fitting.starts.subsample import DrawSubsample, fit_subsample, subsample_size
+from modac.glm import Array, Loss, Partition, Rows, Totals, boundary, newton
 from modac.glm.convergence import CLOSE, EXACT
-from modac.glm.rows import used_runs
+from modac.glm.counting import DistinctRows
+from modac.glm.rows import HeldPartition, used_runs
+from modac.likelihoods.extended import ExtendedSums
 from modac.likelihoods.glm import GLMLikelihood
 from modac.likelihoods.negative_binomial import (
     AlphaStep,
     AlphaSums,
     NegativeBinomialLikelihood,
+    alpha_derivatives,
     alpha_of,
     family_at,
     mean_count,
@@ -51,6 +59,16 @@ _GRID_TOLERANCE, _GRID_ROUNDS = 0.1, 12
 _EVEN_WEIGHTS = 0.1
 # On an edge of the link's range, alpha and the coefficients are fitted in turn, at most so often.
 _MOST_TURNS = 50
+# A subsample's estimate is three or four rounds from the maximum, unless it has misled.
+_ROUNDS_FROM_SUBSAMPLE = 8
+
+
+class _Before(NamedTuple):
+    """What is known before alpha is fitted: the rounds so far, and any separation they showed."""
+
+    totals: Totals
+    rounds: int
+    separated: tuple[str, ...]
 
 
 class _Maximum(NamedTuple):
@@ -72,24 +90,76 @@ def fit_negative_binomial(
 
     Without overdispersion the maximum lies at an alpha of 0, and the model is Poisson's.
     """
+    best = _from_subsample(problem) or _highest_maximum(problem, fit_glm)
+    found = take_extra_steps(replace(problem, spec=best.spec), best.fit) if best.alpha else best.fit
+    return found, best.spec, best.alpha_se
+
+
+def _from_subsample(problem: FitProblem) -> _Maximum | None:
+    """The maximum near a subsample's, if it is soon found and the weights there are even."""
+    if not (problem.wants_only_the_mle and problem.source.repeatable) or is_small_table(problem):
+        return None
+    if not problem.solver.allows(newton.MAX_ROUNDS):
+        return None
+    fixed = _with_alpha(problem, 1.0)  # under which no count can dominate
+    spec, source = fixed.spec, problem.source
+    totals = fixed.reduce_rows(CountRows(spec.loss), "counting")
+    n, p = totals.rows, len(spec.columns)
+    allowed = n if source.in_memory else problem.sample_rows
+    size = subsample_size(n, p, allowed, source.has_cheap_passes)
+    if n * p < LEAST_CELLS or not size:
+        return None
+    rows = Rows.stack(fixed.reduce_rows(DrawSubsample(size, n), "sampling")).with_weight()
+    if not rows.y.any():
+        return None
+    with np.errstate(all="ignore"):
+        coef = fit_subsample(rows, spec.loss, spec.constant_coef)[0]
+        alpha = _alpha_at_means(rows, spec.loss.mean(rows.predictor(coef)), mean_count(totals))
+    if not alpha >= _EVEN_WEIGHTS:
+        return None
+    before = _Before(totals, rounds=0, separated=())
+    joint = _joint_steps(problem, alpha, coef, before, _ROUNDS_FROM_SUBSAMPLE)
+    if not joint.converged:
+        return None
+    best = _confirmed(problem, joint, before)
+    if not (best.fit.convergence.converged and best.alpha >= _EVEN_WEIGHTS):
+        return None
+    _log.info("Took Newton's steps from a subsample: alpha is far from Poisson's.")
+    return best
+
+
+def _alpha_at_means(rows: Rows, mu: Array, mean: float) -> float:
+    """The alpha that suits these rows with their means held, to within its standard error."""
+    alpha = 1.0
+    for _ in range(_GRID_ROUNDS):
+        score, information = np.dot(alpha_derivatives(alpha, mu, rows.y), rows.weights)
+        step = AlphaStep(alpha, score, information, mean)
+        alpha = step.next_alpha
+        if not step.length > 1:
+            break
+    return alpha
+
+
+def _highest_maximum(problem: FitProblem, fit_glm: Callable[[FitProblem], Fit]) -> _Maximum:
+    """Begin at Poisson's fit, and then look for other maxima."""
     at_zero = _with_alpha(problem, 0.0)
     poisson = fit_glm(at_zero)
-    coef = poisson.solution.coef
+    coef, state = poisson.solution.coef, poisson.convergence
+    before = _Before(poisson.combined.totals, state.rounds, state.separated)
     task = PoissonExcess(at_zero.spec.partition_model, coef)
     excess, squared_means = problem.reduce_rows(task, "dispersion")
     # The score for alpha at 0 is half the excess, and its expected information half the squares.
     if AlphaStep(0.0, excess / 2, squared_means / 2, 1.0).stays_at_zero:
         best = _Maximum(poisson, at_zero.spec, None)
     else:
-        best = _nearest_maximum(problem, excess / squared_means, coef, poisson)
+        best = _nearest_maximum(problem, excess / squared_means, coef, before)
 
     largest_mean = np.sqrt(squared_means)  # at most
     if starts := _other_starts(problem, best, _GRID_END / largest_mean):
-        maxima = [best, *(_nearest_maximum(problem, *start, poisson) for start in starts)]
+        maxima = [best, *(_nearest_maximum(problem, *start, before) for start in starts)]
         best = max(maxima, key=lambda one: _log_likelihood(problem, one))
         _log.info("Of the maxima at alpha = %s, took %g.", [m.alpha for m in maxima], best.alpha)
-    found = take_extra_steps(replace(problem, spec=best.spec), best.fit) if best.alpha else best.fit
-    return found, best.spec, best.alpha_se
+    return best
 
 
 @dataclass(frozen=True)
@@ -118,23 +188,42 @@ def _alpha_step(fixed: FitProblem, coef: Array, totals: Totals) -> AlphaStep:
     return AlphaStep(alpha_of(fixed.spec.family), score, information, mean_count(totals))
 
 
-def _nearest_maximum(problem: FitProblem, alpha: float, coef: Array, poisson: Fit) -> _Maximum:
-    """The maximum that this start leads to. The `poisson` fit may know of a separation."""
-    totals, maxiter = poisson.combined.totals, problem.solver.maxiter or newton.MAX_ROUNDS
-    is_exact = _has_cheap_fits(problem, poisson) or problem.options.method == "mle"
-    tolerance = EXACT if is_exact else CLOSE / 2
-    spec = _with_alpha(problem, alpha).spec
+def _nearest_maximum(problem: FitProblem, alpha: float, coef: Array, before: _Before) -> _Maximum:
+    """The maximum that this start leads to."""
+    limit = problem.solver.maxiter or newton.MAX_ROUNDS
+    if _with_alpha(problem, alpha).spec.loss.edges:
+        limit = min(limit, boundary.SCORING_ROUNDS)
+    return _confirmed(problem, _joint_steps(problem, alpha, coef, before, limit), before)
+
+
+def _tolerance(problem: FitProblem, totals: Totals) -> float:
+    is_exact = _has_cheap_fits(problem, totals) or problem.options.method == "mle"
+    return EXACT if is_exact else CLOSE / 2
+
+
+def _joint_steps(
+    problem: FitProblem, alpha: float, coef: Array, before: _Before, limit: int
+) -> newton.Outcome[ExtendedSums]:
+    """At most `limit` of Newton's steps on the coefficients and alpha together."""
+    spec, totals = _with_alpha(problem, alpha).spec, before.totals
     likelihood = NegativeBinomialLikelihood(spec.partition_model, mean_count(totals))
-    start = np.append(coef, alpha)
-    joint = newton.refine(
-        PooledLikelihood(problem.reduce_rows, likelihood, rounds=poisson.convergence.rounds),
-        start,
+    return newton.refine(
+        PooledLikelihood(problem.reduce_rows, likelihood, rounds=before.rounds),
+        np.append(coef, alpha),
         fallback=np.append(spec.null_model(totals), alpha),
-        tolerance=tolerance,
-        limit=min(maxiter, boundary.SCORING_ROUNDS) if spec.loss.edges else maxiter,
+        tolerance=_tolerance(problem, totals),
+        limit=limit,
     )
+
+
+def _confirmed(
+    problem: FitProblem, joint: newton.Outcome[ExtendedSums], before: _Before
+) -> _Maximum:
+    """From the end of the joint steps, fit the GLM and alpha in turn until neither moves."""
+    totals, maxiter = before.totals, problem.solver.maxiter or newton.MAX_ROUNDS
     end = joint.solution.coef if joint.converged else joint.last.point
-    coef, alpha, rounds = end[:-1], float(end[-1]), poisson.convergence.rounds + joint.rounds
+    coef, alpha, rounds = end[:-1], float(end[-1]), before.rounds + joint.rounds
+    spec, tolerance = problem.spec, _tolerance(problem, totals)
 
     # Only the GLM's own method can follow an edge. Anywhere else, the first turn just confirms.
     # A row that starts on an edge blocks every step, so such turns begin at the null model.
@@ -150,15 +239,15 @@ def _nearest_maximum(problem: FitProblem, alpha: float, coef: Array, poisson: Fi
         alpha = step.next_alpha
 
     state = found.convergence
-    separated = state.separated or poisson.convergence.separated
+    separated = state.separated or before.separated
     converged = bool(state.converged and is_settled and not separated)
     moving = state.moving if is_settled else (*state.moving, "alpha")
     state = replace(state, rounds=rounds, converged=converged, separated=separated, moving=moving)
     return _Maximum(replace(found, convergence=state, path=()), fixed.spec, step.standard_error)
 
 
-def _has_cheap_fits(problem: FitProblem, found: Fit) -> bool:
-    is_small = found.combined.totals.rows * len(problem.spec.columns) < LEAST_CELLS
+def _has_cheap_fits(problem: FitProblem, totals: Totals) -> bool:
+    is_small = totals.rows * len(problem.spec.columns) < LEAST_CELLS
     return problem.source.has_cheap_passes and is_small and not problem.spec.varying
 
 
@@ -167,7 +256,7 @@ def _other_starts(problem: FitProblem, known: _Maximum, lowest: float) -> list[t
 
     Where fits are dear, only the maxima that a few large counts could hide are looked for.
     """
-    if not _has_cheap_fits(problem, known.fit):
+    if not _has_cheap_fits(problem, known.fit.combined.totals):
         lowest = np.inf if known.alpha >= _EVEN_WEIGHTS else max(lowest, known.alpha)
     totals, coef = known.fit.combined.totals, known.fit.solution.coef
     starts, null = [], problem.spec.null_model(totals)
@@ -192,12 +281,18 @@ def _log_likelihood(problem: FitProblem, maximum: _Maximum) -> float:
     return float(np.nan_to_num(problem.reduce_rows(task, "likelihood").llf, nan=-np.inf))
 
 
+def _on_rows(rows: Rows, task: Callable[[Partition], Any], title: str) -> Any:
+    return task(HeldPartition(None, rows))
+
+
 def null_log_likelihood(reduce: Reduce, link: Link, intercept: float, totals: Totals) -> float:
     """The greatest log-likelihood of an intercept and an alpha; NaN if no maximum is found.
 
     `reduce` sums a task over rows whose only column is 1, and `intercept` is near the best one.
     """
     model = PartitionModel(Loss(family_at(link, 0.0)), np.ones(1))
+    if (few := reduce(DistinctRows.of, "null model").rows) is not None:
+        reduce = functools.partial(_on_rows, few)
     objective = PooledLikelihood(reduce, NegativeBinomialLikelihood(model, mean_count(totals)))
     start = np.array([intercept, 0.0])
     outcome = newton.refine(objective, start, fallback=start)
