@@ -10,7 +10,8 @@ import numpy as np
 from modac.numerics.arrays import Array
 from modac.numerics.jit import kernel
 
-# With fewer columns than this, a loop along a row is too short for vector instructions.
+# With fewer columns than this, a loop along a row is too short for vector instructions. One
+# over ``range(NARROW)`` that stops at the row's end is quicker, since the compiler writes it out.
 NARROW = 8
 # So many rows of those columns stay in the first level of the cache.
 TILE = 256
@@ -27,14 +28,13 @@ def multiply(numbers: Array, coef: Array, out: Array) -> None:
                 total += row[j] * coef[j]
             out[i] = total
         return
-    for top in range(0, n, TILE):
-        first, last = np.uint64(top), np.uint64(min(top + TILE, n))
-        for i in range(first, last):
-            out[i] = 0.0
-        for j in range(width):
-            factor = coef[j]
-            for i in range(first, last):
-                out[i] += numbers[i, j] * factor
+    for i in range(n):
+        total = 0.0
+        for j in range(NARROW):
+            if j == width:
+                break
+            total += numbers[i, j] * coef[j]
+        out[i] = total
 
 
 @kernel("mat mat codes mat Mat")
@@ -127,13 +127,19 @@ def add_moments_by_code(
     out: Array,
 ) -> None:
     """Add to the row of `out` that its code names: a row's square, value, and weighted numbers."""
-    two = np.uint64(2)
+    width, two = numbers.shape[1], np.uint64(2)
     for i in range(len(codes)):
         code, weight = np.uint32(codes[i]), weights[i]
         out[code, 0] += squares[i]
         out[code, 1] += values[i]
-        for j in range(np.uint64(numbers.shape[1])):
-            out[code, two + j] += weight * (numbers[i, j] - center[j])
+        if width >= NARROW:
+            for j in range(np.uint64(width)):
+                out[code, two + j] += weight * (numbers[i, j] - center[j])
+            continue
+        for k in range(NARROW):
+            if k == width:
+                break
+            out[code, 2 + k] += weight * (numbers[i, k] - center[k])
 
 
 @kernel("codes vec Vec")

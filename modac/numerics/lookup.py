@@ -143,7 +143,13 @@ class Lookup:
 
     def add_products(self, other: "Lookup", weights: Array, out: Array) -> None:
         """Add ``A'WB``, where B is another lookup of the same rows."""
-        weights = other._scaled(self._scaled(weights))
+        weights, cells = other._scaled(self._scaled(weights)), self.size * other.size
+        if 0 < cells <= min(len(weights), np.iinfo(np.int32).max):
+            # The weights of each pair of codes are summed first, since pairs are fewer than rows.
+            pairs = self.codes * np.int32(other.size) + other.codes
+            by_pair = sums_by_code(pairs, cells, weights).reshape(self.size, other.size)
+            out += self.table.T @ (by_pair @ other.table)
+            return
         kernels.add_table_products(
             weights, self.codes, *self._arrays, other.codes, *other._arrays, out
         )

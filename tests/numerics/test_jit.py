@@ -14,15 +14,17 @@ from pathlib import Path
 import numba
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from statsmodels.genmod import families
 
 import modac
 from modac import DistributedGLM
+from modac.design.columns.text import text_keys
 from modac.design.functions.piecewise import piecewise_cubic
 from modac.glm import kernels as glm_kernels
 from modac.inference.tests import maxz
-from modac.numerics import jit
+from modac.numerics import elementary, equal_rows, jit
 from modac.numerics.matrix import RowMatrix
 
 
@@ -142,7 +144,7 @@ def small_table(n):
 FIRST_FITS = """
 import sys
 from modac.cli import main
-from modac.numerics import jit
+from modac.numerics import elementary, equal_rows, jit
 from modac.numerics.matrix import RowMatrix
 jit.UNCOMPILED_SECONDS = 1e9  # so that a busy machine does not decide
 formula = "count ~ cr(x0, df=4) + x1 * a + x2 + I(x1 + x2)"
@@ -192,6 +194,12 @@ def call_the_other_kernels():
     for kind in (glm_kernels.GAUSSIAN, glm_kernels.LOGISTIC, glm_kernels.POISSON):
         vectors = (y, ones, ones / 2, ones / 3, ones, x[0], x[1], np.zeros(9), np.zeros(100))
         glm_kernels.add_score(kind, x, *vectors)
+    elementary._exp(30 * x[:, 0], np.zeros(100))
+    elementary._erfcx(np.abs(x[:, 0]), np.zeros(100))
+    for shift in (0.0, 1.0):
+        elementary._log(np.abs(x[:, 0]), shift, np.zeros(100))
+    equal_rows.count_codes(y.astype(np.int32), 2)
+    text_keys(pa.chunked_array([["", "a", None, "more than eight bytes", "é"]], pa.large_string()))
 
 
 def every_kernel():

@@ -138,7 +138,7 @@ class _Builder:
                 yield self._lookup(group, cells)
 
     def _grouped(self, chosen: list[int]) -> list[list[int]]:
-        """Put each block, largest first, into the first group whose table stays small with it."""
+        """Put each block, largest first, into the smallest group that stays small with it."""
 
         def count(group: list[int]) -> int:
             return math.prod(self._codes[code][1] for code in self._few(group))
@@ -146,7 +146,7 @@ class _Builder:
         groups: list[list[int]] = []
         for k in sorted(chosen, key=lambda k: -count([k])):
             fitting = (g for g in groups if count([*g, k]) <= max(self._most_codes, count(g)))
-            if (group := next(fitting, None)) is None:
+            if (group := min(fitting, key=count, default=None)) is None:
                 groups.append([k])
             else:
                 group.append(k)
