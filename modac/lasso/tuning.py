@@ -1,20 +1,27 @@
 """Choose the penalty, and fit the lasso to one partition's rows."""
 
+from collections import deque
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
 from modac.glm import Array, Loss, Rows
-from modac.lasso import kernels
+from modac.lasso import kernels, row_kernels
 from modac.lasso.adaptive import adaptive_problem
-from modac.lasso.path import Fits, LassoProblem
+from modac.lasso.path import Fits, LassoProblem, Point
 
 FOLDS = 10
 # A coarse grid that stops early: glmnet spends most of its time on values that are never chosen.
 _GRID_RATIO, _PATIENCE = 0.8, 3
 # KKT tolerances as shares of alpha. Only the pilot that is returned needs to be exact.
 _LOOSE, _TIGHT = 0.1, 1e-8
+# On the grid, the next value of a polynomial in alpha is a weighted sum of its last few, newest
+# first. These are the weights for a line and for a parabola, by Lagrange's formula.
+_SUM = 1 + _GRID_RATIO + _GRID_RATIO**2
+_LINE = np.array([1 + _GRID_RATIO, -_GRID_RATIO, 0.0])
+_PARABOLA = np.array([_SUM, -_GRID_RATIO * _SUM, _GRID_RATIO**3])
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,7 @@ def fit_lasso(
     weights = rows.weights / rows.weights.sum()
     n, p = rows.x.shape
     mean, sd, columns = np.zeros(p), np.zeros(p), np.empty((p + 1, n))
-    kernels.standardise(rows.x.dense(), weights, mean, sd, columns[1:])
+    row_kernels.standardise(rows.x.dense(), weights, mean, sd, columns[1:])
     scale = np.divide(1.0, sd, out=np.zeros(p), where=sd > 0)
     constant = bool(constant_coef.any())
     columns[0] = constant
@@ -147,13 +154,12 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     )
     losses: list[Array] = []
     best, at, lowest = null.coef[0], 0, np.inf
+    recent: deque[Point] = deque(maxlen=3)
     for index, alpha in enumerate(alphas):
-        if (
-            not fits.descend(alpha, _LOOSE * alpha * mix)
-            and problem.loss.scoring_may_stall
-            and losses
-        ):
+        converged = fits.descend(alpha, _LOOSE * alpha * mix, _next_on_path(recent))
+        if not converged and problem.loss.scoring_may_stall and losses:
             break  # the path has met an edge, which would block it from here on
+        recent.appendleft(fits.point)
         losses.append(fits.held_out[:-1] / shares)
         if losses[-1] @ shares < lowest:
             best, at, lowest = fits.coef[-1] + level, index, losses[-1] @ shares
@@ -163,3 +169,19 @@ def _cross_validate(null: Fits, seed: int, p: int, negligible: float) -> tuple[C
     mean = table @ shares
     error = np.sqrt((table - mean[:, None]) ** 2 @ shares / (len(shares) - 1))
     return Curve(alphas[: len(mean)], mean, error), best
+
+
+def _next_on_path(recent: Sequence[Point]) -> Point | None:
+    """Extrapolate the latest fits, which come newest first, to the next penalty of the grid.
+
+    The gradient is extrapolated with the coefficients. That shows which columns are about to
+    enter, and leaves Newton's method so little to correct that one step is usually enough.
+    """
+    if len(recent) < 2:
+        return None
+    weights = _LINE if len(recent) == 2 else _PARABOLA
+    new, old, oldest = recent[0], recent[1], recent[-1]
+    guess = Point(np.empty_like(new.coef), np.empty_like(new.gradient))
+    kernels.combine(weights, new.coef, old.coef, oldest.coef, guess.coef)
+    kernels.combine(weights, new.gradient, old.gradient, oldest.gradient, guess.gradient)
+    return guess

@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from modac import DistributedGLM, simulate
+from modac.lasso import tuning
+from modac.lasso.path import Fits, Point
 from modac.lasso.tuning import fold_labels
 from tests.helpers import FAMILIES, R_TERMS, R, r_data
 
@@ -99,6 +101,37 @@ def test_cross_validation_agrees_with_separate_exact_fits(family):
     chosen = list(curve.alphas).index(results.partitions.alpha[0])
     assert chosen == curve.deviance.argmin()
     assert exact[chosen] < exact.min() * 1.002
+
+
+def curve_of(family, n, p):
+    data, _ = simulate(n, p, family, nonzeros=4, effect=0.3, seed=1)
+    model = DistributedGLM(data.y, sm.add_constant(data.drop(columns="y")), family, partitions=1)
+    return model.fit(rounds=1)._estimate.combined.infos[0].curve
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_most_penalties_on_the_path_take_one_step(family, monkeypatch):
+    sizes, evaluate = [], Fits._evaluate
+    monkeypatch.setattr(
+        Fits, "_evaluate", lambda fits: sizes.append(len(fits.coef)) or evaluate(fits)
+    )
+    penalties = len(curve_of(family, 3000, 30).alphas)
+    assert penalties <= sizes.count(tuning.FOLDS + 1) < 1.4 * penalties
+
+
+@pytest.mark.parametrize("wrong", [0.0, -3.0, 1e6, np.nan])
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_bad_guess_of_the_next_fit_does_not_change_the_curve(family, wrong, monkeypatch):
+    expected = curve_of(family, 400, 20)
+
+    def guess(recent):
+        return Point(wrong * recent[0].coef, wrong * recent[0].gradient) if recent else None
+
+    monkeypatch.setattr(tuning, "_next_on_path", guess)
+    found = curve_of(family, 400, 20).deviance
+    shared = min(len(found), len(expected.deviance))
+    assert_allclose(found[:shared], expected.deviance[:shared], rtol=0.02)
+    assert found.min() == pytest.approx(expected.deviance.min(), rel=0.002)
 
 
 @pytest.mark.parametrize("rounds", [1, "auto"])
