@@ -72,7 +72,9 @@ class Quadratic:
 
     def to_raw(self, theta: Array) -> Array:
         """Turn coefficients of Z (a vector, or the columns of a matrix) into those of X."""
-        return theta - np.multiply.outer(self.constant_coef, self.center @ theta)
+        raw, held = np.array(theta, dtype=float, order="C"), np.flatnonzero(self.constant_coef)
+        raw[held] -= np.multiply.outer(self.constant_coef[held], self.center @ theta)
+        return raw
 
     def to_centered(self, beta: Array) -> Array:
         """The inverse of `to_raw`."""

@@ -1,14 +1,12 @@
 """Minimise a quadratic that may be singular, treating aliased columns as R does."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
 
 from modac.numerics.arrays import Array
-from modac.numerics.jit import kernel
 from modac.numerics.quadratic import ROUNDING, Quadratic
+from modac.numerics.sweep import Swept, sweep
 
 # Share of a column's residual that may be rounding error before a pass in a better basis pays.
 ROUNDING_LIMIT = 1e-6
@@ -106,24 +104,19 @@ def without_noise(sums: Array, magnitudes: Array) -> Array:
 
 def solve(quadratic: Quadratic) -> Solution:
     """Minimise, leaving out each column that depends on those before it."""
-    # The constant goes first: centred columns are measured against it.
-    order = np.argsort(quadratic.constant_coef == 0, kind="stable")
-    back = np.argsort(order)
-    gram = np.ascontiguousarray(quadratic.gram[np.ix_(order, order)])
-    rest, pivot, rounding_share = _sweep(gram, quadratic.noise[order])
-    residuals, pivot, rounding_share = rest[np.ix_(back, back)].T, pivot[back], rounding_share[back]
-
-    aliased = pivot == 0
-    factor = residuals[:, ~aliased] / np.sqrt(pivot[~aliased])
-    whitened = factor.T @ quadratic.score
+    swept = _sweep_constant_first(quadratic)
+    residuals, aliased = swept.residuals, swept.aliased
+    factor = residuals.compress(~aliased, axis=1) if aliased.any() else residuals
+    whitened = quadratic.score @ factor
+    factor = quadratic.to_raw(factor)
     # An empty level of a factor that stands in for the constant has no coefficient to move.
-    factor = quadratic.to_raw(factor) * ~aliased[:, None]
+    factor[aliased] = 0.0
     return Solution(
         coef=quadratic.point + factor @ whitened,
         factor=factor,
         aliased=aliased,
         null=_null_vectors(quadratic, residuals[:, aliased], aliased),
-        rounding_share=rounding_share,
+        rounding_share=swept.rounding_share,
         decrement=float(whitened @ whitened),
     )
 
@@ -145,58 +138,14 @@ def solve_indefinite(quadratic: Quadratic) -> Solution:
     return replace(solve(replace(quadratic, gram=repaired)), is_minimum=False)
 
 
-def _sweep(gram: Array, noise: Array) -> tuple[Array, Array, Array]:
-    """See `sweep`. LAPACK is several times faster, but cannot pass over a column."""
-    p = len(gram)
-    upper, failed = lapack.dpotrf(gram.T, clean=True)
-    if not failed:
-        root = np.diag(upper)
-        inverse = lapack.dtrtri(upper)[0]
-        with np.errstate(all="ignore"):
-            rounding_share = noise @ inverse**2
-        if (rounding_share < 1).all():
-            return (inverse * root).T, root**2, rounding_share
-    rest, pivot, rounding_share = np.zeros((p, p)), np.zeros(p), np.zeros(p)
-    sweep(gram, noise, np.zeros((p, p)), rest, pivot, rounding_share)
-    return rest, pivot, rounding_share
-
-
-@kernel("mat vec Mat Mat Vec Vec")
-def sweep(
-    gram: Array, noise: Array, low: Array, rest: Array, pivot: Array, rounding_share: Array
-) -> None:
-    """Regress each column of a cross-product matrix on the independent columns before it.
-
-    Row j of `rest` receives the combination of columns that is column j's residual, `pivot` that
-    residual's sum of squares, and `rounding_share` the share of it that could be rounding error. A
-    column whose share reaches 1 is dependent and gets pivot 0. `low` is workspace. All come zeroed.
-    """
-    for j in range(gram.shape[0]):
-        row, mix = low[j], rest[j]
-        left = gram[j, j]
-        for k in range(j):
-            if pivot[k] > 0.0:
-                known = low[k]
-                total = gram[j, k]
-                for i in range(k):
-                    total -= row[i] * known[i]
-                row[k] = total / known[k]
-                left -= row[k] * row[k]
-                mix[k] = -row[k]
-        mix[j] = 1.0
-        error = noise[j]
-        for k in range(j - 1, -1, -1):
-            if pivot[k] > 0.0:
-                known = low[k]
-                share = mix[k] / known[k]
-                mix[k] = share
-                for i in range(k):
-                    mix[i] -= share * known[i]
-                error += share * share * noise[k]
-        if left > error:
-            pivot[j], rounding_share[j], row[j] = left, error / left, math.sqrt(left)
-        else:
-            rounding_share[j] = 1.0
+def _sweep_constant_first(quadratic: Quadratic) -> Swept:
+    """Centred columns are measured against the constant. The result has the original order."""
+    order = np.argsort(quadratic.constant_coef == 0, kind="stable")
+    back = np.argsort(order)
+    if np.array_equal(order, np.arange(len(order))):  # which saves two copies of a wide matrix
+        return sweep(quadratic.gram, quadratic.noise)
+    swept = sweep(quadratic.gram[np.ix_(order, order)], quadratic.noise[order])
+    return Swept(swept.residuals[np.ix_(back, back)], swept.rounding_share[back])
 
 
 def _null_vectors(quadratic: Quadratic, vectors: Array, aliased: Array) -> Array:

@@ -1,11 +1,13 @@
 """`solve` against statsmodels' weighted least squares."""
 
 import numpy as np
+import pytest
 import statsmodels.api as sm
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
+from modac.numerics import sweep
 from modac.numerics.solution import solve
 from tests.glm.cases import least_squares, regression
 
@@ -50,3 +52,27 @@ def test_a_nearly_dependent_column_is_flagged_and_a_better_basis_restores_its_di
     basis = rough.better_basis()
     exact = solve(least_squares(near @ basis, y, weights)).from_basis(basis)
     assert_allclose(1e-6 * exact.coef[3], sm.WLS(y, x, weights).fit().params[3], rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_wide_design_is_swept_in_blocks_as_it_would_be_column_by_column(seed, monkeypatch):
+    rng, n, p = np.random.default_rng(seed), 400, 150
+    x, y, weights = rng.normal(size=(n, p)), rng.normal(size=n), rng.uniform(0.5, 2, n)
+    x[:, 0] = 1.0
+    *dependent, near, other_near = rng.choice(np.arange(3, p), 14, replace=False)
+    for j in sorted([*dependent, near, other_near]):
+        x[:, j] = x[:, rng.choice(j, 3, replace=False)] @ rng.normal(size=3)
+        x[:, j] += (j not in dependent) * 1e-4 * rng.normal(size=n)
+    x[:, 1:] *= 10.0 ** rng.integers(-5, 6, p - 1)
+    quadratic = least_squares(x, y, weights)
+    found = solve(quadratic)
+    assert list(np.flatnonzero(found.aliased)) == sorted(dependent)
+    independent = x[:, ~found.aliased]
+    oracle = sm.WLS(y, independent / np.abs(independent).max(axis=0), weights).fit()
+    assert_allclose(x @ found.coef, oracle.fittedvalues, atol=1e-5)
+
+    monkeypatch.setattr(sweep, "BLOCK", p)
+    expected = solve(quadratic)
+    assert list(found.identified) == list(expected.identified)
+    assert_allclose(found.rounding_share, expected.rounding_share, rtol=1e-3)
+    assert_allclose(found.unscaled_se, expected.unscaled_se, rtol=1e-3)
