@@ -8,7 +8,7 @@ import numpy as np
 from modac.glm import Array, Partition, Quadratic, Solution
 from modac.glm.loss import INFEASIBLE
 from modac.mixed.batches import GroupBatch
-from modac.mixed.derivatives import score_and_information
+from modac.mixed.derivatives import score_alone, score_and_information
 from modac.mixed.model import MixedModel
 from modac.mixed.quadrature import AdaptiveQuadrature
 from modac.mixed.solving import Units, bounded_solution
@@ -29,6 +29,11 @@ class _Derivatives(NamedTuple):
     llf: float
     score: Array
     information: Array
+
+    @classmethod
+    def of(cls, quadrature: AdaptiveQuadrature) -> "_Derivatives":
+        """Those by beta and theta."""
+        return cls(quadrature.llf, *score_and_information(quadrature))
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,10 @@ class MixedLikelihood:
         assert basis is None, "`solve` never asks for one"
         model, batch = self.model, GroupBatch.of(partition)
         with np.errstate(all="ignore"):
-            found = self._by_beta_and_theta(batch, point)
+            quadrature = self._quadrature(batch, point)
+            found = _Derivatives.of(quadrature)
             if model.extra:
-                found = self._with_extra(batch, point, found)
+                found = self._with_extra(batch, point, quadrature, found)
         zero = np.zeros(model.size)
         if not (np.isfinite(found.information).all() and _deviance(found.llf) < INFEASIBLE):
             found = _Derivatives(np.nan, zero, np.outer(zero, zero))
@@ -88,23 +94,29 @@ class MixedLikelihood:
         assert self.units is not None
         return bounded_solution(self.model, quadratic, self.units)
 
-    def _quadrature(self, batch: GroupBatch, point: Array) -> AdaptiveQuadrature:
-        return AdaptiveQuadrature(batch, self.model, self.model.unpack(point), self.center)
+    def _quadrature(
+        self, batch: GroupBatch, point: Array, like: AdaptiveQuadrature | None = None
+    ) -> AdaptiveQuadrature:
+        return AdaptiveQuadrature(batch, self.model, self.model.unpack(point), self.center, like)
 
-    def _by_beta_and_theta(self, batch: GroupBatch, point: Array) -> _Derivatives:
-        quadrature = self._quadrature(batch, point)
-        return _Derivatives(quadrature.llf, *score_and_information(quadrature))
-
-    def _with_extra(self, batch: GroupBatch, point: Array, middle: _Derivatives) -> _Derivatives:
+    def _with_extra(
+        self, batch: GroupBatch, point: Array, quadrature: AdaptiveQuadrature, middle: _Derivatives
+    ) -> _Derivatives:
         """Add the derivatives by the last parameter, such as log phi, from central differences."""
         step = LOG_STEP * np.eye(len(point))[-1]
-        below = self._by_beta_and_theta(batch, point - step)
-        above = self._by_beta_and_theta(batch, point + step)
-        slope = (above.llf - below.llf) / (2 * LOG_STEP)
-        cross = (below.score - above.score) / (2 * LOG_STEP)
-        corner = (2 * middle.llf - below.llf - above.llf) / LOG_STEP**2
+        below_llf, below_score = self._llf_and_score(batch, point - step, quadrature)
+        above_llf, above_score = self._llf_and_score(batch, point + step, quadrature)
+        slope = (above_llf - below_llf) / (2 * LOG_STEP)
+        cross = (below_score - above_score) / (2 * LOG_STEP)
+        corner = (2 * middle.llf - below_llf - above_llf) / LOG_STEP**2
         information = np.block([[middle.information, cross[:, None]], [cross, corner]])
         return _Derivatives(middle.llf, np.append(middle.score, slope), information)
+
+    def _llf_and_score(
+        self, batch: GroupBatch, point: Array, like: AdaptiveQuadrature
+    ) -> tuple[float, Array]:
+        quadrature = self._quadrature(batch, point, like)
+        return quadrature.llf, score_alone(quadrature)
 
 
 def _deviance(llf: float) -> float:

@@ -12,7 +12,8 @@ likelihood that Newton's method maximises.
 `batches`         rows of several groups, and their sums by group
 `modes`           the effects that are most likely given a group's rows
 `quadrature`      the marginal likelihood of other families
-`derivatives`     its score and information
+`node_count`      how many nodes that takes
+`derivatives`     the likelihood's score and information
 `solving`         where Newton's step leads from those
 `steps`           the other sums that a partition takes
 `identification`  which variances the design can tell, and their degrees of freedom

@@ -18,8 +18,10 @@ from modac.glm import Array, Partition, Rows
 from modac.mixed.model import MixedModel, Parameters
 from modac.numerics.matrix import RowMatrix, products_by_run
 
-# So many rows, at all the nodes, stay in the processor's cache.
-BATCH_ROWS = 2**13
+# So many rows outweigh the cost of calling NumPy, and at a few nodes stay in the processor's cache.
+BATCH_ROWS = 2**15
+# Rows that take up to so many numbers, with their working vectors, are prepared only once: 64 MB.
+_HELD_CELLS, _WORKING_VECTORS = 2**23, 12
 # A larger group is read again in each step towards its mode.
 _KEPT_ROWS = 2**22
 
@@ -57,11 +59,15 @@ class GroupBatch:
     def parts(self, model: MixedModel, at: Parameters, center: Array) -> Iterable["GroupedRows"]:
         """The rows, prepared for sums at the parameters `at`. They can be read many times.
 
-        A few rows in memory are prepared once, and come as a tuple.
+        Unless they are very many, they are prepared once, and come as a tuple.
         """
-        parts = _PreparedOnReading(self, model, at, center)
-        is_small = isinstance(self.blocks, tuple) and sum(map(len, self.blocks)) <= 2 * BATCH_ROWS
-        return tuple(parts) if is_small else parts
+        parts, held, cells = _PreparedOnReading(self, model, at, center), [], 0
+        for part in parts:
+            held.append(part)
+            cells += len(part.rows) * (len(part.rows.x.columns) + _WORKING_VECTORS)
+            if cells > _HELD_CELLS:
+                return parts
+        return tuple(held)
 
 
 @dataclass(frozen=True)

@@ -24,9 +24,7 @@ from typing import NamedTuple
 import numpy as np
 
 from modac.glm import Array
-from modac.glm.loss import Terms
 from modac.mixed.batches import GroupedRows, sum_over
-from modac.mixed.modes import CurvatureDerivatives, terms_and_observed
 from modac.mixed.quadrature import AdaptiveQuadrature
 
 
@@ -45,6 +43,11 @@ def score_and_information(quadrature: AdaptiveQuadrature) -> tuple[Array, Array]
     """The score and the observed information of a batch, for the centred columns and theta."""
     derivatives = _Derivatives(quadrature)
     return derivatives.score(), derivatives.information()
+
+
+def score_alone(quadrature: AdaptiveQuadrature) -> Array:
+    """The same score, which takes one reading of the rows less."""
+    return _Derivatives(quadrature).score()
 
 
 def _outer(left: Array, right: Array) -> Array:
@@ -92,22 +95,16 @@ class _Derivatives:
 
     # First derivatives
 
-    def _at_modes(self, part: GroupedRows) -> tuple[Terms, Array, CurvatureDerivatives]:
-        loss, eta = self.quadrature.at.loss, self.quadrature.predictor_at_modes(part)
-        terms, observed = terms_and_observed(loss, part, eta)
-        return terms, observed, CurvatureDerivatives.at(loss, eta, part.rows.y, terms)
-
     def _first_sums(self, part: GroupedRows) -> _Sums:
         z = part.z
-        terms, observed, changes = self._at_modes(part)
-        node_terms, node_observed = self.quadrature.terms_at_nodes(part)
+        at_modes, at_nodes = self.quadrature.at_modes(part), self.quadrature.at_nodes(part)
         return _Sums(
-            zr=part.sums(terms.score, z),
-            zz=part.sums(terms.curvature * z, z),
-            zv=part.sums_xz(observed * z),
-            zz_slope=part.sums_xz(changes.expected_first * z * z[:, None]),
-            node_r=part.sums_xz(node_terms.score),
-            node_zv=part.sums_xz(node_observed[:, None] * z),
+            zr=part.sums(at_modes.terms.score, z),
+            zz=part.sums(at_modes.terms.curvature * z, z),
+            zv=part.sums_xz(at_modes.observed * z),
+            zz_slope=part.sums_xz(at_modes.changes.expected_first * z * z[:, None]),
+            node_r=part.sums_xz(at_nodes.score),
+            node_zv=part.sums_xz(at_nodes.observed[:, None] * z),
         )
 
     def _differentiate_mode(self) -> None:
@@ -214,10 +211,10 @@ class _Derivatives:
         quadrature = self.quadrature
 
         def measure(part: GroupedRows) -> tuple[Array, Array]:
-            changes = self._at_modes(part)[2]
+            changes = quadrature.at_modes(part).changes
             of_h = changes.expected_second * (part.times_z(by_zz) * part.z).sum(axis=0)
             c = of_h - changes.observed_first * part.times_z(shift)
-            node_observed = quadrature.terms_at_nodes(part)[1]
+            node_observed = quadrature.at_nodes(part).observed
             mean_observed = (part.by_row(quadrature.shares) * node_observed).sum(axis=0)
             return part.gram(mean_observed - c), part.sums_xz(c * part.z)
 

@@ -5,6 +5,7 @@ finds it in the same way, by penalised iteratively reweighted least squares.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -62,6 +63,18 @@ class CurvatureDerivatives(NamedTuple):
         )
 
 
+class AtModes:
+    """Some rows' linear predictor at their groups' modes, and what the loss gives there."""
+
+    def __init__(self, loss: Loss, part: GroupedRows, eta: Array) -> None:
+        self._loss, self._y, self.eta = loss, part.rows.y, eta
+        self.terms, self.observed = terms_and_observed(loss, part, eta)
+
+    @cached_property
+    def changes(self) -> CurvatureDerivatives:
+        return CurvatureDerivatives.at(self._loss, self.eta, self._y, self.terms)
+
+
 def _scale_of_change(loss: Loss, eta: Array) -> Array | float:
     """The distance in eta over which the loss changes: 1, or that to a pole or an edge."""
     if not (isinstance(loss.link, links.Power) or loss.edges):
@@ -114,10 +127,10 @@ class Modes(NamedTuple):
         return np.linalg.solve(hessian, self.score[..., None])[..., 0]
 
 
-def find_modes(parts: Iterable[GroupedRows], count: int, at: Parameters) -> Modes:
-    """Newton's method in all `count` groups at once, each with its own length of step."""
-    now = Modes.at(np.zeros((count, len(at.root))), parts, at)
-    length = np.ones(count)
+def find_modes(parts: Iterable[GroupedRows], start: Array, at: Parameters) -> Modes:
+    """Newton's method in all groups at once, each from its u in `start` and at its own pace."""
+    now = Modes.at(start, parts, at)
+    length = np.ones(len(start))
     for _ in range(_MAX_STEPS):
         step = now.newton_step(is_canonical=at.loss.kind is not None)
         is_near = (step * now.score).sum(axis=1) < _TOLERANCE

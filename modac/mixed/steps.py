@@ -25,7 +25,7 @@ class PenalisedDeviance:
     def __call__(self, partition: Partition | GroupBatch) -> float:
         batch, at = GroupBatch.of(partition), self.model.unpack(self.point)
         parts = without_x(batch.parts(self.model, at, np.zeros(len(at.coef))))
-        modes = find_modes(parts, len(batch.labels), at)
+        modes = find_modes(parts, np.zeros((len(batch.labels), len(at.root))), at)
         return at.phi * float(modes.penalised_deviance.sum())
 
 
@@ -44,7 +44,7 @@ class DensitiesAtModes:
         u = np.zeros((len(batch.labels), len(at.root)))
         if at.root.any():
             with np.errstate(all="ignore"):
-                u = find_modes(without_x(parts), len(batch.labels), at).u
+                u = find_modes(without_x(parts), u, at).u
         effects = u @ at.root.T
 
         def measure(part: GroupedRows) -> tuple[Array, ...]:

@@ -141,6 +141,7 @@ def test_groups_that_are_read_in_parts(family, monkeypatch):
     assert (model.fit(n_jobs=2).params == whole.params).all()
     monkeypatch.setattr(batches, "BATCH_ROWS", 16)
     monkeypatch.setattr(batches, "_KEPT_ROWS", 30)
+    monkeypatch.setattr(batches, "_HELD_CELLS", 500)
     assert_same_mixed(model.fit(), whole, 1e-9)
 
 

@@ -59,16 +59,17 @@ def fit_by_quadrature(problem: FitProblem, plain: Fit) -> Estimate:
 def _start(problem: FitProblem, plain: Fit, model: MixedModel, phi: float) -> Start:
     """Start from the groups' densities at their modes, under effects that are surely too wide.
 
-    Those modes are near the groups' own estimates, and yet finite. This takes two passes.
+    Those modes are near the groups' own estimates, and yet finite.
     """
-    coef, totals = plain.solution.coef, plain.combined.totals
-    no_effects = np.zeros(model.free.shape)
-    at_zero = densities_at(problem, plain, model, model.pack(coef, no_effects, phi))
+    coef, totals, pooled = plain.solution.coef, plain.combined.totals, plain.combined.quadratic
     if model.loss.bounded:
+        no_effects = np.zeros(model.free.shape)
+        at_zero = densities_at(problem, plain, model, model.pack(coef, no_effects, phi))
         wide = _WIDE_ERRORS * whitening(at_zero.typical / phi, model.free)
     else:  # each effect moves a typical row's linear predictor by 1
-        weight = plain.combined.quadratic.weight or totals.weight
-        wide = whitening(at_zero.zz.sum(axis=0) / weight, model.free)
+        directions = pooled.to_centered(model.directions)
+        zz = directions.T @ pooled.gram @ directions
+        wide = whitening(zz / (pooled.weight or totals.weight), model.free)
     densities = densities_at(problem, plain, model, model.pack(coef, wide, phi))
     return start_from_densities(problem.spec, model, totals.size, plain.solution, densities)
 

@@ -20,7 +20,7 @@ from modac.sources.blocks.sizes import block_rows
 from modac.sources.execution import add_up
 
 # In a batch, each group takes about as much memory as so many rows.
-_ROWS_PER_GROUP = 8
+_ROWS_PER_GROUP = 32
 
 
 @dataclass(frozen=True)
