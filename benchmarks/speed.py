@@ -12,6 +12,7 @@ import tempfile
 import tracemalloc
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,6 +29,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.reporting import publish, side_by_side, timed
 from modac import DistributedGLM, simulate
+from modac.numerics.jit import ALWAYS_COMPILE
 
 HERE, PAGE = Path(__file__).parent, "performance.md"
 WORKLOADS = {"A": (50_000, 300, 100), "B": (1_000_000, 100, 20)}
@@ -294,37 +296,65 @@ def scaling():
             f"{time:.1f}, {time / timed(lambda: x.T @ x)[0]:.1f}",
         ]
     )
-    publish(PAGE, "scaling", ["", "measured"], rows)
+    publish(PAGE, "scaling", ["", "measured"], [*rows, width()])
+
+
+def width():
+    """Ten times the columns are a hundred times the work of X'X."""
+    seconds = []
+    for p, repeats in ((300, 7), (3000, 1)):
+        y, x = arrays(20_000, p, "binomial")
+        seconds.append(timed(lambda y=y, x=x: fit(y, x, "binomial", 20), repeats)[0])
+    narrow, wide = seconds
+    return [
+        "N = 20,000: seconds for p = 300 and 3,000, and their ratio",
+        f"{narrow:.2f}, {wide:.1f}, {wide / narrow:.0f}",
+    ]
+
+
+def one_round():
+    """The line of `peers` for the paper's estimator, without the wait for the slow peers."""
+    for (load, (n, p, count)), family in ((w, f) for w in WORKLOADS.items() for f in FAMILIES):
+        y, x = arrays(n, p, family)
+        slopes = np.ascontiguousarray(x[:, 1:])
+        both = [partial(fit, y, x, family, count, rounds=1), partial(glum, y, slopes, family)]
+        (ours, _), (theirs, _) = side_by_side(both)
+        print(
+            f"{load}, {family}: glum / rounds=1 = {theirs:.2f} / {ours:.2f} = {theirs / ours:.2f}"
+        )
 
 
 _FIRST_FIT = """
 import time, statsmodels.api as sm
-data = sm.datasets.randhie.load_pandas().data[:2000]
+data = sm.datasets.randhie.load_pandas().data[::40]
 start = time.perf_counter()
 from modac import DistributedGLM
 loaded = time.perf_counter()
-DistributedGLM.from_formula("mdvis ~ lpi + C(idp) + disea", data, "poisson", partitions=4).fit(
-    rounds=1
-)
+model = DistributedGLM.from_formula("mdvis ~ lpi + C(idp) + cr(disea, df=4)", data, "poisson")
+assert str(model.fit().summary())
 print(loaded - start, time.perf_counter() - loaded)
 """
 
 
 def start_up():
+    def new_process(cache, always_compile=""):
+        env = {**os.environ, "NUMBA_CACHE_DIR": cache, ALWAYS_COMPILE: always_compile}
+        output = subprocess.check_output([sys.executable, "-c", _FIRST_FIT], env=env)
+        return np.array(output.split(), float)
+
     with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache}
-        runs = [
-            subprocess.check_output([sys.executable, "-c", _FIRST_FIT], env=env).split()
-            for _ in range(4)
-        ]
-    cold, warm = np.array(runs[0], float), np.median(np.array(runs[1:], float), axis=0)
+        uncompiled = np.median([new_process(cache) for _ in range(3)], axis=0)
+        assert not list(Path(cache).rglob("*.nbi")), "a small fit compiled something"
+        compiling = new_process(cache, always_compile="1")
+        cached = np.median([new_process(cache) for _ in range(3)], axis=0)
     usage = timed(
         lambda: subprocess.check_output([Path(sys.executable).with_name("modac"), "--help"]), 5
     )[0]
     rows = [
-        ["`from modac import DistributedGLM`, after `statsmodels.api`", warm[0]],
-        ["A small fit in a new process, cross-validation included", warm[1]],
-        ["Compiling, in the very first fit only", cold[1] - warm[1]],
+        ["`from modac import DistributedGLM`, after `statsmodels.api`", cached[0]],
+        ["A first fit of 500 rows, with an empty cache", uncompiled[1]],
+        ["The same in a new process, with the kernels in the cache", cached[1]],
+        ["Compiling those kernels, which a larger fit does once", compiling[1] - cached[1]],
         ["`modac --help`", usage],
     ]
     publish(PAGE, "start", ["", "seconds"], [[name, f"{time:.2f}"] for name, time in rows])
@@ -344,6 +374,8 @@ if __name__ == "__main__":
         "factors": factors,
         "scaling": scaling,
         "start": start_up,
+        "one_round": one_round,
+        "width": lambda: print(*width(), sep=": "),
     }
     for part in arguments.only:
         parts[part]()
