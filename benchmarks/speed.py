@@ -330,7 +330,7 @@ data = sm.datasets.randhie.load_pandas().data[::40]
 start = time.perf_counter()
 from modac import DistributedGLM
 loaded = time.perf_counter()
-model = DistributedGLM.from_formula("mdvis ~ lpi + C(idp) + cr(disea, df=4)", data, "poisson")
+model = DistributedGLM.from_formula("mdvis ~ lpi + C(idp) + bs(disea, df=4)", data, "poisson")
 assert str(model.fit().summary())
 print(loaded - start, time.perf_counter() - loaded)
 """
