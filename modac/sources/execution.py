@@ -74,7 +74,7 @@ def in_threads(
     total: int | None = None,
 ) -> Iterator[T]:
     """Yield the results in the items' order, holding only a few at a time."""
-    _reuse_freed_memory()
+    reuse_freed_memory()
     with one_blas_thread(), progress_bar(execution, total) as bar:
         for result in (
             map(function, items)
@@ -86,7 +86,7 @@ def in_threads(
 
 
 @functools.cache
-def _reuse_freed_memory() -> None:
+def reuse_freed_memory() -> None:
     """Keep glibc from returning a pass's working vectors to the system after each run of rows.
 
     New pages can cost more than all the arithmetic on them. The allocator keeps free memory up to

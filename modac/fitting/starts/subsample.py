@@ -13,8 +13,12 @@ _ROWS_PER_COLUMN = 12
 _CHEAP_SHARE = 1 / 60
 # So many rows estimate a level's effect well enough for Newton's steps to be safe from there.
 _ROWS_PER_LEVEL = 300
-# The most cells of a subsample that is to save costly passes, which is 32 MB.
-_MOST_CELLS = 2**22
+# The cells of a subsample that is to save costly passes. The first number, 8 MB, costs next to
+# nothing to fetch, and the second is the most.
+_FREE_CELLS, _MOST_CELLS = 2**20, 2**22
+# With m rows of n, the second round's step is about ``sqrt(n) (p / m)^1.5`` standard errors long.
+# One of this length makes it all but sure that the third round is the last.
+_SECOND_STEP = 0.05
 # A start need only be within its own sampling error, which takes far fewer steps than this.
 _MAX_STEPS = 16
 # A column is rare if its mean square is below this share of its largest square.
@@ -33,7 +37,8 @@ def subsample_size(n: int, p: int, allowed: int, has_cheap_passes: bool) -> int:
     if has_cheap_passes:
         size = min(max(least, int(_CHEAP_SHARE * n)), int(_LARGEST_SHARE * n))
     else:
-        size = min(max(least, _MOST_CELLS // p), n)
+        enough = int(p * (np.sqrt(n) / _SECOND_STEP) ** (2 / 3))
+        size = min(max(least, _FREE_CELLS // p, min(enough, _MOST_CELLS // p)), n)
     if size <= allowed:
         return size
     return allowed if allowed >= least else 0

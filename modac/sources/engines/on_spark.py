@@ -45,8 +45,13 @@ _TIME_ZONE: dict[str, Any] = (
 )
 
 
-def _column(name: Hashable) -> Any:
-    return functions.col("`" + str(name).replace("`", "``") + "`")
+def _quoted(name: Hashable) -> str:
+    return "`" + str(name).replace("`", "``") + "`"
+
+
+def _selected(frame: Any, names: Iterable[Hashable]) -> Any:
+    """By name, since each `functions.col` takes a dozen calls to the JVM."""
+    return frame.select(*map(_quoted, names))
 
 
 def _gathered(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
@@ -218,21 +223,21 @@ def _mapped(
 class SparkFrame(EngineFrame):
     def prepare(self, columns: Sequence[Hashable], execution: Execution) -> None:
         self._execution = replace(execution, title="scanning")
-        for field in self.frame.select(*map(_column, columns)).schema:
+        for field in _selected(self.frame, columns).schema:
             try:
                 to_arrow_type(field.dataType, **_TIME_ZONE)
             except PySparkException:
                 raise unknown_type(field.name, field.dataType.simpleString()) from None
 
     def glance(self, scanner: Scanner) -> Findings:
-        top = self.frame.select(*map(_column, scanner.columns)).limit(1000)
+        top = _selected(self.frame, scanner.columns).limit(1000)
         # These rows have lost their partition, so an error is left for the full scan to locate.
         with contextlib.suppress(ModacError):
             return self._scanned(scanner, top, 1)
         return Findings()
 
     def scan(self, scanner: Scanner) -> Findings:
-        frame = self.frame.select(*map(_column, scanner.columns))
+        frame = _selected(self.frame, scanner.columns)
         return self._scanned(scanner, frame, _width(frame))
 
     def _scanned(self, scanner: Scanner, frame: Any, width: int) -> Findings:
@@ -262,10 +267,9 @@ class _Cached:
         with contextlib.suppress(PySparkException):  # serverless clusters cache nothing
             frame = frame.persist()
         self.frame, self.width = frame, width
+        self.blocks = frame.where(f"kind = {_BLOCK}").select("bytes")
+        self.tallies = frame.where(f"kind = {_TALLY}").select("bytes")
         weakref.finalize(self, _release, frame).atexit = False
-
-    def of_kind(self, kind: int) -> Any:
-        return self.frame.where(functions.col("kind") == kind).select("bytes")
 
 
 class SparkSource(EngineSource):
@@ -274,7 +278,7 @@ class SparkSource(EngineSource):
         return "Spark" if self.partitions is None else None
 
     def _encoded(self, reader: BlockReader, execution: Execution) -> _Cached:
-        frame = self.data.select(*(_column(name) for name in reader.columns if name != KEY))
+        frame = _selected(self.data, (name for name in reader.columns if name != KEY))
         width = _width(frame)
         if self.partitions is not None:
             frame = self._shuffled(frame, max(width, 1), execution.seed)
@@ -284,11 +288,11 @@ class SparkSource(EngineSource):
 
     def _run(self, work: Any, blocks: _Cached, execution: Execution) -> Checked:
         packed = workers.pack(work)
-        sums = blocks.of_kind(_BLOCK).mapInArrow(lambda batches: _work(packed, batches), _SUMS)
+        sums = blocks.blocks.mapInArrow(lambda batches: _work(packed, batches), _SUMS)
         return _sum(sums, blocks.width, execution)
 
     def _tally(self, blocks: _Cached, execution: Execution) -> Checked:
-        return _sum(blocks.of_kind(_TALLY).mapInArrow(_add_tallies, _SUMS), blocks.width, execution)
+        return _sum(blocks.tallies.mapInArrow(_add_tallies, _SUMS), blocks.width, execution)
 
     def _shuffled(self, frame: Any, width: int, seed: int) -> Any:
         """Each partition's rows together, and in their first order."""
@@ -299,9 +303,9 @@ class SparkSource(EngineSource):
             hashed = functions.xxhash64(ORDER, functions.lit(seed % 2**63))
             key = functions.pmod(hashed, functions.lit(self.count))
         elif dict(frame.dtypes)[self.partitions] in ("float", "double"):
-            key = functions.nanvl(_column(self.partitions), functions.lit(None))
+            key = functions.nanvl(_quoted(self.partitions), functions.lit(None))
         else:
-            key = _column(self.partitions)
+            key = functions.col(_quoted(self.partitions))
         frame = frame.withColumn(KEY, key).repartition(width, KEY)
         return frame.sortWithinPartitions(KEY, ORDER).drop(ORDER)
 

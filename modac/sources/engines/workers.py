@@ -22,7 +22,7 @@ from modac.sources.blocks.partition_table import PartitionTable
 from modac.sources.blocks.reading import BlockReader, Piece
 from modac.sources.blocks.sorted_rows import Cutter, SortedRows, most_held
 from modac.sources.blocks.source import BlockSource, or_refuse
-from modac.sources.execution import Execution, add_up, one_blas_thread
+from modac.sources.execution import Execution, add_up, one_blas_thread, reuse_freed_memory
 
 FAN_IN = 16
 # Columns that a shuffle adds: the partition that a row goes to, and its place in the data.
@@ -40,6 +40,7 @@ unpack = functools.lru_cache(maxsize=2)(cloudpickle.loads)
 @contextlib.contextmanager
 def at_worker(index: int) -> Iterator[None]:
     """Name the engine's partition in whatever goes wrong."""
+    reuse_freed_memory()
     try:
         with one_blas_thread():
             yield
