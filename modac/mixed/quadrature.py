@@ -19,7 +19,7 @@ from modac.glm import Array
 from modac.glm.loss import Terms
 from modac.mixed.batches import GroupBatch, GroupedRows, sum_over, without_x
 from modac.mixed.model import MixedModel, Parameters
-from modac.mixed.modes import AtModes, find_modes, terms_and_observed
+from modac.mixed.modes import AtModes, Modes, find_modes, terms_and_observed
 from modac.mixed.node_count import nodes_needed
 
 # The most pairs of a row and a node whose terms are kept, which is 32 MB. Others are found again.
@@ -80,10 +80,11 @@ class AdaptiveQuadrature:
         light_parts = self.parts if self._is_held else without_x(self.parts)
 
         start = like.modes.u if like else np.zeros((len(batch.labels), len(at.root)))
-        self.modes = find_modes(light_parts, start, at)
+        self.modes: Modes = find_modes(light_parts, start, at)
         self.width = self.modes.expected[:, 0, 0] ** -0.5
         count = len(like.t) if like else nodes_needed(light_parts, self.modes, at, model.nodes)
-        self.t, log_weights = _gauss_hermite(count)
+        t, log_weights = _gauss_hermite(count)
+        self.t: Array = t
         self.nodes = self.modes.u[:, None] + (self.width[:, None] * self.t)[..., None]
         deviances, saturated = sum_over(light_parts, self._measure)
 
