@@ -9,7 +9,7 @@ import numpy as np
 
 from modac.glm.rows import Rows
 from modac.numerics.arrays import Array
-from modac.numerics.codes import Codes, KeyIndex
+from modac.numerics.codes import Codes, KeyIndex, NumberedTotals
 from modac.numerics.matrix import RowMatrix
 
 
@@ -34,6 +34,11 @@ class LevelIndex:
             Codes(factor.codes, index.positions(factor.keys) + span.start)
             for factor, index, span in zip(factors, self.of_factors, self.spans, strict=True)
         ]
+
+    def totals(self, placed: Sequence[Codes], sums: Sequence[Array]) -> NumberedTotals:
+        """Give a block's sums, by the keys of each of its factors, so that they add up by level."""
+        parts = zip((factor.keys for factor in placed), sums, strict=True)
+        return NumberedTotals(len(self), tuple(parts))
 
 
 def by_row(placed: Sequence[Codes], values: Array) -> Array:
@@ -72,13 +77,15 @@ class LevelEffects:
         return replace(self, base=self.at(coef), means=self.means[:, :0])
 
     def used_rows(self, rows: Rows) -> Rows:
-        is_used = has_all(self.index.placed(rows.absorbed), self.used)
+        """Give the rows of the fit, with their levels' numbers in place of their keys."""
+        rows = replace(rows, absorbed=tuple(self.index.placed(rows.absorbed)))
+        is_used = has_all(rows.absorbed, self.used)
         return rows if is_used is None else rows.take(is_used)
 
     def within(self, rows: Rows) -> Rows:
         """Give rows without the effects: ``X - D means``, and ``D base`` in the offset."""
         rows = self.used_rows(rows)
-        placed, x = self.index.placed(rows.absorbed), rows.x
+        placed, x = rows.absorbed, rows.x
         if self.means.size and len(placed) == 1:
             x = x.minus(placed[0], self.means[placed[0].keys])
         elif self.means.size:

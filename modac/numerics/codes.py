@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -69,25 +70,45 @@ class Codes:
 
 @dataclass(frozen=True)
 class KeyIndex:
-    """Finds keys in a list of all of them. It holds no label, and so is small enough to send."""
+    """Finds keys in a list of all of them. It holds no label, and so is small enough to send.
 
-    sorted_keys: Array
-    order: Array
+    A binary search among a million keys would wait for memory at each of its steps. So the keys'
+    hashes are sorted, and a hash's leading bits tell where to begin looking for it.
+    """
 
-    @classmethod
-    def of(cls, keys: Array) -> "KeyIndex":
-        order = np.argsort(keys)
-        return cls(keys[order], order)
+    keys: Array
 
     def __len__(self) -> int:
-        return len(self.order)
+        return len(self.keys)
 
-    def has(self, keys: Array) -> Array:
-        places = np.searchsorted(self.sorted_keys, keys).clip(max=len(self) - 1)
-        return self.sorted_keys[places] == keys
+    def __reduce__(self) -> tuple[Any, ...]:
+        return KeyIndex, (self.keys,)
+
+    @cached_property
+    def _table(self) -> tuple[Array, Array, Array, np.uint64]:
+        """The sorted hashes, their keys' positions, the starts, and the shift that picks one."""
+        hashes = scrambled(self.keys)
+        order = np.argsort(hashes).astype(np.int32)
+        bits = len(self).bit_length() + 1  # so that most starts have at most one key
+        shift = np.uint64(64 - bits)
+        counts = np.bincount((hashes >> shift).view(np.int64), minlength=2**bits)
+        starts = (np.cumsum(counts) - counts).astype(np.int32)
+        # The largest possible hash at the end stops every search.
+        return np.append(hashes[order], ~np.uint64(0)), np.append(order, 0), starts, shift
 
     def positions(self, keys: Array) -> Array:
-        return self.order[np.searchsorted(self.sorted_keys, keys)]
+        """Where each key stands in the list. One that it does not have gets any position."""
+        listed, order, starts, shift = self._table
+        hashes = scrambled(keys)
+        places = starts.take((hashes >> shift).view(np.int64))
+        behind = np.flatnonzero(listed.take(places) < hashes)
+        while len(behind):
+            places[behind] += 1
+            behind = behind[listed.take(places[behind]) < hashes[behind]]
+        return order.take(places)
+
+    def has(self, keys: Array) -> Array:
+        return self.keys[self.positions(keys)] == keys
 
 
 def distinct_keys(keys: Array) -> tuple[Array, Array]:
@@ -150,6 +171,34 @@ class GroupTotals:
     @property
     def sums(self) -> Array:
         return self._merged[1]
+
+
+@dataclass(frozen=True)
+class NumberedTotals:
+    """The same for groups that are numbered from 0 to `count`, and so need no search.
+
+    `parts` have the numbers of some groups, or None for all in turn; and their rows of sums.
+    """
+
+    count: int
+    parts: tuple[tuple[Array | None, Array], ...]
+
+    def __add__(self, other: "NumberedTotals") -> "NumberedTotals":
+        joined = NumberedTotals(self.count, self.parts + other.parts)
+        is_due = sum(len(sums) for _, sums in joined.parts) > 2 * self.count
+        return NumberedTotals(self.count, ((None, joined.sums),)) if is_due else joined
+
+    @property
+    def sums(self) -> Array:
+        total = np.zeros((self.count, self.parts[0][1].shape[1]))
+        for numbers, sums in self.parts:
+            if numbers is None:
+                total += sums
+            else:
+                ones, no_center = np.ones(len(sums)), np.zeros(total.shape[1])
+                codes, rows = numbers.astype(np.int32), np.ascontiguousarray(sums)
+                kernels.add_rows_by_code(codes, ones, rows, no_center, total)
+        return total
 
 
 def is_time_to_merge(sizes: Sequence[int]) -> bool:

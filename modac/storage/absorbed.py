@@ -72,7 +72,7 @@ class FixedEffectsRecord(Record):
             keys = GroupLabels.of(pd.Series(list(map(label_text, own)), dtype=object)).keys
             if len(keys) < len(own):
                 raise FormatError("an absorbed level is listed twice.")
-            of_factors.append(KeyIndex.of(keys))
+            of_factors.append(KeyIndex(keys))
         labels = [label for own in self.labels for label in own]
         fields["labels"] = np.fromiter(labels, dtype=object, count=len(labels))
         fields["values"] = np.select([signs > 0, signs < 0], [np.inf, -np.inf], self.values)

@@ -26,6 +26,8 @@ from modac.method.densities import CombinedDensity, PartitionInfo
 _FIRST_LIMIT, _LIMIT_GROWTH, _LIMIT_CUT = 2.0, 1.5, 0.25
 # A step of an effect this short leaves an error of about its square, and needs no pass to check it.
 _SHORT_STEP = 1e-3
+# An effect whose step is still this long when the deviance has settled is on its way to infinity.
+RUNAWAY_STEP = 0.3
 # A step this short is rounding error.
 _NO_STEP = 1e-9
 # Steps that gain less than this share of the dispersion change nothing that a user sees.
@@ -171,7 +173,8 @@ class ProfileDeviance(PooledDeviance):
         if self._loss.quadratic:  # the steps are exact, but the deviance that they leave may cancel
             return found.gain < _LARGEST_GAIN * found.quadratic.deviance
         negligible = self._tolerance**2 * phi
-        if longest <= _SHORT_STEP and found.gain <= negligible:
+        # Long steps that gain so little lead to infinity, or along a likelihood that is flat.
+        if found.gain <= negligible and not _SHORT_STEP < longest <= RUNAWAY_STEP:
             return True
         # The steps d leave about ``sum w d^4 / 4`` of the deviance unexplained. The coefficients'
         # next step moves the effects again anyway, so that need only be less than its own gain.

@@ -76,7 +76,7 @@ class FixedEffects:
         order = np.concatenate([span.start + one for span, one in zip(spans, orders, strict=True)])
         return replace(
             self,
-            index=LevelIndex(tuple(map(KeyIndex.of, keys))),
+            index=LevelIndex(tuple(map(KeyIndex, keys))),
             values=values[order],
             null_of_levels=self.null_of_levels[order],
             labels=np.concatenate(labels),

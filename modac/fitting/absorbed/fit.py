@@ -6,7 +6,7 @@ import numpy as np
 
 from modac.design.spec import Spec
 from modac.errors import DataError, listing
-from modac.fitting.absorbed.deviance import ProfileDeviance
+from modac.fitting.absorbed.deviance import RUNAWAY_STEP, ProfileDeviance
 from modac.fitting.absorbed.effects import FixedEffects
 from modac.fitting.absorbed.levels import Levels, find_levels
 from modac.fitting.absorbed.newton import fit_with_effects
@@ -20,8 +20,6 @@ from modac.glm.convergence import CLOSE, EXACT
 from modac.likelihoods.negative_binomial import AlphaStep, AlphaSums, family_at, mean_count
 from modac.numerics.solution import without_noise
 
-# An effect whose step is still this long when the deviance has settled is on its way to infinity.
-_RUNAWAY_STEP = 0.3
 # Under this alpha no count has a weight above 1, so none can hold the fit at a maximum near 0.
 _FIRST_ALPHA = 1.0
 # Alpha and the means are fitted in turn, at most so often.
@@ -132,7 +130,7 @@ def _fixed_effects(
         null_of_levels=of_levels,
         null_of_coef=null,
         rows_left_out=levels.of_all.rows - levels.of_used.rows,
-        is_separated=bool(may_separate and np.abs(last.steps).max() > _RUNAWAY_STEP),
+        is_separated=bool(may_separate and np.abs(last.steps).max() > RUNAWAY_STEP),
         sets=tuple(dummies.connected_sets(0, factor) for factor in later),
     )
 

@@ -1,7 +1,6 @@
 """Find the absorbed factors' levels, those with a finite effect, and a start for the effects."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from modac.glm.absorbed import LevelIndex, has_all
 from modac.glm.rows import in_runs
 from modac.glm.sums import Several
 from modac.numerics.codes import GroupTotals, KeyIndex
+from modac.numerics.matrix import RowMatrix
 from modac.sources.execution import add_up
 
 # exp of an offset is bounded, so that its sum over rows cannot overflow.
@@ -46,37 +46,53 @@ class Levels:
         return self.limits == 0
 
 
-@dataclass(frozen=True)
-class _Tally:
-    """A task that sums w, w y and w times the offset by level. Under a log link, the exposure.
+def _by_key(loss: Loss, rows: Rows) -> list[Array]:
+    """Sum w, w y and w times the offset for each factor's keys. Under a log link, the exposure."""
+    weights = rows.weights
+    if not loss.log_link:
+        of_offset = weights * rows.offset
+    elif rows.offset.any():
+        of_offset = weights * np.exp(rows.offset.clip(-_LARGEST_OFFSET, _LARGEST_OFFSET))
+    else:
+        of_offset = weights
+    values = weights, weights * rows.y, of_offset
+    return [np.column_stack([one.sums(column) for column in values]) for one in rows.absorbed]
 
-    Once there is an `index`, only the rows whose levels are all `used` count.
-    """
+
+@dataclass(frozen=True)
+class _TallyAll:
+    """A task that gives those sums by key, the totals, and the weighted sums of the columns."""
 
     loss: Loss
-    index: LevelIndex | None = None
-    used: Array | None = None
 
     def __call__(self, partition: Partition) -> Several:
         return add_up(map(self._of_rows, in_runs(partition.blocks)))
 
     def _of_rows(self, rows: Rows) -> Several:
-        if self.index is not None and self.used is not None:
-            is_used = has_all(self.index.placed(rows.absorbed), self.used)
-            rows = rows if is_used is None else rows.take(is_used)
-        weights = rows.weights
-        if not self.loss.log_link:
-            of_offset = weights * rows.offset
-        elif rows.offset.any():
-            of_offset = weights * np.exp(rows.offset.clip(-_LARGEST_OFFSET, _LARGEST_OFFSET))
-        else:
-            of_offset = weights
-        values = weights, weights * rows.y, of_offset
-        by_factor = Several(
-            GroupTotals.of(one.keys, np.column_stack([one.sums(column) for column in values]))
-            for one in rows.absorbed
-        )
-        return Several([by_factor, Totals.of([rows], self.loss), rows.x.rmatvec(weights)])
+        keys = (factor.keys for factor in rows.absorbed)
+        by_factor = Several(map(GroupTotals.of, keys, _by_key(self.loss, rows)))
+        return Several([by_factor, Totals.of([rows], self.loss), rows.x.rmatvec(rows.weights)])
+
+
+@dataclass(frozen=True)
+class _TallyUsed:
+    """A task that gives the sums by level, and the totals, of the rows whose levels are `used`."""
+
+    loss: Loss
+    index: LevelIndex
+    used: Array
+
+    def __call__(self, partition: Partition) -> Several:
+        return add_up(map(self._of_rows, in_runs(partition.blocks)))
+
+    def _of_rows(self, rows: Rows) -> Several:
+        # The columns are not needed, and the keys become the levels' numbers.
+        no_columns = RowMatrix.of(np.empty((len(rows), 0)))
+        rows = replace(rows, x=no_columns, absorbed=tuple(self.index.placed(rows.absorbed)))
+        if (is_used := has_all(rows.absorbed, self.used)) is not None:
+            rows = rows.take(is_used)
+        by_level = self.index.totals(rows.absorbed, _by_key(self.loss, rows))
+        return Several([by_level, Totals.of([rows], self.loss)])
 
 
 def find_levels(reduce: Reduce, loss: Loss, index: LevelIndex | None = None) -> Levels:
@@ -85,26 +101,23 @@ def find_levels(reduce: Reduce, loss: Loss, index: LevelIndex | None = None) -> 
     Their rows leave with them, which can leave another factor's level with a single outcome. So
     the tally is repeated until no further level goes. An `index` gives the levels' order.
     """
-    by_factor, of_all, column_sums = reduce(_Tally(loss), "counting levels")
-    index = index or LevelIndex(tuple(KeyIndex.of(totals.keys) for totals in by_factor))
+    by_factor, of_all, column_sums = reduce(_TallyAll(loss), "counting levels")
+    index = index or LevelIndex(tuple(KeyIndex(totals.keys) for totals in by_factor))
+    sums = np.zeros((len(index), 3))
+    for totals, of_factor, span in zip(by_factor, index.of_factors, index.spans, strict=True):
+        sums[span][of_factor.positions(totals.keys)] = totals.sums
+
     limits, of_used = np.zeros(len(index)), of_all
     while True:
-        weight, response, of_offset = _by_level(index, by_factor).T
-        found = _limits(loss, weight, response)
+        found = _limits(loss, weight=sums[:, 0], response=sums[:, 1])
         goes = (limits == 0) & (found != 0)
         if not goes.any():
             break
         limits[goes] = found[goes]
-        by_factor, of_used, _ = reduce(_Tally(loss, index, limits == 0), "counting levels")
-    start = _start(loss, index, limits == 0, weight, response, of_offset)
+        by_level, of_used = reduce(_TallyUsed(loss, index, limits == 0), "counting levels")
+        sums = by_level.sums
+    start = _start(loss, index, limits == 0, *sums.T)
     return Levels(index, limits, start, column_sums / (of_all.weight or 1.0), of_all, of_used)
-
-
-def _by_level(index: LevelIndex, by_factor: Sequence[GroupTotals]) -> Array:
-    sums = np.zeros((len(index), 3))
-    for totals, of_factor, span in zip(by_factor, index.of_factors, index.spans, strict=True):
-        sums[span][of_factor.positions(totals.keys)] = totals.sums
-    return sums
 
 
 def _limits(loss: Loss, weight: Array, response: Array) -> Array:

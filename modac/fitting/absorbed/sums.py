@@ -20,7 +20,7 @@ from modac.glm import Array, Loss, Partition, Quadratic, Rows
 from modac.glm.absorbed import LevelIndex, by_row, has_all
 from modac.glm.rows import in_runs
 from modac.glm.sums import Additive, Several
-from modac.numerics.codes import Codes, GroupTotals, sums_by_code
+from modac.numerics.codes import Codes, NumberedTotals, sums_by_code
 from modac.numerics.dummies import CrossWeights, DummyGram, factor_pairs
 from modac.numerics.matrix import RowMatrix
 from modac.numerics.quadratic import RESOLUTION, ROUNDING
@@ -30,6 +30,8 @@ from modac.sources.execution import add_up
 # The share of a column's sum of squares that the regression on the dummies may leave unsolved. Its
 # square root is the error of M, and J's own error is of this order: far below its rounding error.
 UNSOLVED = 1e-18
+# The same for a step of the effects in a nonlinear model, where the next pass corrects it.
+_UNSOLVED_STEP = 1e-8
 # The share of Pearson's statistic that is rounding error in the levels' sums of residuals.
 _RESIDUAL_ROUNDING = 1e-28
 # A column has lost too many digits if the dummies leave less than this share of it.
@@ -40,14 +42,14 @@ _LEAST_LEFT = 100 * ROUNDING / ROUNDING_LIMIT
 class SumsByLevel(Additive):
     """What a block of rows adds to a pass.
 
-    `by_level` has D'W1, D'r and D'WX for each factor, and `cross` the weights of each pair.
+    `by_level` has D'W1, D'r and D'WX, and `cross` the weights of each pair of factors.
     """
 
     gram: Array
     score: Array
     deviance: float
     pearson: float
-    by_level: Several
+    by_level: NumberedTotals
     cross: Several
 
 
@@ -96,15 +98,16 @@ class SumWithEffects:
             center, back = self.center[order], np.argsort(order)
             by_level = []
             for one in placed:
-                of_columns = x.sums_by(one, weights, center)[:, back]
-                sums = np.column_stack([one.sums(weights), one.sums(residuals), of_columns])
-                by_level.append(GroupTotals.of(one.keys, sums))
+                sums = np.empty((len(one.keys), 2 + x.width))
+                sums[:, 0], sums[:, 1] = one.sums(weights), one.sums(residuals)
+                sums[:, 2 + order] = x.sums_by(one, weights, center)
+                by_level.append(sums)
             return SumsByLevel(
                 gram=x.gram(weights, center)[np.ix_(back, back)],
                 score=x.rmatvec(residuals, center)[back],
                 deviance=float(np.dot(prior, terms.deviance)),
                 pearson=float(np.dot(residuals, terms.score / terms.curvature)),
-                by_level=Several(by_level),
+                by_level=self.index.totals(placed, by_level),
                 cross=Several(
                     self._cross(placed, pair, weights) for pair in factor_pairs(len(placed))
                 ),
@@ -167,10 +170,7 @@ class ProfileExpansion:
     @classmethod
     def of(cls, task: SumWithEffects, sums: SumsByLevel, guess: Array | None) -> "ProfileExpansion":
         """Solve the total of `task` over all rows. `guess` is an earlier M, to start from."""
-        index, p = task.index, len(task.point)
-        by_level = np.zeros((len(index), 2 + p))
-        for totals in sums.by_level:
-            by_level[totals.keys] = totals.sums
+        index, p, by_level = task.index, len(task.point), sums.by_level.sums
         weights, residuals, of_columns = by_level[:, 0], by_level[:, 1], by_level[:, 2:]
         dummies = DummyGram(index.spans, weights, [cross.table for cross in sums.cross])
 
@@ -201,7 +201,7 @@ class ProfileExpansion:
         explained = np.union1d(
             task.explained, np.flatnonzero(np.diag(gram) < _LEAST_LEFT * squares)
         )
-        steps = _step(dummies, residuals, sums.pearson)
+        steps = _step(dummies, residuals, sums.pearson, is_exact=task.loss.quadratic)
         return cls(
             quadratic, sums.pearson, task.effects, steps, dummies, residuals, means, explained
         )
@@ -223,8 +223,8 @@ class ProfileExpansion:
         return _step(replace(self.dummies, weights=weights), self.residuals, self.pearson)
 
 
-def _step(dummies: DummyGram, residuals: Array, pearson: float) -> Array:
+def _step(dummies: DummyGram, residuals: Array, pearson: float, is_exact: bool = False) -> Array:
     has_weight = dummies.weights > 0
     size = np.sum(residuals[has_weight] ** 2 / dummies.weights[has_weight])
-    allowed = UNSOLVED * size + _RESIDUAL_ROUNDING * pearson
+    allowed = (UNSOLVED if is_exact else _UNSOLVED_STEP) * size + _RESIDUAL_ROUNDING * pearson
     return dummies.solve(residuals[:, None], np.array([allowed]))[:, 0]

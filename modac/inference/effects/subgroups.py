@@ -76,7 +76,7 @@ class SubgroupsSeen:
         columns = zip(self.names, zip(*labels, strict=True), strict=True)
         ranks = [_ranks(column, declared.get(name, ())) for name, column in columns]
         order = np.lexsort(ranks[::-1])
-        index = KeyIndex.of(np.array(keys, np.uint64)[order])
+        index = KeyIndex(np.array(keys, np.uint64)[order])
         return Subgroups(tuple(self.names), [labels[k] for k in order], index)
 
 

@@ -246,7 +246,7 @@ class Predictor:
                 )
             has_levels &= found.codes >= 0
             # A row without a level, whose code is -1, takes the last key: any known one will do.
-            factors.append(Codes(found.codes, np.append(found.keys, index.sorted_keys[:1])))
+            factors.append(Codes(found.codes, np.append(found.keys, index.keys[:1])))
         return tuple(factors), has_levels
 
     def _encode(self, frame: Any) -> tuple[RowMatrix, Array]:

@@ -74,7 +74,7 @@ class PartitionTable:
 
     @cached_property
     def key_index(self) -> KeyIndex:
-        return KeyIndex.of(self.keys)
+        return KeyIndex(self.keys)
 
     def infos(self, loss: Loss | None = None) -> tuple[PartitionInfo, ...]:
         columns = (self.sizes, self.dropped, self.weight, self.response)
