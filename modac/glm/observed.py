@@ -13,13 +13,17 @@ from modac.numerics.arrays import Array
 _LEAST_OBSERVED = 1e-8
 
 
+def positive_observed(loss: Loss, eta: Array, y: Array, expected: Array) -> Array:
+    """The observed curvature, or a small share of the `expected` one where that is more."""
+    return np.maximum(loss.observed_curvature(eta, y), _LEAST_OBSERVED * expected)
+
+
 class ObservedCurvature(Loss):
     """The same deviance and score, with the observed curvature where that is positive."""
 
     def terms(self, eta: Array, y: Array, saturated: Array | None = None) -> Terms:
         deviance, score, expected = super().terms(eta, y)
-        curvature = np.maximum(self.observed_curvature(eta, y), _LEAST_OBSERVED * expected)
-        return Terms(deviance, score, curvature)
+        return Terms(deviance, score, positive_observed(self, eta, y, expected))
 
     def deviance(self, eta: Array, y: Array) -> Array:
         return super().terms(eta, y).deviance

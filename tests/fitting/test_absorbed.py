@@ -105,6 +105,33 @@ def test_it_is_the_model_with_dummies(name, absorb):
         assert_allclose(getattr(results, measure), getattr(right, measure), 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::modac.errors.PrecisionWarning")
+@pytest.mark.parametrize(
+    "link",
+    [links.Probit(), links.CLogLog(), links.InversePower()],
+    ids=lambda link: type(link).__name__,
+)
+def test_three_rows_for_each_level_under_other_links(link):
+    """Fisher scoring would hardly converge here. At the MLE, every score is zero."""
+    rng, person = np.random.default_rng(1), np.repeat(np.arange(1500), 3)
+    data = pd.DataFrame(
+        {"person": person, "t": rng.integers(6, size=4500), "x": rng.normal(size=4500)}
+    )
+    eta = 0.8 * data.x + rng.normal(size=1500)[person]
+    if isinstance(link, links.Power):
+        family, data["y"] = sm.families.Gamma(), rng.gamma(0.7, np.exp(eta))
+    else:
+        family, data["y"] = sm.families.Binomial(link), 1 * (rng.normal(size=4500) < eta)
+    results = fit("y ~ x", data, family, ["person", "t"])
+    assert results.converged and results.rounds < 25
+    eta = results.predict(which="linear")
+    data, eta = data[eta.abs() < 700], eta[eta.abs() < 700]
+    mu = np.clip(link.inverse(eta), 1e-300, None if isinstance(link, links.Power) else 1 - 1e-16)
+    scores = (data.y - mu) * link.inverse_deriv(eta) / family.variance(mu)
+    sums = [scores @ data.x, *scores.groupby(data.person).sum(), *scores.groupby(data.t).sum()]
+    assert np.abs(sums).max() < 1e-5
+
+
 def test_an_estimated_alpha():
     data = DATA.assign(y=np.random.default_rng(0).negative_binomial(2, 2 / (2 + 3 * DATA.positive)))
     results = fit("y ~ x + g", data, "negative_binomial")

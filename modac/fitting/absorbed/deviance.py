@@ -50,6 +50,8 @@ class ProfileDeviance(PooledDeviance):
     ----------
     rank
         The number of parameters that the effects count as. Unless it is set, it is their rank.
+    is_observed
+        Whether the passes take the observed information, and not the expected one.
     last
         The last pass.
     """
@@ -75,6 +77,7 @@ class ProfileDeviance(PooledDeviance):
         self._least_deviance = np.inf
         self._basis: Array | None = None
         self._explained = np.zeros(0, dtype=int)
+        self.is_observed = False
         self.rank: int | None = None
         self.last: ProfileExpansion | None = None
 
@@ -94,7 +97,7 @@ class ProfileDeviance(PooledDeviance):
         trusted = 1.0 if self._loss.quadratic else max(1 - self._longest(found), 0.0)
         deviance = found.quadratic.deviance - trusted * found.gain
         base = found.effects + found.steps + found.means @ point
-        if deviance < self._least_deviance:
+        if deviance <= self._least_deviance + _ROUNDING_RISE * abs(deviance):
             means_of_x = found.means if basis is None else np.linalg.solve(basis.T, found.means.T).T
             self._best = replace(self._best, base=base, means=means_of_x)
             self._least_deviance = deviance
@@ -128,7 +131,7 @@ class ProfileDeviance(PooledDeviance):
     def _infeasible(self, point: Array) -> CombinedDensity:
         """The expansion at a point that the model does not allow, from which Newton steps back."""
         if self.last is None:
-            raise self._no_solution()
+            raise self.no_solution()
         quadratic = replace(self.last.quadratic, point=point, deviance=INFEASIBLE)
         return self._density(quadratic, self.last.pearson, None)
 
@@ -152,13 +155,13 @@ class ProfileDeviance(PooledDeviance):
                 found, limit = trial, limit * _LIMIT_GROWTH
             else:
                 limit = _LIMIT_CUT * np.abs(steps).max()
-        raise self._no_solution()
+        raise self.no_solution()
 
-    def _no_solution(self) -> DataError:
+    def no_solution(self) -> DataError:
         return DataError(
-            f"Under the {type(self._loss.link).__name__} link, the fixed effects have no best "
-            "values that keep every fitted mean inside its range. Use the logit or the log link, "
-            "or put the factors into the formula."
+            f"Under the {type(self._loss.link).__name__} link, the fixed effects do not settle. "
+            "Their best values may put some fitted mean on the edge of its range. Try another link "
+            "or family, or put the factors into the formula."
         )
 
     def _longest(self, found: ProfileExpansion) -> float:
@@ -176,6 +179,8 @@ class ProfileDeviance(PooledDeviance):
         # Long steps that gain so little lead to infinity, or along a likelihood that is flat.
         if found.gain <= negligible and not _SHORT_STEP < longest <= RUNAWAY_STEP:
             return True
+        if self._loss.bounded:  # a step that no pass has checked could leave the link's range
+            return False
         # The steps d leave about ``sum w d^4 / 4`` of the deviance unexplained. The coefficients'
         # next step moves the effects again anyway, so that need only be less than its own gain.
         relative = found.steps / self._unit
@@ -193,6 +198,7 @@ class ProfileDeviance(PooledDeviance):
             explained = self._explained
             task = SumWithEffects(
                 loss=self._loss,
+                is_observed=self.is_observed,
                 index=self.levels.index,
                 used=self._used,
                 effects=effects,

@@ -18,6 +18,7 @@ import numpy as np
 
 from modac.glm import Array, Loss, Partition, Quadratic, Rows
 from modac.glm.absorbed import LevelIndex, by_row, has_all
+from modac.glm.observed import positive_observed
 from modac.glm.rows import in_runs
 from modac.glm.sums import Additive, Several
 from modac.numerics.codes import Codes, NumberedTotals, sums_by_code
@@ -59,6 +60,8 @@ class SumWithEffects:
 
     Attributes
     ----------
+    is_observed
+        Whether W is the observed curvature, as far as that is positive, or else the expected one.
     used, effects
         Whether each level's rows count, and its effect a.
     point, basis
@@ -72,6 +75,7 @@ class SumWithEffects:
     """
 
     loss: Loss
+    is_observed: bool
     index: LevelIndex
     used: Array
     effects: Array
@@ -92,8 +96,11 @@ class SumWithEffects:
         eta += by_row(placed, self.effects)
         terms, is_used = self.loss.terms(eta, rows.y), has_all(placed, self.used)
         prior = rows.weights if is_used is None else rows.weights * is_used
+        curvature = terms.curvature
+        if self.is_observed:
+            curvature = positive_observed(self.loss, eta, rows.y, curvature)
         with np.errstate(all="ignore"):  # a point that is far off may overflow
-            weights, residuals = prior * terms.curvature, prior * terms.score
+            weights, residuals = prior * curvature, prior * terms.score
             x, order = self._with_digits_kept(x, placed)
             center, back = self.center[order], np.argsort(order)
             by_level = []
