@@ -97,7 +97,7 @@ def alpha_derivatives(alpha: float, mu: Array, y: Array) -> tuple[Array, Array]:
     r_fall, r_slope_fall = of_counts(lambda count: at_zero - _log_less_digamma(count + theta), y)
     d = (y - mu) / (mu + theta)
     log_ratio = log1p(d)
-    if len(far := np.flatnonzero(d < _FAR_BELOW)):
+    if (far := d < _FAR_BELOW).any():
         log_ratio[far] = np.log((y[far] + theta) / (mu[far] + theta))
     first = log_ratio - d + r_fall
     second = d * d / (y + theta) + r_slope_fall

@@ -17,6 +17,8 @@ from modac.numerics.jit import kernel
 
 # A shorter vector gains too little to be worth the loading of compiled code.
 _LEAST_SIZE = 2**13
+# A table of counts costs little beside the rows if there are so many rows for each entry.
+_ROWS_PER_COUNT = 16
 
 LN_2, LOG2_E = math.log(2), 1 / math.log(2)
 # The layout of a float64: its exponent is stored with this bias, above so many bits.
@@ -69,14 +71,13 @@ def erfcx(x: Array) -> Array:
 
 
 def of_counts(function: Callable[[Array], Array], y: Array) -> Array:
-    """``function(y)``. Counts repeat, so each is evaluated once if they are whole and small.
-
-    The function may give several lines of values.
-    """
-    largest = y.max(initial=0.0)
-    if largest < len(y) / 2 and y.min() >= 0 and ((counts := y.astype(np.intp)) == y).all():
-        return function(np.arange(largest + 1)).take(counts, axis=-1)
-    return function(y)
+    """``function(y)``, which may have several lines. Small counts repeat, and so are looked up."""
+    top = int(min(y.max(initial=0.0), len(y) // _ROWS_PER_COUNT))
+    counts = y.clip(0, top).astype(np.intp)
+    values = function(np.arange(top + 1.0)).take(counts, axis=-1)
+    if (is_other := counts != y).any():
+        values[..., is_other] = function(y[is_other])
+    return values
 
 
 def _by_loop(
