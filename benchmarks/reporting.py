@@ -19,6 +19,19 @@ def timed(function, repeats=1):
     return statistics.median(times), result
 
 
+def warm_timed(function, repeats=3, patience=5.0):
+    """`timed` after a first call, which may compile. One over `patience` seconds is the last.
+
+    A first call that takes six times as long as that is the only one.
+    """
+    if (first := timed(function))[0] > 6 * patience:
+        return first
+    runs = [timed(function)]
+    while len(runs) < repeats and runs[-1][0] < patience:
+        runs.append(timed(function))
+    return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+
+
 def side_by_side(functions, repeats=3):
     """`timed` for several functions, called in turn so that the machine's moods hit all alike."""
     for function in functions[:1]:
