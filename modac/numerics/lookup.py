@@ -13,7 +13,7 @@ from modac.numerics.codes import distinct_keys, scrambled, sums_by_code
 from modac.numerics.number_columns import as_vector
 
 
-class Moments(NamedTuple):
+class TableSums(NamedTuple):
     """Of a lookup A: the weight of each row of its table, ``A' values`` and ``A'W numbers``."""
 
     weights: Array
@@ -128,15 +128,15 @@ class Lookup:
         weights = weights if self.scale is None else weights * self.scale[rows]
         kernels.add_table_rows_by_code(groups, weights, self.codes[rows], *self._arrays, out)
 
-    def moments(self, weights: Array, values: Array, numbers: Array, center: Array) -> Moments:
+    def moments(self, weights: Array, values: Array, numbers: Array, center: Array) -> TableSums:
         """The sums by code from which all its products with these follow, in one loop."""
         weights, sums = self._scaled(weights), np.zeros((self.size, 2 + numbers.shape[1]))
         squares, values = self._scaled(weights), self._scaled(values)
         kernels.add_moments_by_code(self.codes, squares, values, weights, numbers, center, sums)
         products = self.table.T @ sums
-        return Moments(as_vector(sums[:, 0]), products[:, 1], products[:, 2:])
+        return TableSums(as_vector(sums[:, 0]), products[:, 1], products[:, 2:])
 
-    def add_gram(self, moments: Moments, out: Array) -> None:
+    def add_gram(self, moments: TableSums, out: Array) -> None:
         """Add ``A'WA``, where A is this matrix."""
         each, arrays = np.arange(self.size, dtype=np.int32), self._arrays
         kernels.add_table_products(moments.weights, each, *arrays, each, *arrays, out)
