@@ -130,7 +130,7 @@ def answer(exchange):
 def check(name, ours, theirs):
     """A level without an event has no finite estimate, and so none to compare."""
     (params, errors), (expected, expected_errors) = (map(np.asarray, one) for one in (ours, theirs))
-    is_finite = expected_errors < 100
+    is_finite = np.abs(expected) < 10  # the log odds or log rate of such a level run far beyond
     assert is_finite.mean() > 0.9, name
     assert np.max((np.abs(params - expected) / errors)[is_finite]) < 0.01, name
     assert np.allclose(errors[is_finite], expected_errors[is_finite], rtol=2e-3), name
