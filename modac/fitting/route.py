@@ -48,7 +48,7 @@ def by_quickest_route(problem: FitProblem, is_final: bool = False) -> Fit:
     problem = problem.over_blocks()
     start = PooledStart(problem)
     if found := start.by_quasi_newton():
-        _log.info("Took quasi-Newton steps from a subsample: X'WX costs much more than the score.")
+        _log.info("Took quasi-Newton steps: X'WX costs much more than the score.")
         return found
     if near := start.rounds_from_subsample():
         if is_final and near.convergence.step <= NEAR:

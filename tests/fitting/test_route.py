@@ -74,3 +74,18 @@ def test_slow_scoring_gives_way_to_the_observed_information(caplog):
     expected = design.T * (rate**2 / np.expm1(rate)) @ design
     assert score @ np.linalg.solve(expected, score) < 1e-6
     assert_allclose(results.cov_params(), np.linalg.inv(expected), rtol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::modac.errors.ModacWarning")
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_few_rows_for_each_column_still_take_quasi_newton_steps(family, caplog, monkeypatch):
+    monkeypatch.setattr("modac.fitting.starts.pooled.LEAST_CELLS", 1000)
+    data, _ = simulate(800, 80, family, nonzeros=4)
+    y, x = data.y, sm.add_constant(data.drop(columns="y"))
+    weights = np.arange(len(y)) % 3 + 1
+    with caplog.at_level(logging.INFO, "modac"):
+        results = DistributedGLM(y, x, family, freq_weights=weights).fit()
+    assert any("quasi-Newton" in message for message in caplog.messages)
+    expected = sm.GLM(y, x, results.family, freq_weights=weights).fit()
+    assert np.abs((results.params - expected.params) / expected.bse).max() < 1e-3
+    assert_allclose(results.bse, expected.bse, rtol=1e-3)

@@ -13,13 +13,14 @@ from modac.fitting.problem import FitProblem
 from modac.fitting.starts import quasi_newton
 from modac.fitting.starts.approach import approach
 from modac.fitting.starts.subsample import DrawSubsample, fit_subsample, subsample_size
-from modac.glm import Array, Loss, Partition, Rows, Totals, sums
+from modac.glm import Array, Loss, Partition, Rows, Totals, solve, sums
 from modac.method.densities import CombinedDensity
 from modac.method.steps import NextRound
 
 # Below this many cells of the design matrix, a lasso in each partition costs little enough.
 LEAST_CELLS = 2**21
 # With fewer rows than this for each column, a subsample is too poor for quasi-Newton steps.
+# They then begin at the null model, with the information of all rows.
 _ROWS_PER_COLUMN = 20
 
 
@@ -103,7 +104,7 @@ class PooledStart:
         if not has_proof or options.method == "mle" or options.scale is not None:
             return None
         # It takes more passes than Newton's method, each of them much cheaper.
-        if self._n < _ROWS_PER_COLUMN * self._p or not source.has_cheap_passes:
+        if not source.has_cheap_passes:
             return None
         if self._subsample is None or self._subsample.x.has_cheap_gram:
             return None
@@ -113,5 +114,10 @@ class PooledStart:
                 quasi_newton.SumScore(loss, point, step), "approaching"
             )
 
+        if self._n < _ROWS_PER_COLUMN * self._p:
+            at_null = self.round_at_null_model().quadratic
+            point, factor = at_null.point, solve(at_null).factor
+        else:
+            point, factor = self._estimate
         with np.errstate(all="ignore"):
-            return quasi_newton.find_mle(score_at, self._expand, *self._estimate)
+            return quasi_newton.find_mle(score_at, self._expand, point, factor)
