@@ -280,8 +280,12 @@ def test_tests_that_remain():
         for formula in formulas
     ]
     assert_allclose(ours[0].compare_lr_test(ours[1]), right[0].compare_lr_test(right[1]), 1e-6)
-    table = ours[0].anova(3)
-    assert_allclose(table, right[0].anova(3).loc[table.index], 1e-5)
+    for test in ("wald", "lr"):
+        table = ours[0].anova(3, test)
+        assert_allclose(table, right[0].anova(3, test).loc[table.index], 1e-5)
+    for family in ("gaussian", "poisson"):
+        whole = DistributedGLM.from_formula("poisson ~ x + C(site) + C(k)", DATA, family).fit()
+        assert_allclose(fit("poisson ~ x", DATA, family).drop1(), whole.drop1("x"), 1e-5)
     assert_allclose(*(one[1].t_test_pairwise("g").result_frame.coef for one in (ours, right)), 1e-6)
     fewer = fit(formulas[1], DATA, "poisson", ["site"])
     assert ours[1].compare_lr_test(fewer)[2] == 3

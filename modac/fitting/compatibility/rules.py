@@ -330,16 +330,13 @@ OF_USES = (
     # The model.
     Unavailable(f.MODEL_PASS, [f.ONE_TIME], _NO_FURTHER_PASS),
     Unavailable(f.MODEL_AT_PARAMS, [f.RANDOM], "With random terms, the model offers fit alone."),
-    # Absorbed effects have no covariance, and no other model's effects can be had from the sums.
+    # Absorbed effects have no covariance, and they belong to the estimate and to no other point.
     *(
         Unavailable(use, [f.ABSORBED], _NOT_IF_ABSORBED + _USE_DUMMIES)
         for use in (
             *(f.MODEL_PASS, f.MODEL_AT_PARAMS, f.PROFILE, f.SCORE_TEST, f.COMPARISON, f.AVERAGES),
             *(f.MARGINAL_EFFECTS, f.CALIBRATION, f.PREDICTION_ERRORS, f.STATSMODELS, f.INFLUENCE),
         )
-    ),
-    Unavailable(
-        f.REFITS, [f.ABSORBED], _NOT_IF_ABSORBED + "Use compare_lr_test, or Wald's tests in anova."
     ),
     Rule(f.UPDATE, [f.ABSORBED], "New rows change the absorbed effects. Fit all rows anew."),
     # Standard errors.

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from modac.errors import ConvergenceWarning, warn
+from modac.fitting.absorbed.submodels import fit_without
 from modac.fitting.estimate import Estimate
 from modac.fitting.objective import PooledDeviance
 from modac.fitting.problem import FitProblem, require_rows
@@ -69,6 +70,28 @@ def fit_submodels(
             return [(one.deviance, one.rank) for one in approximations]
 
     problem = require_rows(problem, wanted)
+    minima = (_with_effects if estimate.absorbed else _in_shared_passes)(estimate, problem, masks)
+    if failed := sum(not one.is_reached for one in minima):
+        warn(
+            f"{failed} of the submodels did not converge, so their tests are NaN.",
+            ConvergenceWarning,
+        )
+    return [(one.deviance if one.is_reached else np.nan, one.rank) for one in minima]
+
+
+def _with_effects(
+    estimate: Estimate, problem: FitProblem, masks: Sequence[Array]
+) -> list[_Minimum]:
+    minima = []
+    for fit in fit_without(estimate, problem, masks):
+        deviance = fit.solution.least(fit.combined.quadratic.deviance)
+        minima.append(_Minimum(deviance, fit.solution.rank, fit.convergence.converged))
+    return minima
+
+
+def _in_shared_passes(
+    estimate: Estimate, problem: FitProblem, masks: Sequence[Array]
+) -> list[_Minimum]:
     whole = PooledDeviance(
         problem.reduce_rows,
         GLMLikelihood(estimate.spec.partition_model),
@@ -77,16 +100,10 @@ def fit_submodels(
     )
     submodels = [Submodel(whole, kept) for kept in masks if kept.any()]
     outcomes = _fit_in_groups(estimate, submodels, _tolerance(estimate, problem, len(masks)))
-    minima = [
+    return [
         _minimum(estimate, kept, next(outcomes)) if kept.any() else _of_offset_alone(whole, kept)
         for kept in masks
     ]
-    if failed := sum(not one.is_reached for one in minima):
-        warn(
-            f"{failed} of the submodels did not converge, so their tests are NaN.",
-            ConvergenceWarning,
-        )
-    return [(one.deviance if one.is_reached else np.nan, one.rank) for one in minima]
 
 
 def _approximate(estimate: Estimate, kept: Array) -> _Approximation:
