@@ -28,3 +28,11 @@ def test_cells_are_told_apart_exactly(dtype):
 def test_objects_that_are_not_all_text_are_not_compared():
     column = pd.Series(["a", 1, True] * ROWS, dtype=object)
     assert DistinctColumns(column.to_frame("mixed")).search("mixed") is None
+
+
+@pytest.mark.parametrize("objects", [100, ROWS])
+def test_equal_text_in_different_objects_is_one_value(objects):
+    made = np.array([f"word {k % 7}" for k in range(objects)], dtype=object)
+    column = pd.Series(np.resize(made, 2 * ROWS), dtype=object)[::2]
+    found = DistinctColumns(column.to_frame("word")).search("word")
+    np.testing.assert_array_equal(found.places, pd.factorize(column)[0])

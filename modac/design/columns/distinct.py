@@ -38,9 +38,19 @@ def value_codes(column: pd.Series) -> Array | None:
         return values.view(f"i{dtype.itemsize}") if dtype.isnative else values.astype(float)
     if dtype == np.dtype(object) and len(column) and isinstance(column.iloc[0], str):
         with contextlib.suppress(TypeError):  # a later cell holds a list or the like
-            codes, distinct = pd.factorize(column.to_numpy())
-            return codes if pd.api.types.infer_dtype(distinct) == "string" else None
+            return _codes_of_strings(column.to_numpy())
     return None
+
+
+def _codes_of_strings(cells: Array) -> Array | None:
+    """Equal cells are as a rule one object, so only those at different addresses are compared."""
+    same = None
+    if len(cells) >= _LEAST_HASHED:
+        same = equal_values(np.frombuffer(cells.tobytes(), np.intp), len(cells) // _ROWS_PER_VALUE)
+    codes, distinct = pd.factorize(cells if same is None else cells[same.first])
+    if pd.api.types.infer_dtype(distinct) != "string":
+        return None
+    return codes if same is None else codes.take(same.places)
 
 
 def _text_codes(column: pd.Series) -> Array:
