@@ -7,7 +7,7 @@ import numpy as np
 from modac.fitting.absorbed.passes import model_within
 from modac.fitting.estimate import Fit
 from modac.fitting.problem import FitProblem
-from modac.fitting.warnings.testability import NEGLIGIBLE_VARIANCE
+from modac.fitting.warnings.testability import NEGLIGIBLE_VARIANCE, typical_dispersion
 from modac.glm import Array, solve
 from modac.glm.sandwich import Robust, Sandwich
 from modac.method.densities import CombinedDensity
@@ -44,7 +44,8 @@ def robust_sandwich(problem: FitProblem, fit: Fit, robust: Robust) -> Sandwich:
         total = _take_pass(problem, fit, robust)
     sandwich = _sandwich_of(total, fit)
 
-    dispersion = 1.0 if problem.options.own_scale else total.pearson / total.totals.size
+    dispersion = typical_dispersion(total.pearson / total.totals.size, total)
+    dispersion = 1.0 if problem.options.own_scale else dispersion
     negligible = NEGLIGIBLE_VARIANCE * dispersion
     mle = solve(total.quadratic)
     squared_step = mle.decrement

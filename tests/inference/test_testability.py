@@ -293,3 +293,20 @@ def test_an_average_prediction_leaves_out_incomplete_rows_and_says_so(data):
         found = results.get_prediction(holed, average=True, agg_weights=weights)
     assert_allclose(found.predicted, np.average(results.predict(data[7:]), weights=weights[7:]))
     assert found.se > 0
+
+
+@pytest.mark.filterwarnings("ignore:P-values may be too small")
+def test_one_badly_fitted_row_does_not_hide_the_robust_variances():
+    """Its squared Pearson residual is about 1e18, though its score is about 10."""
+    rng = np.random.default_rng(0)
+    x = np.append(rng.normal(size=20_000), 11.0)
+    y = np.append(rng.normal(size=20_000) < x[:-1], False) * 1.0
+    design, family = sm.add_constant(x), sm.families.Binomial(sm.families.links.Probit())
+    results = DistributedGLM(y, design, family).fit(cov_type="HC0")
+    probit, params = sm.Probit(y, design), results.params.to_numpy()
+    z = (2 * y - 1) * (design @ params)
+    hazard = np.exp(stats.norm.logpdf(z) - stats.norm.logcdf(z))
+    bread = np.linalg.inv(-probit.hessian(params))
+    assert results.pearson_chi2 > 1e17
+    right = np.sqrt(np.diag(bread @ (design.T * hazard**2) @ design @ bread))
+    np.testing.assert_allclose(results.bse, right, rtol=1e-3)

@@ -17,6 +17,7 @@ from scipy import linalg, sparse
 from modac.errors import AliasWarning, ModacWarning, PrecisionWarning, listing, warn
 from modac.fitting.estimate import Estimate
 from modac.glm import Array
+from modac.method.densities import CombinedDensity
 from modac.numerics.covariance import FactoredCovariance, as_dense, times
 from modac.numerics.quadratic import ROUNDING
 from modac.numerics.solution import ROUNDING_LIMIT, triangular_root
@@ -137,7 +138,19 @@ def _model_based(estimate: Estimate) -> FactoredCovariance | None:
     """
     if estimate.options.robust is None and estimate.given is None:
         return None
-    return FactoredCovariance(estimate.solution.factor * np.sqrt(residual_dispersion(estimate)))
+    dispersion = residual_dispersion(estimate)
+    if estimate.has_pooled_residuals and not estimate.random:
+        dispersion = typical_dispersion(dispersion, estimate.combined)
+    return FactoredCovariance(estimate.solution.factor * np.sqrt(dispersion))
+
+
+def typical_dispersion(of_pearson: float, sums: CombinedDensity) -> float:
+    """The smaller of Pearson's dispersion and the mean deviance.
+
+    One badly fitted row can make Pearson's so large that every variance looks like zero beside it.
+    """
+    deviance = sums.quadratic.deviance
+    return min(of_pearson, deviance / sums.totals.size) if deviance > 0 else of_pearson
 
 
 def residual_dispersion(estimate: Estimate) -> float:

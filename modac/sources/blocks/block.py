@@ -15,7 +15,7 @@ from modac.errors import DataError
 from modac.glm import Partition, Rows
 from modac.glm.counting import counted
 from modac.glm.rows import HeldPartition
-from modac.numerics.arrays import Array, narrowest, runs
+from modac.numerics.arrays import Array, filled, narrowest, runs
 from modac.numerics.codes import Codes, scrambled
 from modac.sources.blocks.partition_table import PartitionTable, PartitionTally
 from modac.sources.blocks.sizes import frame_rows
@@ -198,8 +198,8 @@ def keep_rows(rows: Rows, store: Store) -> Callable[[], Rows]:
 
 def _filled(fetch: Callable[[], Rows]) -> Rows:
     rows = fetch()
-    weights = rows.weights if len(rows.weights) else np.ones(len(rows))
-    offset = rows.offset if len(rows.offset) else np.zeros(len(rows))
+    weights = rows.weights if len(rows.weights) else filled((len(rows),), 1.0)
+    offset = rows.offset if len(rows.offset) else filled((len(rows),), 0.0)
     return replace(rows, y=rows.y.astype(float, copy=False), weights=weights, offset=offset)
 
 
