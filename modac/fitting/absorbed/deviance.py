@@ -76,7 +76,7 @@ class ProfileDeviance(PooledDeviance):
         self._best = start or LevelEffects(levels.index, self._used, levels.start, no_means)
         self._least_deviance = np.inf
         self._basis: Array | None = None
-        self._explained = np.zeros(0, dtype=int)
+        self._in_basis: ProfileExpansion | None = None  # the last pass in that basis
         self.is_observed = False
         self.rank: int | None = None
         self.last: ProfileExpansion | None = None
@@ -85,7 +85,7 @@ class ProfileDeviance(PooledDeviance):
         """Bring the effects near their best at `point`, and expand the deviance there."""
         self.rounds += 1
         if basis is not self._basis:
-            self._basis, self._explained = basis, self._explained[:0]
+            self._basis, self._in_basis = basis, None
         found = self._search(point, self._best.at(point if basis is None else basis @ point))
         if found is None:
             return self._infeasible(point)
@@ -190,28 +190,23 @@ class ProfileDeviance(PooledDeviance):
 
     def _take_pass(self, point: Array, effects: Array) -> ProfileExpansion | None:
         """Give None if some row is out of range. A column that has lost its digits costs a pass."""
-        basis = self._basis
-        means = self._best.means if basis is None else self._best.means @ basis
+        basis, earlier = self._basis, self._in_basis
         center = self.levels.center if basis is None else self.levels.center @ basis
-        guess = None if self.last is None else means
-        while True:
-            explained = self._explained
-            task = SumWithEffects(
-                loss=self._loss,
-                is_observed=self.is_observed,
-                index=self.levels.index,
-                used=self._used,
-                effects=effects,
-                point=point,
-                basis=basis,
-                center=np.where(np.isin(np.arange(len(point)), explained), 0.0, center),
-                explained=explained,
-                fitted=means[:, explained],
-            )
-            sums = self.reduce(task, f"round {self.rounds}")
-            if not (sums.deviance < INFEASIBLE and np.isfinite(sums.gram).all()):
-                return None
-            found = ProfileExpansion.of(task, sums, guess)
-            if len(found.explained) == len(explained):
-                return found
-            self._explained, means, guess = found.explained, found.means, found.means
+        explained = earlier.explained if earlier else np.zeros(0, dtype=int)
+        task = SumWithEffects(
+            loss=self._loss,
+            is_observed=self.is_observed,
+            index=self.levels.index,
+            used=self._used,
+            effects=effects,
+            point=point,
+            basis=basis,
+            center=np.where(np.isin(np.arange(len(point)), explained), 0.0, center),
+            explained=explained,
+            fitted=(earlier or self._best).means[:, explained],
+        )
+        sums = self.reduce(task, f"round {self.rounds}")
+        if not (sums.deviance < INFEASIBLE and np.isfinite(sums.gram).all()):
+            return None
+        found = self._in_basis = ProfileExpansion.of(task, sums, earlier.means if earlier else None)
+        return found if len(found.explained) == len(explained) else self._take_pass(point, effects)
