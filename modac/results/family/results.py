@@ -20,6 +20,7 @@ from modac.method.densities import is_small
 from modac.results.core import CoreResults
 from modac.results.family.calibration import CalibrationMethods
 from modac.results.family.fitted_model import ByRow, by_role, common_scale
+from modac.results.family.fixed_effects import FixedEffectMethods
 from modac.results.family.model import ModelBase
 from modac.results.family.notes import notes_on_fit
 from modac.results.family.partitions import PartitionMethods
@@ -36,7 +37,9 @@ def require_results(restricted: object) -> None:
         raise OptionError(f"restricted must be modac's results, not {type(restricted).__name__}.")
 
 
-class FamilyResults(PredictionMethods, CalibrationMethods, PartitionMethods, CoreResults):
+class FamilyResults(
+    PredictionMethods, CalibrationMethods, PartitionMethods, FixedEffectMethods, CoreResults
+):
     """Results with a family, a link and a dispersion. Nothing here assumes independent rows."""
 
     _title = "Distributed Generalized Linear Model Results"

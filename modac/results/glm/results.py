@@ -15,7 +15,6 @@ from modac.errors import UnavailableError
 from modac.results.family.results import NOT_KNOWN, FamilyResults
 from modac.results.glm.diagnostics import DiagnosticMethods
 from modac.results.glm.effects import EffectMethods
-from modac.results.glm.fixed_effects import FixedEffectMethods
 from modac.results.glm.likelihood_tests import LikelihoodTestMethods
 from modac.results.results import results_for
 from modac.results.summary import Facts
@@ -27,9 +26,7 @@ _OVERDISPERSION_PVALUE = 1e-3  # so that few sound models get the note by chance
 
 
 @results_for(lambda spec: spec.is_glm and not spec.random)
-class DistributedGLMResults(
-    LikelihoodTestMethods, EffectMethods, DiagnosticMethods, FixedEffectMethods, FamilyResults
-):
+class DistributedGLMResults(LikelihoodTestMethods, EffectMethods, DiagnosticMethods, FamilyResults):
     """The results of `DistributedGLM.fit` and `combine`.
 
     They behave as statsmodels' GLM results, given data in memory where rows are needed. What cannot

@@ -11,7 +11,7 @@ from modac.errors import UnavailableError
 from modac.fitting.absorbed.effects import FixedEffects
 from modac.glm import Rows
 from modac.glm.sums import Several
-from modac.results.family.results import FamilyResults
+from modac.results.core import CoreResults
 from modac.sources.blocks.partition_table import PartitionTable, PartitionTally
 
 
@@ -29,8 +29,8 @@ class _ListLabels:
         return Several(PartitionTally((table,)) for table in tables)
 
 
-class FixedEffectMethods(FamilyResults):
-    """The part of `DistributedGLMResults` for a model with ``absorb=``."""
+class FixedEffectMethods(CoreResults):
+    """The part of `FamilyResults` for a model with ``absorb=``."""
 
     @property
     def fixed_effects(self) -> dict[str, pd.Series]:
