@@ -108,7 +108,8 @@ def engines(folder):
     paths = write(folder, 2_000_000)
     local = DistributedGLM.from_formula(FORMULA, paths, "binomial").fit()
     table = []
-    for engine in (on_dask, on_spark):
+    # Spark goes first: Dask leaves allocator settings in the environment, which slow its workers.
+    for engine in (on_spark, on_dask):
         ours, rows = engine(paths)
         assert np.max(np.abs(ours.params - local.params) / local.bse) < 1e-3
         table += rows
