@@ -3,9 +3,7 @@
 Each fit is timed from a data frame to the printed summary, and checked against the peers'.
 """
 
-import contextlib
 import functools
-import io
 import logging
 import warnings
 
@@ -15,7 +13,7 @@ import pandas as pd
 import pyfixest
 
 from benchmarks.analyses import flights
-from benchmarks.reporting import publish, warm_timed
+from benchmarks.reporting import publish, quietly_timed
 from modac import DistributedGLM
 
 # A worker is seen so often, and a firm has so many. This share of the rows are at another firm.
@@ -50,11 +48,6 @@ def by_peer(package, formula, family, absorb, data):
     results = estimate(f"{formula} | {' + '.join(absorb)}", data, vcov="iid", ssc=correction)
     results.summary()
     return results.coef(), results.se()
-
-
-def quietly_timed(work, *arguments):
-    with contextlib.redirect_stdout(io.StringIO()):
-        return warm_timed(functools.partial(work, *arguments))
 
 
 def compared(formula, family, absorb, data, peers):

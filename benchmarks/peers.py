@@ -4,9 +4,7 @@ Each fit is timed from the data to the printed summary, and checked against moda
 """
 
 import argparse
-import contextlib
 import functools
-import io
 import logging
 import warnings
 from typing import NamedTuple
@@ -19,7 +17,7 @@ import pyfixest
 import rustystats
 
 from benchmarks.analyses import flights
-from benchmarks.reporting import publish, warm_timed
+from benchmarks.reporting import publish, quietly_timed
 from modac import DistributedGLM
 
 # Every model has these two numbers, whose estimates and standard errors are compared.
@@ -90,11 +88,6 @@ def by_rustystats(case, data):
     results = rustystats.glm_dict(case.response, terms, data, family=case.family).fit()
     print(results.summary())
     return [pd.Series(values, results.feature_names) for values in (results.params, results.bse())]
-
-
-def quietly_timed(work, *arguments):
-    with contextlib.redirect_stdout(io.StringIO()):
-        return warm_timed(functools.partial(work, *arguments))
 
 
 def check(ours, theirs):

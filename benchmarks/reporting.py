@@ -1,5 +1,8 @@
 """Timing, and writing a benchmark's tables into the docs, where each figure stands once."""
 
+import contextlib
+import functools
+import io
 import re
 import statistics
 import time
@@ -30,6 +33,12 @@ def warm_timed(function, repeats=3, patience=5.0):
     while len(runs) < repeats and runs[-1][0] < patience:
         runs.append(timed(function))
     return statistics.median(seconds for seconds, _ in runs), runs[-1][1]
+
+
+def quietly_timed(work, *arguments):
+    """`warm_timed` for work that prints, with its output discarded."""
+    with contextlib.redirect_stdout(io.StringIO()):
+        return warm_timed(functools.partial(work, *arguments))
 
 
 def side_by_side(functions, repeats=3):
